@@ -1,0 +1,84 @@
+"""Builds the C++ module with CMake, against the PyTorch that the user already has."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+ROOT = Path(__file__).resolve().parent
+OLDEST_TORCH = (2, 13)
+DEPENDENCIES = ["numpy", "safetensors>=0.5", "tqdm"]
+
+# Reads the version from its file, because importing torch takes seconds.
+PROBE = """
+import importlib.util, json, os, runpy
+folder = importlib.util.find_spec("torch").submodule_search_locations[0]
+print(json.dumps([folder, runpy.run_path(os.path.join(folder, "version.py"))["__version__"]]))
+"""
+
+
+class Torch(NamedTuple):
+    folder: str
+    version: str
+
+    @property
+    def minor(self) -> tuple[int, int]:
+        major, minor = self.version.split(".")[:2]
+        return int(major), int(minor)
+
+
+def find_torch() -> Torch | None:
+    """The user's PyTorch if there is one, else the build environment's."""
+    # pip isolates a build through environment variables; -E looks past them.
+    for flags in (["-E"], []):
+        command = [sys.executable, *flags, "-c", PROBE]
+        probe = subprocess.run(command, capture_output=True, text=True, check=False)
+        if probe.returncode == 0:
+            return Torch(*json.loads(probe.stdout.splitlines()[-1]))
+    return None
+
+
+class BuildWithCMake(build_ext):
+    def run(self) -> None:
+        if TORCH is None:
+            sys.exit("PyTorch is needed to build torchbutterfly: install it first.")
+        (extension,) = self.extensions
+        package = Path(self.get_ext_fullpath(extension.name)).resolve().parent
+        # Kept between runs, so that a second build is incremental.
+        folder = ROOT / "build" / f"{sys.implementation.cache_tag}-torch-{TORCH.version}"
+        configure = [
+            *("cmake", "-S", str(ROOT), "-B", str(folder), "-G", "Ninja"),
+            "-DTORCHBUTTERFLY_PYTHON=ON",
+            f"-DTORCHBUTTERFLY_WERROR={os.environ.get('TORCHBUTTERFLY_WERROR', 'OFF')}",
+            f"-DPython_EXECUTABLE={sys.executable}",
+            f"-DTORCH_ROOT={TORCH.folder}",
+            f"-DCMAKE_MAKE_PROGRAM={shutil.which('ninja')}",
+        ]
+        jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(min(os.cpu_count() or 1, 8)))
+        subprocess.run(configure, check=True)
+        subprocess.run(["cmake", "--build", str(folder), "--parallel", jobs], check=True)
+        subprocess.run(["cmake", "--install", str(folder), "--prefix", str(package)], check=True)
+        (package / "_built_for.txt").write_text(TORCH.version, encoding="utf-8")
+
+
+TORCH = find_torch()
+OLDEST = "{}.{}".format(*OLDEST_TORCH)
+if TORCH is not None and TORCH.minor < OLDEST_TORCH:
+    sys.exit(f"torchbutterfly needs PyTorch {OLDEST} or later, found {TORCH.version}: upgrade it.")
+
+# The binary holds for one minor release of PyTorch.
+torch_requirement = f"torch>={OLDEST}" if TORCH is None else "torch=={}.{}.*".format(*TORCH.minor)
+tools = [tool for tool in ("cmake", "ninja") if shutil.which(tool) is None]
+
+setup(
+    ext_modules=[Extension("torchbutterfly._C", sources=[])],
+    cmdclass={"build_ext": BuildWithCMake},
+    setup_requires=tools + ([torch_requirement] if TORCH is None else []),
+    install_requires=[torch_requirement, *DEPENDENCIES],
+)
