@@ -1,0 +1,78 @@
+// What an operator schema cannot carry: the pattern algebra, build facts and Ctrl-C.
+// Importing the module also registers the operators.
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "architecture/families.h"
+#include "architecture/order.h"
+#include "simd/instruction_set.h"
+#include "support/interrupt.h"
+
+namespace py = pybind11;
+namespace tb = torchbutterfly;
+
+// A pattern crosses the boundary as a 4-tuple.
+template <>
+struct py::detail::type_caster<tb::Pattern> {
+  PYBIND11_TYPE_CASTER(tb::Pattern, const_name("tuple[int, int, int, int]"));
+
+  bool load(handle source, bool convert) {
+    make_caster<std::array<int64_t, 4>> caster;
+    if (!caster.load(source, convert)) return false;
+    const auto& [a, b, c, d] = cast_op<const std::array<int64_t, 4>&>(caster);
+    value = {a, b, c, d};
+    return true;
+  }
+
+  static handle cast(const tb::Pattern& pattern, return_value_policy /*policy*/,
+                     handle /*parent*/) {
+    return py::make_tuple(pattern.a, pattern.b, pattern.c, pattern.d).release();
+  }
+};
+
+namespace {
+
+// Wraps a function of a chain so that it only ever sees a valid one.
+template <class Result>
+auto on_valid_chain(Result (*function)(tb::Patterns)) {
+  return [function](const tb::Architecture& chain) {
+    tb::validate(chain);
+    return function(chain);
+  };
+}
+
+tb::Architecture without_redundancy(tb::Patterns chain) {
+  return tb::remove_redundancy(chain).chain;
+}
+
+void raise_pending_signals() {
+  const py::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_C, module) {
+  tb::set_interrupt_check(raise_pending_signals);
+  module.def("instruction_set", tb::active_instruction_set_name);
+
+  module.def("validate_pattern", [](const tb::Pattern& pattern) { tb::validate(pattern); });
+  module.def("validate", [](const tb::Architecture& chain) { tb::validate(chain); });
+  module.def("is_chainable", on_valid_chain<bool>(tb::is_chainable));
+  module.def("ranks", on_valid_chain(tb::ranks));
+  module.def("transposed", on_valid_chain(tb::transposed));
+  module.def("without_redundancy", on_valid_chain(without_redundancy));
+  module.def("named_order", [](const std::string& name, const tb::Architecture& chain) {
+    tb::validate(chain);
+    return tb::named_order(name, std::ssize(chain));
+  });
+
+  module.def("from_factors", tb::from_factors);
+  module.def("low_rank", tb::low_rank);
+  module.def("monarch", tb::monarch);
+  module.def("shared_bases", tb::shared_bases);
+  module.def("square_dyadic", tb::square_dyadic);
+  module.def("kaleidoscope", tb::kaleidoscope);
+  module.def("deformable", tb::deformable);
+  module.def("enumerate", tb::enumerate, py::call_guard<py::gil_scoped_release>());
+}

@@ -1,0 +1,36 @@
+// Working memory, and what the machine's memory system is like.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace torchbutterfly {
+
+namespace detail {
+void* borrow_scratch(size_t bytes);
+void return_scratch();
+}  // namespace detail
+
+// Uninitialized, cache-line aligned memory for one scope. A thread keeps its buffers for the next
+// call, up to a limit, because fresh pages cost more than a small product.
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(int64_t count)
+      : data_(static_cast<T*>(detail::borrow_scratch(count * sizeof(T)))) {}
+  ~Scratch() { detail::return_scratch(); }
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+
+  T* data() const { return data_; }
+
+ private:
+  T* data_;
+};
+
+int64_t l2_cache_bytes();
+
+// Asks for huge pages under a large buffer that is about to be filled. Only a hint.
+void prefer_huge_pages(void* data, size_t bytes);
+
+}  // namespace torchbutterfly
