@@ -1,0 +1,89 @@
+// The register-blocked core of the forward pass and of the weight gradient.
+#pragma once
+
+#include "multiply/cpu/kernels.h"
+#include "simd/vector.h"
+#include "support/integers.h"
+
+namespace torchbutterfly::cpu {
+namespace {
+
+// Numbers in a slot, and rows in a full tile.
+template <class T>
+constexpr int64_t kSlot = 2 * kLanes<T>;
+
+// Outputs computed at once. With 16 registers, 6×2 sums leave two for inputs and one for a weight.
+// Beyond 8, the row pointers no longer fit the integer registers.
+constexpr int kStrip = kRegisters == 16 ? 6 : 8;
+
+template <class T, int Height, int Width>
+struct Sums {
+  Vec<T> at[Height][Width];
+
+  TORCHBUTTERFLY_INLINE Sums() {
+    TORCHBUTTERFLY_UNROLL
+    for (int i = 0; i < Height * Width; ++i) at[i / Width][i % Width] = Vec<T>(T{0});
+  }
+
+  // at[j] += Σ_k scalars[j·stride + k] · slots[k], on the first Width vectors of each slot.
+  TORCHBUTTERFLY_INLINE void accumulate(const T* scalars, int64_t stride, const T* slots,
+                                        int64_t depth) {
+    _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; ++k) {
+      Vec<T> slot[Width];
+      TORCHBUTTERFLY_UNROLL
+      for (int v = 0; v < Width; ++v) {
+        slot[v] = Vec<T>::loadu(slots + (k * kSlot<T>)+(v * kLanes<T>));
+      }
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < Height; ++j) {
+        const Vec<T> scalar(scalars[(j * stride) + k]);
+        TORCHBUTTERFLY_UNROLL
+        for (int v = 0; v < Width; ++v) at[j][v] = fmadd(scalar, slot[v], at[j][v]);
+      }
+    }
+  }
+};
+
+// Calls body.operator()<value>() for a value from 1 to Max that is known only at run time.
+template <int Max, class Body>
+TORCHBUTTERFLY_INLINE void with_constant(int64_t value, const Body& body) {
+  if (value == Max) {
+    body.template operator()<Max>();
+  } else if constexpr (Max > 1) {
+    with_constant<Max - 1>(value, body);
+  }
+}
+
+// Outputs cut into strips whose heights differ by at most one. A short last strip would have too
+// few sums in flight to hide the latency of an FMA: 32 is better cut 6+6+5+5+5+5 than 6×5+2.
+struct Strips {
+  int64_t height, tall, count;  // the first `tall` have that height, the others one less
+  Strips(int64_t outputs, int64_t max_height)
+      : height(ceil_div(outputs, ceil_div(outputs, max_height))),
+        tall(outputs - ((height - 1) * ceil_div(outputs, max_height))),
+        count(ceil_div(outputs, max_height)) {}
+
+  // Calls strip.operator()<its height>(its first output). Height must equal `height`.
+  template <int Height, class Strip>
+  TORCHBUTTERFLY_INLINE void each(int64_t first, const Strip& strip) const {
+    for (int64_t i = 0; i < tall; ++i, first += Height) strip.template operator()<Height>(first);
+    if constexpr (Height > 1) {
+      for (int64_t i = tall; i < count; ++i, first += Height - 1) {
+        strip.template operator()<Height - 1>(first);
+      }
+    }
+  }
+};
+
+// Calls body.operator()<the C++ type of that storage>().
+template <class T, class Body>
+TORCHBUTTERFLY_INLINE void with_storage([[maybe_unused]] Storage storage, const Body& body) {
+  if constexpr (std::is_same_v<T, float>) {
+    if (storage == Storage::bfloat16) return body.template operator()<c10::BFloat16>();
+    if (storage == Storage::float16) return body.template operator()<c10::Half>();
+  }
+  body.template operator()<T>();
+}
+
+}  // namespace
+}  // namespace torchbutterfly::cpu

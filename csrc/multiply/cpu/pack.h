@@ -1,0 +1,90 @@
+// Per-call copies of a factor: widened, transposed, or complex written out as real.
+#pragma once
+
+#include "multiply/cpu/micro_kernel.h"
+#include "simd/shuffle.h"
+
+namespace torchbutterfly::cpu {
+namespace {
+
+template <class T>
+void widen(const void* source, Storage storage, int64_t begin, int64_t end, T* target) {
+  with_storage<T>(storage, [=]<class Stored>() {
+    const auto* values = static_cast<const Stored*>(source);
+    int64_t i = begin;
+    for (; i + kLanes<T> <= end; i += kLanes<T>) load_widened<T>(values + i).store(target + i);
+    for (; i < end; ++i) target[i] = static_cast<T>(values[i]);
+  });
+}
+
+// Rows first .. last of one block. Ragged edges are covered by squares that overlap.
+template <class T, class Stored>
+void transpose_block(const Stored* source, int64_t b, int64_t c, int64_t first, int64_t last,
+                     T* target) {
+  if (last - first < kLanes<T> || c < kLanes<T>) {
+    for (int64_t j = first; j < last; ++j) {
+      for (int64_t k = 0; k < c; ++k) target[(k * b) + j] = static_cast<T>(source[(j * c) + k]);
+    }
+    return;
+  }
+  for (int64_t next_k = 0; next_k < c; next_k += kLanes<T>) {
+    const int64_t k = lesser(next_k, c - kLanes<T>);
+    for (int64_t next_j = first; next_j < last; next_j += kLanes<T>) {
+      const int64_t j = lesser(next_j, last - kLanes<T>);
+      Vec<T> square[kLanes<T>];
+      TORCHBUTTERFLY_UNROLL
+      for (int64_t i = 0; i < kLanes<T>; ++i)
+        square[i] = load_widened<T>(source + ((j + i) * c) + k);
+      transpose<T>(square);
+      TORCHBUTTERFLY_UNROLL
+      for (int64_t i = 0; i < kLanes<T>; ++i) square[i].store(target + ((k + i) * b) + j);
+    }
+  }
+}
+
+template <class T>
+void transpose_blocks(const void* source, Storage storage, int64_t b, int64_t c, const Part& part,
+                      T* target) {
+  with_storage<T>(storage, [&]<class Stored>() {
+    for (int64_t block = part.block_begin; block < part.block_end; ++block) {
+      transpose_block(static_cast<const Stored*>(source) + (block * b * c), b, c, part.output_begin,
+                      part.output_end, target + (block * b * c));
+    }
+  });
+}
+
+// re + i·im acts on a (real, imaginary) pair as [[re, -im], [im, re]].
+template <class T>
+void expand_blocks(const T* source, int64_t b, int64_t c, bool transposed, const Part& part,
+                   T* target) {
+  for (int64_t block = part.block_begin; block < part.block_end; ++block) {
+    const T* values = source + (2 * block * b * c);
+    T* real = target + (4 * block * b * c);
+    const auto expand = [&](int64_t j, int64_t k, T* upper, T* lower, T sign) {
+      const T re = values[2 * ((j * c) + k)];
+      const T im = sign * values[(2 * ((j * c) + k)) + 1];
+      upper[0] = re;
+      upper[1] = -im;
+      lower[0] = im;
+      lower[1] = re;
+    };
+    if (transposed) {
+      for (int64_t k = 0; k < c; ++k) {
+        for (int64_t j = part.output_begin; j < part.output_end; ++j) {
+          T* upper = real + (4 * k * b) + (2 * j);
+          expand(j, k, upper, upper + (2 * b), -1);
+        }
+      }
+      continue;
+    }
+    for (int64_t j = part.output_begin; j < part.output_end; ++j) {
+      for (int64_t k = 0; k < c; ++k) {
+        T* upper = real + (4 * j * c) + (2 * k);
+        expand(j, k, upper, upper + (2 * c), 1);
+      }
+    }
+  }
+}
+
+}  // namespace
+}  // namespace torchbutterfly::cpu

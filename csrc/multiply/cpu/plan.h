@@ -1,0 +1,41 @@
+// Where every feature lives in scratch memory between the factors of a chain.
+//
+// A stage reads each block's inputs from neighbouring slots and scatters its outputs to where the
+// next stage wants them, so the permutations between factors cost only a table look-up.
+// A plan depends on the patterns alone, never on the weights, and is cached.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "architecture/architecture.h"
+
+namespace torchbutterfly::cpu {
+
+enum class Layout : std::uint8_t {
+  rows,          // a slot is one number
+  tiles,         // a slot is one feature of a tile's rows; blocks are spaced against cache aliasing
+  paired_tiles,  // the same, and two neighbouring factors of 2×2 blocks make one stage
+};
+
+struct Stage {
+  size_t factor;                     // its place in the chain; of a pair, the one applied first
+  int64_t blocks, b, c;              // `blocks` dense b×c blocks, in real numbers
+  int64_t pitch;                     // slots from one block's inputs to the next block's
+  std::vector<int32_t> destination;  // [blocks][b]: the slot of each output
+  std::vector<int32_t> quartets;     // of a pair, [blocks][4]: two blocks of each factor
+
+  int64_t input_slots() const { return blocks * pitch; }
+};
+
+struct Plan {
+  std::vector<Stage> stages;   // in the order they run: rightmost factor first
+  std::vector<int32_t> entry;  // the slot of each input feature
+  std::vector<int32_t> exit;   // the slot of each output feature
+  int64_t slots;               // the most that any stage reads or writes
+};
+
+// A complex feature counts as two real ones, and a complex weight as a real 2×2 block.
+std::shared_ptr<const Plan> plan_for(Patterns chain, Layout layout, bool is_complex);
+
+}  // namespace torchbutterfly::cpu

@@ -1,0 +1,105 @@
+// Between a tensor's rows and a feature-major tile. Index maps, bias and dtype are handled here.
+#pragma once
+
+#include "multiply/cpu/micro_kernel.h"
+#include "simd/shuffle.h"
+
+namespace torchbutterfly::cpu {
+namespace {
+
+// One vector's worth of rows; Full says that none is missing. Returns the features done.
+template <class T, class Stored, bool Full>
+int64_t load_squares(const Stored* source, int64_t stride, int64_t rows, int64_t features,
+                     const int32_t* slots, T* tile) {
+  int64_t f = 0;
+  for (; f + kLanes<T> <= features; f += kLanes<T>) {
+    Vec<T> square[kLanes<T>];
+    TORCHBUTTERFLY_UNROLL
+    for (int64_t r = 0; r < kLanes<T>; ++r) {
+      square[r] = Full || r < rows ? load_widened<T>(source + (r * stride) + f) : Vec<T>(T{0});
+    }
+    transpose<T>(square);
+    TORCHBUTTERFLY_UNROLL
+    for (int64_t i = 0; i < kLanes<T>; ++i) square[i].store(tile + (slots[f + i] * kSlot<T>));
+  }
+  return f;
+}
+
+template <class T, class Stored>
+void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots, T* tile) {
+  const int64_t rows = lesser(kLanes<T>, source.count - first);
+  const int64_t stride = source.row_stride;
+  const Stored* data = static_cast<const Stored*>(source.data) + (first * stride);
+  const bool full = rows == kLanes<T>;
+  int64_t f = 0;
+  if (source.feature_stride == 1) {
+    f = full ? load_squares<T, Stored, true>(data, stride, rows, source.features, slots, tile)
+             : load_squares<T, Stored, false>(data, stride, rows, source.features, slots, tile);
+  }
+  for (; f < source.features; ++f) {
+    const Stored* column = data + (f * source.feature_stride);
+    T* slot = tile + (slots[f] * kSlot<T>);
+    if (full && stride == 1) {  // batch last: already feature-major
+      load_widened<T>(column).store(slot);
+    } else if (full && stride == 0) {  // the gradient of a sum
+      Vec<T>(static_cast<T>(*column)).store(slot);
+    } else {
+      Vec<T>(T{0}).store(slot);
+      for (int64_t r = 0; r < rows; ++r) slot[r] = static_cast<T>(column[r * stride]);
+    }
+  }
+}
+
+template <class T>
+void load_tile(const Rows& source, const int32_t* slots, T* tile) {
+  with_storage<T>(source.storage, [&]<class Stored>() {
+    for (int64_t first = 0; first < source.count; first += kLanes<T>) {
+      load_vector_of_rows<T, Stored>(source, first, slots, tile + first);
+    }
+  });
+}
+
+template <class T, class Stored, bool Full>
+void store_vector_of_rows(const T* tile, const int32_t* slots, const T* bias, const Rows target,
+                          int64_t first) {
+  const int64_t rows = Full ? kLanes<T> : target.count - first;
+  Stored* data = static_cast<Stored*>(target.data) + (first * target.row_stride);
+  int64_t f = 0;
+  for (; f + kLanes<T> <= target.features; f += kLanes<T>) {
+    Vec<T> square[kLanes<T>];
+    TORCHBUTTERFLY_UNROLL
+    for (int64_t i = 0; i < kLanes<T>; ++i) {
+      square[i] = Vec<T>::loadu(tile + (slots[f + i] * kSlot<T>));
+    }
+    transpose<T>(square);
+    const Vec<T> shift = bias != nullptr ? Vec<T>::loadu(bias + f) : Vec<T>(T{0});
+    TORCHBUTTERFLY_UNROLL
+    for (int64_t r = 0; r < kLanes<T>; ++r) {
+      if (r < rows) store_narrowed<T>(square[r] + shift, data + (r * target.row_stride) + f);
+    }
+  }
+  for (; f < target.features; ++f) {
+    const T shift = bias != nullptr ? bias[f] : T{0};
+    for (int64_t r = 0; r < rows; ++r) {
+      data[(r * target.row_stride) + f] =
+          static_cast<Stored>(tile[(slots[f] * kSlot<T>)+r] + shift);
+    }
+  }
+}
+
+// The target's features are contiguous.
+template <class T>
+void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& target) {
+  with_storage<T>(target.storage, [&]<class Stored>() {
+    for (int64_t first = 0; first < target.count; first += kLanes<T>) {
+      if (first + kLanes<T> <= target.count) {
+        store_vector_of_rows<T, Stored, true>(tile + first, slots, bias, target, first);
+      } else {
+        store_vector_of_rows<T, Stored, false>(tile + first, slots, bias, target, first);
+      }
+    }
+  });
+}
+
+}  // namespace
+}  // namespace torchbutterfly::cpu

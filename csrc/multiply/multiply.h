@@ -1,0 +1,24 @@
+// The multiply as LibTorch programs call it: through the dispatcher, with autograd.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <optional>
+#include <vector>
+
+namespace torchbutterfly {
+
+using OptionalTensor = std::optional<at::Tensor>;
+
+// input·Wᵀ + bias, where W = (blocks[0] ⋯ blocks[L-1])[rows][:, cols].
+// Each of `blocks` is one factor as an (a, d, b, c) tensor; the maps are int64, without repeats.
+at::Tensor multiply(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias = {},
+                    const OptionalTensor& rows = {}, const OptionalTensor& cols = {});
+
+// `wanted` has a flag for the input, for each factor and for the bias, in that order.
+// Returns the gradients whose flag is not zero.
+std::vector<at::Tensor> multiply_backward(const at::Tensor& grad_output, const at::Tensor& input,
+                                          at::TensorList blocks, const OptionalTensor& rows,
+                                          const OptionalTensor& cols, at::IntArrayRef wanted);
+
+}  // namespace torchbutterfly

@@ -1,0 +1,93 @@
+#include "multiply/operands.h"
+
+namespace torchbutterfly {
+namespace {
+
+// The sizes of weights are fixed, even where a compiler made them symbolic.
+int64_t fixed_size(const at::Tensor& tensor, int64_t dim) {
+  return tensor.sym_size(dim).guard_int(__FILE__, __LINE__);
+}
+
+void check_like(const at::Tensor& tensor, const at::Tensor& first_factor, const char* name) {
+  TORCH_CHECK(tensor.scalar_type() == first_factor.scalar_type(), name, " has dtype ",
+              tensor.scalar_type(), " but the first factor has ", first_factor.scalar_type(),
+              ": convert one with .to(dtype)");
+  TORCH_CHECK(tensor.device() == first_factor.device(), name, " is on ", tensor.device(),
+              " but the first factor is on ", first_factor.device(), ": move one with .to(device)");
+  TORCH_CHECK(tensor.layout() == at::kStrided && !tensor.is_nested(), name,
+              " must be an ordinary dense tensor, not a sparse or nested one");
+}
+
+}  // namespace
+
+Architecture architecture_of(at::TensorList blocks) {
+  Architecture patterns;
+  patterns.reserve(blocks.size());
+  for (const at::Tensor& factor : blocks) {
+    check_like(factor, blocks[0], "a factor");
+    TORCH_CHECK_VALUE(factor.dim() == 4, "factor ", patterns.size() + 1,
+                      " must have four dimensions, got shape ", factor.sym_sizes());
+    patterns.push_back({fixed_size(factor, 0), fixed_size(factor, 2), fixed_size(factor, 3),
+                        fixed_size(factor, 1)});
+  }
+  validate(patterns);
+  return patterns;
+}
+
+int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device, const char* name) {
+  if (!map || !map->defined()) return size;
+  TORCH_CHECK_VALUE(map->dim() == 1 && map->scalar_type() == at::kLong, name,
+                    " must be a one-dimensional int64 tensor, got ", map->scalar_type(),
+                    " of shape ", map->sym_sizes());
+  TORCH_CHECK(map->device() == device, name, " is on ", map->device(), " but the factors are on ",
+              device, ": move it with .to(device)");
+  const int64_t length = fixed_size(*map, 0);
+  TORCH_CHECK_VALUE(length >= 1 && length <= size, name, " must hold between 1 and ", size,
+                    " indices, got ", length);
+  return length;
+}
+
+void check_map_values(const at::Tensor& map, int64_t size, const char* name) {
+  std::vector<char> seen(size);
+  for (const int64_t index : std::span(map.const_data_ptr<int64_t>(), map.numel())) {
+    TORCH_CHECK_VALUE(index >= 0 && index < size, name, " holds the index ", index,
+                      ", which is out of range: indices run from 0 to ", size - 1);
+    TORCH_CHECK_VALUE(seen[index] == 0, name, " repeats the index ", index,
+                      ": each may appear only once");
+    seen[index] = 1;
+  }
+}
+
+Operands::Operands(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
+                   const OptionalTensor& rows, const OptionalTensor& cols)
+    : patterns(architecture_of(blocks)),
+      in_features(mapped_size(cols, patterns.back().cols(), blocks[0].device(), "cols")),
+      out_features(mapped_size(rows, patterns.front().rows(), blocks[0].device(), "rows")) {
+  check_like(input, blocks[0], "the input");
+  TORCH_CHECK(input.dim() >= 1 && input.sym_size(-1) == in_features, "the input has shape ",
+              input.sym_sizes(), " but its last dimension must be ", in_features,
+              ", the columns of the butterfly matrix");
+  if (!bias || !bias->defined()) return;
+  check_like(*bias, blocks[0], "the bias");
+  TORCH_CHECK(bias->dim() == 1 && bias->sym_size(0) == out_features, "the bias has shape ",
+              bias->sym_sizes(), " but must have shape [", out_features, "]");
+}
+
+void Operands::check_backward(const at::Tensor& grad_output, const at::Tensor& input,
+                              at::IntArrayRef wanted) const {
+  check_like(grad_output, input, "grad_output");
+  const c10::SymDimVector shape = output_shape(input);
+  TORCH_CHECK(grad_output.sym_sizes() == c10::SymIntArrayRef(shape), "grad_output has shape ",
+              grad_output.sym_sizes(), " but the output has ", c10::SymIntArrayRef(shape));
+  TORCH_CHECK_VALUE(wanted.size() == patterns.size() + 2,
+                    "wanted needs a flag for the input, each factor and the bias: ",
+                    patterns.size() + 2, " in all, got ", wanted.size());
+}
+
+c10::SymDimVector Operands::output_shape(const at::Tensor& input) const {
+  c10::SymDimVector shape(input.sym_sizes().begin(), input.sym_sizes().end());
+  shape.back() = out_features;
+  return shape;
+}
+
+}  // namespace torchbutterfly

@@ -1,0 +1,34 @@
+// The checks that every implementation of the multiply shares.
+#pragma once
+
+#include "architecture/architecture.h"
+#include "multiply/multiply.h"
+
+namespace torchbutterfly {
+
+inline bool is_given(const OptionalTensor& tensor) { return tensor && tensor->defined(); }
+
+// The architecture of (a, d, b, c) tensors. Refuses mixed dtypes or devices, and bad sizes.
+Architecture architecture_of(at::TensorList blocks);
+
+// Refuses a map that is not a vector of int64 on that device. Returns its length, or `size` for no
+// map. Reads no values.
+int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device, const char* name);
+
+// Refuses values out of range and repeats, in a contiguous map on the CPU.
+void check_map_values(const at::Tensor& map, int64_t size, const char* name);
+
+// Checks sizes, dtypes and devices; the input's leading sizes may be symbolic.
+struct Operands {
+  Architecture patterns;
+  int64_t in_features, out_features;
+
+  Operands(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
+           const OptionalTensor& rows, const OptionalTensor& cols);
+
+  void check_backward(const at::Tensor& grad_output, const at::Tensor& input,
+                      at::IntArrayRef wanted) const;
+  c10::SymDimVector output_shape(const at::Tensor& input) const;
+};
+
+}  // namespace torchbutterfly

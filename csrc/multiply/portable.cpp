@@ -1,0 +1,108 @@
+#include "multiply/portable.h"
+
+#include <ATen/ops/matmul.h>
+#include <torch/library.h>
+
+#include "multiply/operands.h"
+
+namespace torchbutterfly {
+namespace {
+
+// (..., features) as (rows, size), with feature f in column map[f] and zeros elsewhere.
+at::Tensor spread(const at::Tensor& tensor, const OptionalTensor& map, int64_t size) {
+  c10::SymInt count = 1;
+  for (int64_t dim = 0; dim + 1 < tensor.dim(); ++dim) count *= tensor.sym_size(dim);
+  at::Tensor flat = tensor.reshape_symint({count, tensor.sym_size(-1)});
+  if (!map || !map->defined()) return flat;
+  return flat.new_zeros_symint({count, size}).scatter(1, map->expand_as(flat), flat);
+}
+
+at::Tensor select(const at::Tensor& flat, const OptionalTensor& map) {
+  return map && map->defined() ? flat.index_select(1, *map) : flat;
+}
+
+// (rows, a·size·d) as (a, d, rows, size).
+at::Tensor by_block(const at::Tensor& flat, int64_t a, int64_t size, int64_t d) {
+  return flat.reshape_symint({flat.sym_size(0), a, size, d}).permute({1, 3, 0, 2});
+}
+
+at::Tensor apply_factor(const at::Tensor& flat, const at::Tensor& blocks, const Pattern& pattern) {
+  return at::matmul(by_block(flat, pattern.a, pattern.c, pattern.d), blocks.mT())
+      .permute({2, 0, 3, 1})
+      .reshape_symint({flat.sym_size(0), pattern.rows()});
+}
+
+}  // namespace
+
+at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
+                             const OptionalTensor& bias, const OptionalTensor& rows,
+                             const OptionalTensor& cols) {
+  const Operands operands(input, blocks, bias, rows, cols);
+  at::Tensor flat = spread(input, cols, operands.patterns.back().cols());
+  for (size_t factor = blocks.size(); factor-- > 0;) {
+    flat = apply_factor(flat, blocks[factor], operands.patterns[factor]);
+  }
+  flat = select(flat, rows);
+  if (bias && bias->defined()) flat = flat.add(*bias);
+  return flat.contiguous().reshape_symint(operands.output_shape(input));
+}
+
+std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output,
+                                                   const at::Tensor& input, at::TensorList blocks,
+                                                   const OptionalTensor& rows,
+                                                   const OptionalTensor& cols,
+                                                   at::IntArrayRef wanted) {
+  const Operands operands(input, blocks, std::nullopt, rows, cols);
+  operands.check_backward(grad_output, input, wanted);
+  const Architecture& patterns = operands.patterns;
+  const size_t depth = blocks.size();
+  const auto any_wanted = [&](size_t first, size_t last) {
+    return std::ranges::any_of(wanted.slice(first + 1, last - first), std::identity{});
+  };
+
+  std::vector<at::Tensor> inputs(depth);
+  inputs.back() = spread(input, cols, patterns.back().cols());
+  for (size_t factor = depth - 1; any_wanted(0, factor); --factor) {
+    inputs[factor - 1] = apply_factor(inputs[factor], blocks[factor], patterns[factor]);
+  }
+
+  std::vector<at::Tensor> gradients;
+  at::Tensor flowing = spread(grad_output, rows, patterns.front().rows());
+  for (size_t factor = 0; factor < depth; ++factor) {
+    const auto [a, b, c, d] = patterns[factor];
+    if (wanted[factor + 1] != 0) {
+      gradients.push_back(
+          at::matmul(by_block(flowing, a, b, d).mT(), by_block(inputs[factor], a, c, d).conj())
+              .contiguous());
+    }
+    if (wanted[0] == 0 && !any_wanted(factor + 1, depth)) break;
+    flowing = apply_factor(flowing, blocks[factor].mH(), patterns[factor].transposed());
+  }
+  if (wanted[0] != 0) {
+    gradients.insert(gradients.begin(),
+                     select(flowing, cols).contiguous().reshape_symint(input.sym_sizes()));
+  }
+  if (wanted.back() != 0) gradients.push_back(spread(grad_output, std::nullopt, 0).sum(0));
+  return gradients;
+}
+
+TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
+  // Under its own name, for exporters and for comparison with the fused kernel.
+  library.def(
+      "multiply_portable(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "
+      "Tensor? cols=None) -> Tensor",
+      multiply_portable);
+}
+
+TORCH_LIBRARY_IMPL(torchbutterfly, CompositeExplicitAutograd, library) {
+  library.impl("multiply", multiply_portable);
+  library.impl("multiply_backward", multiply_backward_portable);
+}
+
+// torch.func transforms see through plain operators, and cannot see through a C++ autograd node.
+TORCH_LIBRARY_IMPL(torchbutterfly, FuncTorchDynamicLayerFrontMode, library) {
+  library.impl("multiply", multiply_portable);
+  library.impl("multiply_backward", multiply_backward_portable);
+}
+
+}  // namespace torchbutterfly

@@ -1,0 +1,18 @@
+// The multiply in plain ATen operators: any device, any dtype, differentiable to any order.
+#pragma once
+
+#include "multiply/multiply.h"
+
+namespace torchbutterfly {
+
+at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
+                             const OptionalTensor& bias, const OptionalTensor& rows,
+                             const OptionalTensor& cols);
+
+std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output,
+                                                   const at::Tensor& input, at::TensorList blocks,
+                                                   const OptionalTensor& rows,
+                                                   const OptionalTensor& cols,
+                                                   at::IntArrayRef wanted);
+
+}  // namespace torchbutterfly
