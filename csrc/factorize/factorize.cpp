@@ -1,0 +1,81 @@
+#include "factorize/factorize.h"
+
+#include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/isfinite.h>
+#include <torch/library.h>
+
+#include <cmath>
+
+#include "architecture/families.h"
+#include "factorize/balance.h"
+#include "factorize/plain_mode.h"
+#include "factorize/refine.h"
+#include "factorize/start.h"
+
+namespace torchbutterfly {
+namespace {
+
+std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArrayRef patterns,
+                                           at::IntArrayRef order, bool orthonormalize,
+                                           const OptionalTensor& input_cov,
+                                           const OptionalTensor& output_cov, int64_t sweeps,
+                                           const OptionalTensor& rows, const OptionalTensor& cols,
+                                           bool portable) {
+  const PlainMode plain_mode;
+  const Architecture chain = unflatten_patterns(patterns);
+  const Method method{order.vec(), orthonormalize,
+                      portable || !matrix.is_cpu() ? Backend::portable : Backend::fused};
+  validate_order(method.order, std::ssize(chain));
+  TORCH_CHECK_VALUE(sweeps >= 0, "refine counts sweeps and must not be negative, got ", sweeps);
+  const bool guaranteed = has_guarantee(chain);
+  TORCH_CHECK_VALUE(guaranteed || sweeps > 0 || is_shared_bases(chain),
+                    "this architecture is beyond the guarantee: ", why_not_chainable(chain),
+                    ", and its transpose is not chainable either. Pass refine=20, say, to fit it "
+                    "with no bound, or take a chainable one such as Architecture.from_factors");
+  if (sweeps > 0) check_refinable(chain);
+
+  const Target target(matrix, chain, rows, cols);
+  const Weighting weighting{
+      prepare_covariance(output_cov, target.rows, target.matrix, "output_cov"),
+      prepare_covariance(input_cov, target.cols, target.matrix, "input_cov")};
+  const auto start = guaranteed ? project_weighted : starting_point;
+  std::vector<at::Tensor> factors = start(target.matrix, target.scale(), chain, method, weighting);
+  if (sweeps > 0) {
+    factors = refine(scaled(target.matrix, target.scale()), factors, weighting, sweeps);
+  }
+  balance(factors, target.exponent);
+  for (at::Tensor& factor : factors) {
+    const bool narrowed = factor.scalar_type() != matrix.scalar_type();
+    factor = factor.to(matrix.scalar_type()).contiguous();
+    TORCH_CHECK_VALUE(!narrowed || at::isfinite(factor).all().item<bool>(), "the factors overflow ",
+                      matrix.scalar_type(), ": factorize A.float() instead");
+  }
+  return factors;
+}
+
+}  // namespace
+
+std::vector<at::Tensor> factorize(const at::Tensor& matrix, Patterns chain,
+                                  const FactorizeOptions& options) {
+  static const auto op = c10::Dispatcher::singleton()
+                             .findSchemaOrThrow("torchbutterfly::factorize", "")
+                             .typed<decltype(factorize_operator)>();
+  validate(chain);
+  std::vector<int64_t> sizes;
+  for (const auto [a, b, c, d] : chain) sizes.insert(sizes.end(), {a, b, c, d});
+  const Order order =
+      options.order.empty() ? named_order("left_to_right", std::ssize(chain)) : options.order;
+  return op.call(matrix, sizes, order, options.orthonormalize, options.input_cov,
+                 options.output_cov, options.refine, options.rows, options.cols, false);
+}
+
+TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
+  // `portable` takes the path of other devices even on the CPU.
+  library.def(
+      "factorize(Tensor matrix, int[] patterns, int[] order, bool orthonormalize=True, "
+      "Tensor? input_cov=None, Tensor? output_cov=None, int refine=0, Tensor? rows=None, "
+      "Tensor? cols=None, bool portable=False) -> Tensor[]");
+  define_without_gradient(library, "factorize", factorize_operator);
+}
+
+}  // namespace torchbutterfly

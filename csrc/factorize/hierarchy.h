@@ -1,0 +1,24 @@
+// The hierarchical algorithm of Le, Zheng, Riccietti and Gribonval, "Butterfly factorization with
+// error guarantees" (SIAM J. Matrix Anal. Appl., 2025).
+#pragma once
+
+#include "architecture/order.h"
+#include "factorize/views.h"
+
+namespace torchbutterfly {
+
+struct Method {
+  Order order;
+  bool orthonormalize;
+  Backend backend;
+};
+
+// Whether project() takes it: once redundant pairs are merged, it or its transpose is chainable,
+// or at most two factors are left.
+bool has_guarantee(Patterns chain);
+
+// Factors of exactly these patterns whose product approximates scale·matrix.
+std::vector<at::Tensor> project(const at::Tensor& matrix, double scale, Patterns chain,
+                                const Method& method);
+
+}  // namespace torchbutterfly

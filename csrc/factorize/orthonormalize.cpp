@@ -1,0 +1,25 @@
+#include "factorize/orthonormalize.h"
+
+#include <ATen/ops/linalg_qr.h>
+
+#include "factorize/cpu/blockwise.h"
+
+namespace torchbutterfly {
+
+void orthonormalize(const at::Tensor& left, const at::Tensor& right, Side side, Backend backend) {
+  constexpr int64_t kMaxThinRank = 8;
+  const at::Tensor u = left_blocks(left, pattern_of(left), pattern_of(right));
+  const at::Tensor v = right_blocks(right, pattern_of(left), pattern_of(right));
+  // The mirror image takes plain transposes, for complex values too: (U·V)ᵀ = Vᵀ·Uᵀ.
+  const at::Tensor kept = side == Side::left ? u : v.mT();
+  const at::Tensor other = side == Side::left ? v : u.mT();
+  if (backend == Backend::fused && kept.size(5) <= kMaxThinRank) {
+    cpu::move_triangles(precision_of(kept), raw_blocks(kept), raw_blocks(other));
+    return;
+  }
+  const auto [q, r] = at::linalg_qr(kept);
+  kept.copy_(q);
+  other.copy_(r.matmul(other));
+}
+
+}  // namespace torchbutterfly

@@ -1,0 +1,196 @@
+// With the product written L·X·R, the best X solves the normal equations M·X·N = C on its support,
+// where M = Lᴴ·G·L, N = R·H·Rᴴ and C = Lᴴ·G·A·H·Rᴴ. A few conjugate-gradient steps approach it,
+// preconditioned by the diagonal blocks of M and N. In the plain norm of a chainable chain those
+// blocks are all that couples the unknowns, and the first step is exact.
+#include "factorize/refine.h"
+
+#include <ATen/ops/cholesky_inverse.h>
+#include <ATen/ops/eye.h>
+#include <ATen/ops/linalg_cholesky_ex.h>
+#include <ATen/ops/real.h>
+
+#include <cmath>
+
+#include "factorize/balance.h"
+#include "support/interrupt.h"
+
+namespace torchbutterfly {
+namespace {
+
+constexpr int kStepsPerFactor = 2;
+// The true objective costs about a third of a sweep.
+constexpr int64_t kSweepsPerCheck = 4;
+// A sweep that gains less than this share of the objective is the last.
+constexpr double kConverged = 1e-6;
+// Any multiple below 2 of a least-squares step still descends, and a longer one crosses the flat
+// valleys of alternating methods in far fewer sweeps. It is used once the gains have become small.
+constexpr double kOverRelaxation = 1.7;
+constexpr double kSlowGain = 0.1;
+
+// matrix·Xᴴ and matrix·X, for a factor or a chain.
+at::Tensor times_adjoint(const at::Tensor& matrix, at::TensorList chain) {
+  if (chain.empty()) return matrix;
+  return multiply(matrix.conj(), chain).conj().resolve_conj();
+}
+at::Tensor times(const at::Tensor& matrix, at::TensorList chain) {
+  return chain.empty() ? matrix : multiply(matrix, transposed(chain));
+}
+
+// The entries of leftᴴ·right on the factor's support: a weight gradient, and computed as one.
+at::Tensor sampled_product(const at::Tensor& left, const at::Tensor& right,
+                           const at::Tensor& factor) {
+  return multiply_backward(left.conj(), right.conj(), {factor}, {}, {}, {0, 1, 0})[0];
+}
+
+double inner_product(const at::Tensor& x, const at::Tensor& y) {
+  return at::real(x.conj().mul(y).sum()).item<double>();
+}
+
+// Damped, because unused channels make blocks singular.
+at::Tensor inverse_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {
+  const at::Tensor blocks = diagonal_blocks(matrix, a, size, d).clone(at::MemoryFormat::Contiguous);
+  const at::Tensor diagonal = blocks.diagonal(0, 2, 3);
+  const double damping = precision_of(matrix).is_double ? 1e-11 : 1e-5;
+  const at::Tensor floor = diagonal.abs().mean().mul(damping * damping).add(1e-30);
+  diagonal.mul_(1 + damping).add_(floor);
+  const auto [triangles, failed] = at::linalg_cholesky_ex(blocks);
+  const at::Tensor jacobi = diagonal.abs().sqrt().to(blocks.scalar_type()).diag_embed();
+  return at::cholesky_inverse(jacobi.where(failed.ne(0).view({a, d, 1, 1}), triangles));
+}
+
+// M or N for one factor.
+struct Environment {
+  at::Tensor matrix, inverse;
+};
+
+class Sweeper {
+ public:
+  Sweeper(const at::Tensor& matrix, const Weighting& weighting, at::TensorList factors)
+      : matrix_(matrix), weighting_(weighting), weighted_(weigh(matrix)) {
+    const auto or_identity = [&](const at::Tensor& covariance, int64_t size) {
+      return covariance.defined() ? covariance : at::eye(size, matrix.options());
+    };
+    output_ = on_left(or_identity(weighting.output, matrix.size(0)), factors.front());
+    input_ = on_right(or_identity(weighting.input, matrix.size(1)), factors.back());
+  }
+
+  double objective(at::TensorList factors) const {
+    const at::Tensor identity = at::eye(matrix_.size(1), matrix_.options());
+    const at::Tensor error = matrix_.sub(multiply(identity, factors).t());
+    return inner_product(error, weigh(error));
+  }
+
+  // Improves each factor, left to right. Returns the fall of the objective.
+  double sweep(std::vector<at::Tensor>& factors, double relaxation, double negligible) const {
+    const size_t depth = factors.size();
+    std::vector<Environment> right(depth, input_);
+    for (size_t i = depth - 1; i > 0; --i) {
+      const at::Tensor half = times_adjoint(right[i].matrix, {factors[i]});
+      right[i - 1] = on_right(times_adjoint(half.mH(), {factors[i]}), factors[i - 1]);
+    }
+    Environment left = output_;
+    double gain = 0;
+    for (size_t i = 0; i < depth; ++i) {
+      check_interrupt();
+      if (i > 0) {
+        const at::Tensor half = times(left.matrix, {factors[i - 1]});
+        left = on_left(times(half.mH(), {factors[i - 1]}), factors[i]);
+      }
+      gain +=
+          improve(factors[i], right_hand_side(factors, i), left, right[i], relaxation, negligible);
+      right[i] = {};
+    }
+    return gain;
+  }
+
+ private:
+  static Environment on_left(const at::Tensor& matrix, const at::Tensor& factor) {
+    return {matrix, inverse_blocks(matrix, factor.size(0), factor.size(2), factor.size(1))};
+  }
+  static Environment on_right(const at::Tensor& matrix, const at::Tensor& factor) {
+    return {matrix, inverse_blocks(matrix, factor.size(0), factor.size(3), factor.size(1))};
+  }
+
+  at::Tensor weigh(at::Tensor matrix) const {
+    if (weighting_.output.defined()) matrix = weighting_.output.mm(matrix);
+    return weighting_.input.defined() ? matrix.mm(weighting_.input) : matrix;
+  }
+
+  // C is the gradient of ⟨G·A·H, product⟩ with respect to factor i.
+  at::Tensor right_hand_side(at::TensorList factors, size_t i) const {
+    std::vector<int64_t> wanted(factors.size() + 2);
+    wanted[i + 1] = 1;
+    const at::Tensor identity = at::eye(matrix_.size(1), matrix_.options());
+    return multiply_backward(weighted_.t(), identity, factors, {}, {}, wanted)[0];
+  }
+
+  static double improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
+                        const Environment& right, double relaxation, double negligible) {
+    const auto apply = [&](const at::Tensor& x) {
+      return sampled_product(left.matrix, times_adjoint(right.matrix, {x}).mH(), x);
+    };
+    at::Tensor residual = target.sub(apply(factor));
+    at::Tensor direction;
+    double previous = 0;
+    double gain = 0;
+    for (int step = 0; step < kStepsPerFactor; ++step) {
+      const at::Tensor guess = left.inverse.matmul(residual).matmul(right.inverse);
+      const double slope = inner_product(residual, guess);
+      if (!(slope > negligible)) break;
+      direction = step == 0 ? guess : guess.add(direction, slope / previous);
+      const at::Tensor image = apply(direction);
+      const double length = slope / inner_product(direction, image);
+      if (!(length > 0 && std::isfinite(length))) break;
+      factor = factor.add(direction, length * relaxation);
+      residual = residual.sub(image, length);
+      gain += length * slope * relaxation * (2 - relaxation);
+      previous = slope;
+    }
+    return gain;
+  }
+
+  at::Tensor matrix_;
+  Weighting weighting_;
+  at::Tensor weighted_;
+  Environment output_, input_;
+};
+
+}  // namespace
+
+void check_refinable(Patterns chain) {
+  constexpr int64_t kMaxEntries = int64_t{1} << 30;
+  int64_t entries = chain.front().rows() * chain.front().rows();
+  for (const Pattern& pattern : chain) entries += pattern.cols() * pattern.cols();
+  TORCH_CHECK_VALUE(entries <= kMaxEntries,
+                    "this architecture is too large to refine: a square matrix for each side of "
+                    "every factor makes ",
+                    entries, " entries, and the limit is ", kMaxEntries, ". Use refine=0");
+}
+
+std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor> factors,
+                               const Weighting& weighting, int64_t sweeps) {
+  balance(factors, 0);
+  const Sweeper sweeper(matrix, weighting, factors);
+  std::vector<at::Tensor> best = factors;
+  double lowest = sweeper.objective(best);
+  double estimate = lowest;
+  double relaxation = 1;
+  for (int64_t sweep = 1; sweep <= sweeps && lowest > 0; ++sweep) {
+    const double gain = sweeper.sweep(factors, relaxation, 1e-3 * kConverged * estimate);
+    const bool converged = gain <= kConverged * estimate;
+    relaxation = gain < kSlowGain * estimate ? kOverRelaxation : 1;
+    estimate -= gain;
+    // Near an exact fit the estimate is all rounding, so check at once.
+    if (!converged && sweep < sweeps && sweep % kSweepsPerCheck != 0 && estimate > lowest / 100) {
+      continue;
+    }
+    estimate = sweeper.objective(factors);
+    if (!(estimate < lowest)) break;
+    lowest = estimate;
+    best = factors;
+    if (converged) break;
+  }
+  return best;
+}
+
+}  // namespace torchbutterfly

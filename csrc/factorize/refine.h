@@ -1,0 +1,16 @@
+// Alternating least squares on any chain, under the full covariances.
+#pragma once
+
+#include "factorize/weighting.h"
+
+namespace torchbutterfly {
+
+// Refuses a chain whose normal equations would not fit in memory.
+void check_refinable(Patterns chain);
+
+// Runs up to `sweeps` sweeps, and fewer once they stop paying. The objective never rises.
+// The matrix and the factors should be scaled to entries of about 1.
+std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor> factors,
+                               const Weighting& weighting, int64_t sweeps);
+
+}  // namespace torchbutterfly

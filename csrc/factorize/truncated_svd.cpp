@@ -1,0 +1,226 @@
+// Three methods, each the fallback of the one before: our eigensolver on Gram matrices, LAPACK's on
+// Gram matrices, and LAPACK's SVD. Blocks are turned so that they are not tall.
+#include "factorize/truncated_svd.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/arange.h>
+#include <ATen/ops/linalg_eigh.h>
+#include <ATen/ops/linalg_eigvalsh.h>
+#include <ATen/ops/linalg_svd.h>
+#include <ATen/ops/linalg_svdvals.h>
+
+#include <cfloat>
+#include <cmath>
+
+#include "factorize/cpu/blockwise.h"
+#include "factorize/interruptible.h"
+#include "simd/instruction_set.h"
+#include "support/integers.h"
+#include "support/interrupt.h"
+#include "support/parallel.h"
+
+namespace torchbutterfly {
+namespace {
+
+// Beyond this many rows, LAPACK's blocked eigensolver beats ours.
+constexpr int64_t kMaxSmallRows = 256;
+// Entries converted to double at one time.
+constexpr int64_t kEntriesAtOnce = int64_t{1} << 20;
+
+// One figure for each block, in the batch's shape.
+struct Figures {
+  at::Tensor squared_norms, discarded, verified;
+
+  explicit Figures(const at::Tensor& blocks)
+      : squared_norms(blocks.new_empty(blocks.sizes().slice(0, 4), at::kDouble)),
+        discarded(squared_norms.new_empty(squared_norms.sizes())),
+        verified(squared_norms.new_empty(squared_norms.sizes(), at::kBool)) {}
+};
+
+// An undefined basis asks for the figures alone.
+struct Job {
+  at::Tensor blocks;
+  double scale;
+  int64_t rank;
+  at::Tensor basis, coefficients;
+};
+
+void solve_small(const Job& job, const Figures& figures) {
+  const bool vectors = job.basis.defined();
+  cpu::truncate_blocks(active_kernels<cpu::SvdKernels>(),
+                       {precision_of(job.blocks), raw_blocks(job.blocks), job.scale, job.rank,
+                        vectors ? raw_blocks(job.basis) : cpu::Blocks{},
+                        vectors ? raw_blocks(job.coefficients) : cpu::Blocks{},
+                        figures.squared_norms.data_ptr<double>(),
+                        figures.discarded.data_ptr<double>(), figures.verified.data_ptr<bool>()});
+}
+
+at::Tensor widened(const at::Tensor& blocks, double scale) {
+  return blocks.to(wide_dtype(blocks), /*non_blocking=*/false, /*copy=*/true).mul_(scale);
+}
+
+// Calls body(the block's place in the batch) for the blocks that a mask selects. Blocks are spread
+// over threads if there are enough of them; if not, LAPACK has the threads.
+template <class Body>
+void each_block(const at::Tensor& mask, int64_t entries, const Body& body) {
+  const at::Tensor places = mask.nonzero().contiguous();
+  const int64_t count = places.size(0);
+  const bool threaded = count >= thread_count() && entries <= 4 * kEntriesAtOnce;
+  const int64_t slab = threaded ? thread_count() * ceil_div(kEntriesAtOnce, entries + 1024) : 1;
+  for (int64_t done = 0; done < count; done += slab) {
+    check_interrupt();
+    run_tasks(std::min(slab, count - done), [&](int64_t index) {
+      // Worker threads do not inherit the caller's modes, and the tensors may be inference tensors.
+      const c10::InferenceMode inference;
+      const int64_t* place = places.const_data_ptr<int64_t>() + (4 * (done + index));
+      body([place](const at::Tensor& batch) {
+        return batch[place[0]][place[1]][place[2]][place[3]];
+      });
+    });
+  }
+}
+
+// Calls body(first column, those columns of scale·block in double precision).
+template <class Body>
+void each_strip(const at::Tensor& block, double scale, const Body& body) {
+  const int64_t width = std::max<int64_t>(256, kEntriesAtOnce / block.size(0));
+  for (int64_t first = 0; first < block.size(1); first += width) {
+    check_interrupt();
+    body(first, widened(block.slice(1, first, first + width), scale));
+  }
+}
+
+// Only the lower triangle is filled, a band of rows at a time.
+at::Tensor lower_gram(const at::Tensor& block, double scale) {
+  const int64_t n = block.size(0);
+  const int64_t band = std::max<int64_t>(192, n / 8);
+  at::Tensor gram = block.new_zeros({n, n}, wide_dtype(block));
+  each_strip(block, scale, [&](int64_t /*first*/, const at::Tensor& strip) {
+    for (int64_t row = 0; row < n; row += band) {
+      gram.slice(0, row, row + band)
+          .slice(1, 0, row + band)
+          .addmm_(strip.slice(0, row, row + band), strip.slice(0, 0, row + band).mH());
+    }
+  });
+  return gram;
+}
+
+void write_projection(const at::Tensor& block, double scale, const at::Tensor& vectors,
+                      const at::Tensor& basis, const at::Tensor& coefficients) {
+  basis.copy_(vectors);
+  each_strip(block, scale, [&](int64_t first, const at::Tensor& strip) {
+    coefficients.narrow(1, first, strip.size(1)).copy_(vectors.mH().mm(strip));
+  });
+}
+
+void solve_large(const Job& job, const Figures& figures) {
+  const int64_t n = job.blocks.size(4);
+  const bool vectors = job.basis.defined();
+  each_block(figures.verified.fill_(true), n * n, [&](const auto& pick) {
+    const at::Tensor gram = lower_gram(pick(job.blocks), job.scale);
+    const auto [values, eigenvectors] = interruptible(n, [gram, vectors] {
+      return vectors ? at::linalg_eigh(gram) : std::tuple(at::linalg_eigvalsh(gram), at::Tensor());
+    });
+    const at::Tensor ascending = values;
+    const double total = ascending.sum().item<double>();
+    const double tail = std::max(0.0, ascending.slice(0, 0, n - job.rank).sum().item<double>());
+    pick(figures.squared_norms).fill_(total);
+    pick(figures.discarded).fill_(tail);
+    if (!vectors) return;
+    if (precision_of(job.blocks).is_double && tail < cpu::kResolvedTail * total &&
+        ascending[n - job.rank].item<double>() < cpu::kResolvedEigenvalue * total) {
+      pick(figures.verified).fill_(false);
+      return;
+    }
+    write_projection(pick(job.blocks), job.scale, eigenvectors.slice(1, n - job.rank).flip(1),
+                     pick(job.basis), pick(job.coefficients));
+  });
+}
+
+Figures solve_by_gram(const Job& job) {
+  const Figures figures(job.blocks);
+  (job.blocks.size(4) <= kMaxSmallRows ? solve_small : solve_large)(job, figures);
+  return figures;
+}
+
+void solve_by_svd(const Job& job, const at::Tensor& mask) {
+  const int64_t n = job.blocks.size(4);
+  each_block(mask, n * job.blocks.size(5), [&](const auto& pick) {
+    const at::Tensor block = widened(pick(job.blocks), job.scale);
+    const auto [u, values, vh] = interruptible(n, [block] { return at::linalg_svd(block, false); });
+    pick(job.basis).copy_(u.slice(1, 0, job.rank));
+    pick(job.coefficients)
+        .copy_(values.slice(0, 0, job.rank).unsqueeze(1).mul(vh.slice(0, 0, job.rank)));
+  });
+}
+
+// In the blocks' own precision, because not every device has float64.
+void solve_portably(const Job& job) {
+  const at::Tensor blocks = scaled(job.blocks, job.scale);
+  const at::Tensor basis = std::get<0>(at::linalg_svd(blocks, false)).slice(-1, 0, job.rank);
+  job.basis.copy_(basis);
+  job.coefficients.copy_(basis.mH().matmul(blocks));
+}
+
+// The rank leaves nothing out. Spare channels are zero on one side only, so that they can train.
+void copy_exactly(const Job& job) {
+  const int64_t n = job.blocks.size(4);
+  const auto count = [&](int64_t size) { return at::arange(size, job.blocks.device()); };
+  job.basis.copy_(count(n).unsqueeze(1) == count(job.rank).remainder(n));
+  job.coefficients.zero_().slice(4, 0, n).copy_(scaled(job.blocks, job.scale));
+}
+
+bool is_tall(const at::Tensor& blocks) { return blocks.size(4) > blocks.size(5); }
+
+}  // namespace
+
+Side truncated_svd(const at::Tensor& blocks, double scale, const at::Tensor& left,
+                   const at::Tensor& right, Backend backend) {
+  const int64_t rank = left.size(5);
+  const Job job = is_tall(blocks) ? Job{blocks.mT(), scale, rank, right.mT(), left.mT()}
+                                  : Job{blocks, scale, rank, left, right};
+  if (rank >= job.blocks.size(4)) {
+    copy_exactly(job);
+  } else if (backend == Backend::portable) {
+    solve_portably(job);
+  } else {
+    solve_by_svd(job, solve_by_gram(job).verified.logical_not());
+  }
+  return is_tall(blocks) ? Side::right : Side::left;
+}
+
+SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int64_t rank) {
+  const Job job{is_tall(blocks) ? blocks.mT() : blocks, scale, rank, {}, {}};
+  const int64_t n = job.blocks.size(4);
+  if (rank >= n) return {};
+  const auto rows = static_cast<double>(n);
+  const auto cols = static_cast<double>(job.blocks.size(5));
+  const Figures figures = solve_by_gram(job);
+  const at::Tensor& tails = figures.discarded;
+
+  // Rounding moves the Gram matrix by at most cols·ε of its trace, and the eigensolver by a few
+  // rows·ε. A sum of `rank` eigenvalues moves by at most √rank times that, and the trace once more.
+  const at::Tensor doubt =
+      figures.squared_norms * ((1 + std::sqrt(rank)) * (cols + (8 * rows)) * DBL_EPSILON);
+  const at::Tensor at_least = (tails - doubt).clamp_min(0);
+
+  // If the doubt matters, singular values settle it. It does not for what is below float32's
+  // own rounding.
+  const double floor = precision_of(blocks).is_double ? -1 : 1e-14;
+  const double total = tails.sum().item<double>();
+  if (doubt.sum().item<double>() > 1e-7 * total &&
+      total > floor * figures.squared_norms.sum().item<double>()) {
+    each_block(doubt > tails * 1e-7, n * job.blocks.size(5), [&](const auto& pick) {
+      const at::Tensor block = widened(pick(job.blocks), scale);
+      const at::Tensor values = interruptible(n, [block] { return at::linalg_svdvals(block); });
+      const double tail = values.slice(0, rank).norm().item<double>();
+      const double slack =
+          8 * (rows + std::sqrt(cols)) * DBL_EPSILON * values.norm().item<double>();
+      pick(tails).fill_(tail * tail);
+      pick(at_least).fill_(std::pow(std::max(0.0, tail - slack), 2));
+    });
+  }
+  return {tails.sum().item<double>(), at_least.sum().item<double>()};
+}
+
+}  // namespace torchbutterfly

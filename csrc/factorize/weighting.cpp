@@ -1,0 +1,99 @@
+#include "factorize/weighting.h"
+
+#include <ATen/ops/linalg_cholesky_ex.h>
+#include <ATen/ops/linalg_solve_triangular.h>
+#include <ATen/ops/real.h>
+
+#include <cmath>
+
+namespace torchbutterfly {
+namespace {
+
+// A covariance summed in float32 can have eigenvalues a little below zero. More than this share of
+// the mean diagonal is no rounding error.
+constexpr double kMaxDamping = 1e-2;
+
+bool is_positive_definite(const at::Tensor& matrix) {
+  return std::get<1>(at::linalg_cholesky_ex(matrix)).item<int>() == 0;
+}
+
+// S with S·Sᴴ equal to the diagonal blocks that meet the factor's inputs.
+at::Tensor whitening(const at::Tensor& covariance, const Pattern& factor) {
+  return std::get<0>(at::linalg_cholesky_ex(
+      diagonal_blocks(covariance, factor.a, factor.c, factor.d), false, true));
+}
+
+at::Tensor times(const at::Tensor& matrix, const at::Tensor& square_factor) {
+  return multiply(matrix, {square_factor.mT()});
+}
+
+at::Tensor divided(const at::Tensor& factor, const at::Tensor& triangles) {
+  return at::linalg_solve_triangular(triangles, factor, /*upper=*/false, /*left=*/false);
+}
+
+}  // namespace
+
+at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement& placement,
+                              const at::Tensor& matrix, const char* name) {
+  if (!covariance || !covariance->defined()) return {};
+  const int64_t count = placement.count;
+  TORCH_CHECK_VALUE(
+      covariance->sizes().equals({count, count}) || covariance->sizes().equals({count}), name,
+      " has shape ", covariance->sizes(), " but must be [", count, ", ", count, "], or [", count,
+      "] for a diagonal");
+  TORCH_CHECK_TYPE(matrix.is_complex() || !covariance->is_complex(), name,
+                   " is complex but A is real: pass its real part");
+  at::Tensor given =
+      working_matrix(covariance->dim() == 1 ? covariance->diag() : *covariance, name);
+  given = scaled(given, std::ldexp(1.0, -checked_exponent(given, name)))
+              .to(matrix.device(), matrix.scalar_type());
+
+  const auto largest = given.abs().max().item<double>();
+  if (largest == 0) return {};  // it tells nothing, so every direction counts alike
+  TORCH_CHECK_VALUE(given.sub(given.mH()).abs().max().item<double>() <= 1e-2 * largest, name,
+                    " is not symmetric: pass a covariance such as x.T @ x / len(x)");
+  const auto mean = at::real(given.diagonal()).mean().item<double>();
+  if (mean > 0) {
+    at::Tensor result = place(given.add(given.mH()).div_(2 * mean), placement, placement);
+    double damping = precision_of(matrix).is_double ? 1e-10 : 1e-6;
+    for (result.diagonal().add_(damping); damping <= kMaxDamping; damping *= 4) {
+      if (!is_positive_definite(result)) {
+        result.diagonal().add_(3 * damping);
+        continue;
+      }
+      result.diagonal().add_(damping);  // a margin for the factorizations of its blocks
+      return result;
+    }
+  }
+  TORCH_CHECK_VALUE(false, name,
+                    " is not positive semi-definite: pass a covariance such as x.T @ x / len(x)");
+}
+
+at::Tensor diagonal_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {
+  return on_support(matrix, {a, size, size, d});
+}
+
+std::vector<at::Tensor> project_weighted(const at::Tensor& matrix, double scale, Patterns chain,
+                                         const Method& method, const Weighting& weighting) {
+  if (!weighting.input.defined() && !weighting.output.defined()) {
+    return project(matrix, scale, chain, method);
+  }
+  // ‖E‖ is the Frobenius norm of Tᵀ·E·S, where S·Sᴴ = H and T·Tᴴ = Gᵀ.
+  at::Tensor whitened = scaled(matrix, scale);
+  at::Tensor s;
+  at::Tensor t;
+  if (weighting.output.defined()) {
+    t = whitening(weighting.output.t(), chain.front().transposed());
+    whitened = times(whitened.t(), t).t();
+  }
+  if (weighting.input.defined()) {
+    s = whitening(weighting.input, chain.back());
+    whitened = times(whitened, s);
+  }
+  std::vector<at::Tensor> factors = project(whitened, 1, chain, method);
+  if (t.defined()) factors.front() = divided(factors.front().mT(), t).mT().contiguous();
+  if (s.defined()) factors.back() = divided(factors.back(), s).contiguous();
+  return factors;
+}
+
+}  // namespace torchbutterfly
