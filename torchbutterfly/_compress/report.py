@@ -1,0 +1,110 @@
+"""What `compress` did."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torchbutterfly._architecture import Architecture
+from torchbutterfly._plotting import finish, new_figure
+from torchbutterfly._text import describe, printable, table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One converted layer. Sizes count weights, not biases.
+
+    Attributes:
+        relative_error: ‖W - B‖ / ‖W‖ in the Frobenius norm. Calibration does not aim at it.
+        lower_bound: the least `relative_error` that the architecture allows; None if unknown.
+        weighted_error: with calibration, the relative error in the norm that was minimized.
+    """
+
+    name: str
+    architecture: Architecture
+    params_before: int
+    params_after: int
+    relative_error: float
+    lower_bound: float | None
+    weighted_error: float | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """Prints as a table.
+
+    Attributes:
+        layers: the converted layers, in the model's order.
+        skipped: for each layer that is still dense, the reason.
+        params_before: the weights that the budget covers: those of `layers`, and of the layers
+            that could have been converted but were better left dense.
+        params_after: what is left of them.
+        output_error: with calibration, the relative change of the model's output on the batches
+            that were set aside.
+    """
+
+    layers: tuple[LayerReport, ...]
+    skipped: dict[str, str]
+    params_before: int
+    params_after: int
+    output_error: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        layers = [
+            vars(layer) | {"architecture": [list(pattern) for pattern in layer.architecture]}
+            for layer in self.layers
+        ]
+        return vars(self) | {"layers": layers, "skipped": dict(self.skipped)}
+
+    def __repr__(self) -> str:
+        weighted = any(layer.weighted_error is not None for layer in self.layers)
+        header = ["layer", "architecture", "before", "after", "kept", "error", "bound", "weighted"]
+        rows = [
+            [
+                layer.name,
+                describe(layer.architecture),
+                *_sizes(layer.params_before, layer.params_after),
+                *map(_figure, (layer.relative_error, layer.lower_bound, layer.weighted_error)),
+            ]
+            for layer in self.layers
+        ]
+        total = ["total", "", *_sizes(self.params_before, self.params_after), "", "", ""]
+        lines = [table([row[: 8 if weighted else 7] for row in (header, *rows, total)], labels=2)]
+        lines += [printable(f"skipped {name}: {reason}") for name, reason in self.skipped.items()]
+        if self.output_error is not None:
+            lines.append(
+                f"relative change of the output, on unseen batches: {self.output_error:.4f}"
+            )
+        return "\n".join(lines)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draws each layer's size and error, and saves the figure if given a path."""
+        figure = new_figure(10, 1.5 + 0.22 * len(self.layers))
+        sizes, errors = figure.subplots(1, 2, sharey=True)
+        places = range(len(self.layers))
+        sizes.barh(places, [layer.params_after / layer.params_before for layer in self.layers])
+        names = [printable(layer.name) for layer in self.layers]
+        sizes.set_yticks(places, names, fontsize=7, parse_math=False)
+        sizes.set(xlabel="share of the weights kept", ylim=(max(len(places), 1) - 0.5, -0.5))
+        markers = {"relative_error": "o", "lower_bound": "|", "weighted_error": "s"}
+        for field, marker in markers.items():
+            values = [getattr(layer, field) for layer in self.layers]
+            if any(value is not None for value in values):
+                errors.plot(values, places, marker, label=field.replace("_", " "))
+                errors.legend()
+        errors.set(xlabel="error, as a share of the weight's norm", xlim=(0, None))
+        figure.suptitle(f"{self.params_before:,} weights to {self.params_after:,}")
+        return finish(figure, path)
+
+
+def _sizes(before: int, after: int) -> list[str]:
+    return [f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""]
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.4f}"

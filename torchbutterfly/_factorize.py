@@ -1,0 +1,92 @@
+"""From a dense matrix to factors."""
+
+import warnings
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchbutterfly import _checks, _ops
+from torchbutterfly._architecture import Architecture, ArchitectureLike, flat_sizes, split_points
+from torchbutterfly._matrix import ButterflyMatrix, IndexMap, index_map, padding_map
+
+
+def factorize(
+    A: Tensor,
+    architecture: ArchitectureLike,
+    *,
+    order: str | Sequence[int] = "left_to_right",
+    orthonormalize: bool = True,
+    input_cov: Tensor | None = None,
+    output_cov: Tensor | None = None,
+    refine: int = 0,
+    rows: IndexMap = None,
+    cols: IndexMap = None,
+) -> ButterflyMatrix:
+    """Approximates A by a butterfly matrix of exactly that architecture.
+
+    With L factors the Frobenius error is within √(L-1) of the best possible in the two one-way
+    orders, and within L-1 in any other; two factors are optimal. `certify` gives the bounds for
+    one result. The factors are balanced, and carry no gradient back to A.
+
+    Args:
+        A: an (out, in) matrix, real or complex. Half precision is computed in float32. If it is
+            smaller than the architecture, it is padded with zeros.
+        architecture: the patterns, leftmost first. One that is beyond the guarantee needs `refine`.
+        order: "left_to_right", "right_to_left", "balanced", or the split points, counted from 1.
+        orthonormalize: False gives the older hierarchical algorithm, which has no bound.
+        input_cov: the (in, in) covariance H of the inputs, or its diagonal. It may be singular.
+        output_cov: the (out, out) weight G of the outputs. The objective is tr(G·E·H·Eᴴ), for the
+            error E. The bounds hold for the diagonal blocks of G and H that the end factors absorb.
+        refine: the most sweeps of alternating least squares to run, under all of G and H.
+        rows: where A's rows stand in the product, for a permutation or to choose the padding.
+        cols: likewise for its columns.
+    """
+    A = _checks.tensor(A, "A")
+    architecture = Architecture(architecture)
+    rows, cols = index_map(rows, "rows", A.device), index_map(cols, "cols", A.device)
+    blocks = _ops.factorize(
+        A.detach(),
+        flat_sizes(architecture),
+        split_points(order, architecture),
+        bool(orthonormalize),
+        None if input_cov is None else _checks.tensor(input_cov, "input_cov").detach(),
+        None if output_cov is None else _checks.tensor(output_cov, "output_cov").detach(),
+        _checks.integer(refine, "refine"),
+        rows,
+        cols,
+    )
+    height, width = architecture.shape
+    return ButterflyMatrix._from_blocks(
+        blocks,
+        padding_map(A.shape[0], height, A.device) if rows is None else rows,
+        padding_map(A.shape[1], width, A.device) if cols is None else cols,
+    )
+
+
+class FactorPair(tuple[Tensor, Tensor]):
+    """(X, Y), and whether the pair is proven optimal."""
+
+    is_optimal: bool
+
+
+def factorize_fixed_support(A: Tensor, left_mask: Tensor, right_mask: Tensor) -> FactorPair:
+    """Finds dense (X, Y), zero outside the masks, with X @ Y close to A.
+
+    Inner index k covers a rectangle of A: the rows in column k of `left_mask`, by the columns in
+    row k of `right_mask`. If any two rectangles are equal or disjoint, the result is optimal and
+    its `.is_optimal` is True. If not, they are fitted in turn, and a warning says so.
+    """
+    left, right, is_optimal = _ops.fixed_support(
+        _checks.tensor(A, "A").detach(),
+        _checks.tensor(left_mask, "left_mask"),
+        _checks.tensor(right_mask, "right_mask"),
+    )
+    if not is_optimal:
+        warnings.warn(
+            "the result is not proven optimal, because some rank-one supports of these masks "
+            "overlap without being equal. Supports that are equal or disjoint are solved exactly",
+            stacklevel=2,
+        )
+    pair = FactorPair((left, right))
+    pair.is_optimal = is_optimal
+    return pair

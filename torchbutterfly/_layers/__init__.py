@@ -1,0 +1,1 @@
+"""Modules whose weight is a butterfly matrix."""

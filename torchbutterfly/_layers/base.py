@@ -1,0 +1,176 @@
+"""What the butterfly layers share: their parameters, index maps and initialization."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbutterfly import _checks, _ops
+from torchbutterfly._architecture import Architecture, ArchitectureLike
+from torchbutterfly._layers.weight import READ_ONLY, lazy_weight
+from torchbutterfly._matrix import ButterflyMatrix, check_indices, index_map, padding_map
+
+Device = torch.device | str | None
+_Dense = TypeVar("_Dense", bound=nn.Module)
+
+
+def default_architecture(m: int, n: int) -> Architecture:
+    """Monarch at about a quarter of the weights, with fewer blocks where the rank would be tiny."""
+    for blocks in (4, 2, 1):
+        rank = m * n / 4 / Architecture.monarch(m, n, (blocks, blocks)).num_params
+        if rank >= 4:
+            break
+    return Architecture.monarch(m, n, (blocks, blocks), max(1, round(rank)))
+
+
+class ButterflyLayer(nn.Module):
+    """Holds an (out, in) butterfly matrix and a bias.
+
+    The parameters `factor_0`, `factor_1`, ... are contiguous (a, d, b, c) tensors, leftmost first.
+    The buffers `rows` and `cols` exist only where the matrix is padded or permuted.
+    """
+
+    bias: Any
+    rows: Tensor | None
+    cols: Tensor | None
+
+    def _set_up(
+        self,
+        shape: tuple[int, int],
+        bias: bool,
+        architecture: ArchitectureLike | None,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        if min(shape) < 1:
+            raise ValueError(f"a layer needs at least one input and one output, got {shape[::-1]}")
+        chain = default_architecture(*shape) if architecture is None else Architecture(architecture)
+        if chain.shape[0] < shape[0] or chain.shape[1] < shape[1]:
+            raise ValueError(
+                f"the layer's weight has shape {shape} but the architecture has shape "
+                f"{chain.shape}: it must be at least as large, and both are (out, in)"
+            )
+        self._shape = shape
+        # Plain tuples, so that torch.compile and pickle need to know nothing of our classes.
+        self._patterns = tuple(tuple(pattern) for pattern in chain)
+        self._factor_names = tuple(f"factor_{index}" for index in range(len(chain)))
+        for name, (a, b, c, d) in zip(self._factor_names, chain, strict=True):
+            values = torch.empty(a, d, b, c, device=device, dtype=dtype)
+            self.register_parameter(name, nn.Parameter(values))
+        values = torch.empty(shape[0], device=device, dtype=dtype)
+        self.register_parameter("bias", nn.Parameter(values) if bias else None)
+        # Permutations are kept outside the buffers too, to restore them after to_empty().
+        self._given_maps: dict[str, Tensor] = {}
+        self.register_buffer("rows", None)
+        self.register_buffer("cols", None)
+        self.reset_parameters()
+
+    def _adopt(self, matrix: ButterflyMatrix, bias: Tensor | None) -> None:
+        """Takes copies of these values, in a layer of the same architecture."""
+        for name, blocks in zip(self._factor_names, matrix._blocks, strict=True):
+            copy = blocks.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+            self.register_parameter(name, nn.Parameter(copy))
+        if bias is not None:
+            if _checks.tensor(bias, "bias").shape != self._shape[:1]:
+                raise ValueError(f"bias must have shape {self._shape[:1]}, got {tuple(bias.shape)}")
+            self.bias = nn.Parameter(bias.detach().to(matrix.device, matrix.dtype, copy=True))
+        self._keep_map("rows", matrix.rows)
+        self._keep_map("cols", matrix.cols)
+        self._reset_maps()
+
+    def _inherit(self, dense: Any) -> None:
+        """Takes over the dense layer's mode, and which of its parameters are frozen."""
+        self.train(dense.training)
+        for factor in self._factors():
+            factor.requires_grad_(dense.weight.requires_grad)
+        if self.bias is not None and dense.bias is not None:
+            self.bias.requires_grad_(dense.bias.requires_grad)
+
+    def _keep_map(self, name: str, indices: Tensor | None) -> None:
+        if indices is not None and not indices.is_meta:
+            self._given_maps[name] = indices.to("cpu", copy=True)
+
+    def _reset_maps(self) -> None:
+        device = self._factors()[0].device
+        sides = zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
+        for name, count, size in sides:
+            given = index_map(self._given_maps.get(name), name, device)
+            setattr(self, name, padding_map(count, size, device) if given is None else given)
+
+    def _factors(self) -> list[Tensor]:
+        return [getattr(self, name) for name in self._factor_names]
+
+    def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        # Module.__getattr__ is slow enough to show in a one-row product.
+        held = self._parameters
+        factors = [held[n] if n in held else getattr(self, n) for n in self._factor_names]
+        maps = self._buffers
+        return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])  # type: ignore[arg-type]
+
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def architecture(self) -> Architecture:
+        return Architecture._trusted(self._patterns)
+
+    @property
+    def matrix(self) -> ButterflyMatrix:
+        """The (out, in) matrix, whose factors are views of the parameters."""
+        return ButterflyMatrix._from_blocks(self._factors(), self.rows, self.cols)
+
+    @property
+    def weight(self) -> Tensor:
+        """A read-only tensor for code that reads a dense layer's weight. It is not a parameter.
+
+        `F.linear(x, layer.weight)` runs the factors, and its shape, dtype and device cost nothing.
+        Any other use builds the dense matrix.
+        """
+        return lazy_weight(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            raise AttributeError(READ_ONLY)
+        super().__setattr__(name, value)
+
+    def reset_parameters(self) -> None:
+        """Draws new factors, so that outputs have the variance of a new dense layer's.
+
+        Their spreads keep the proportions of Qiu et al. (2024), "Compute Better Spent".
+        """
+        chain = self.architecture
+        inputs = self._shape[1]
+        log_gain = sum(math.log(min(b, c) / c) for _, b, c, _ in chain)
+        log_gain += math.log(inputs / chain.shape[1])  # padding feeds in zeros
+        correction = math.exp((math.log(1 / 3) - log_gain) / (2 * len(chain)))
+        for factor, (_, b, c, _) in zip(self._factors(), chain, strict=True):
+            nn.init.normal_(factor, std=correction * math.sqrt(min(b, c)) / c)
+        if self.bias is not None:
+            nn.init.uniform_(self.bias, -(inputs**-0.5), inputs**-0.5)
+        self._reset_maps()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        sides = zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
+        for name, count, size in sides:
+            indices = state_dict.get(prefix + name)
+            if isinstance(indices, Tensor) and indices.shape == (count,):
+                indices = index_map(indices, prefix + name, indices.device)
+                check_indices(indices, size, prefix + name)
+                self._keep_map(name, indices)
+                if getattr(self, name) is None:  # the state brings a permutation of its own
+                    self._reset_maps()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _dense_copy(self, dense: _Dense) -> _Dense:
+        """Fills a dense layer on the meta device with this layer's values and state."""
+        with torch.no_grad():
+            weight = self.matrix.to_dense().view(self._weight_shape())
+        dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in self._factors()))
+        if self.bias is not None:
+            dense.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
+        return dense.train(self.training)

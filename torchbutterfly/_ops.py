@@ -1,0 +1,28 @@
+"""The registered operators. Here a factor is an (a, d, b, c) tensor, called its blocks."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+import torchbutterfly._binary  # noqa: F401  (registers the operators)
+
+_library = torch.ops.torchbutterfly
+
+multiply: Callable[
+    [Tensor, Sequence[Tensor], Tensor | None, Tensor | None, Tensor | None], Tensor
+] = _library.multiply.default
+factorize: Callable[..., list[Tensor]] = _library.factorize.default
+bounds: Callable[..., Tensor] = _library.bounds.default
+distance: Callable[..., Tensor] = _library.distance.default
+fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] = (
+    _library.fixed_support.default
+)
+
+
+@torch.library.register_fake("torchbutterfly::factorize")
+def _factorize_fake(
+    matrix: Tensor, patterns: list[int], *_options: object, **_named: object
+) -> list[Tensor]:
+    sizes = (patterns[first : first + 4] for first in range(0, len(patterns), 4))
+    return [matrix.new_empty(a, d, b, c) for a, b, c, d in sizes]

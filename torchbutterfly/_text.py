@@ -1,0 +1,35 @@
+"""Text for terminals."""
+
+from collections.abc import Sequence
+
+from torchbutterfly._architecture import Architecture
+
+
+def printable(text: str) -> str:
+    """Escapes control characters, so that a name cannot forge lines or drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def table(rows: Sequence[Sequence[str]], labels: int) -> str:
+    """Aligns the first `labels` columns left, and the others right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if index < labels else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    )
+
+
+def describe(architecture: Architecture) -> str:
+    """The family's name where it has one, else the patterns."""
+    match architecture:
+        case [(1, _, rank, 1), (1, _, _, 1)]:
+            return f"rank {rank}"
+        case [(1, _, width, p), (q, _, _, 1)] if width % q == 0:
+            return f"Monarch {p}x{q}, rank {width // q}"
+        case [(p, _, rank, 1), middle, (q, _, _, 1)] if middle == (1, p, q, rank):
+            return f"shared bases {p}x{q}, rank {rank}"
+    return " ".join(str(tuple(pattern)).replace(" ", "") for pattern in architecture)
