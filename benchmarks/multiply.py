@@ -1,0 +1,242 @@
+"""Times ButterflyLinear beside nn.Linear and beside other ways to apply the same factors.
+
+    python benchmarks/multiply.py [--write] [SECTION ...]
+"""
+
+import argparse
+import copy
+import functools
+import statistics
+from collections.abc import Callable, Sequence
+
+import peers
+import torch
+from timing import DOCS, interleaved, machine, markdown, publish
+from torch import Tensor, nn
+
+import torchbutterfly as tb
+
+CASES = {
+    "ViT-S q, k, v": [(1, 192, 48, 2), (2, 48, 192, 1)],
+    "ViT-S up": [(1, 768, 192, 2), (6, 64, 64, 1)],
+    "ViT-S down": [(1, 128, 128, 3), (6, 64, 256, 1)],
+    "ViT-B up": [(1, 768, 144, 4), (4, 144, 192, 1)],
+    "ViT-B up, shared bases": [(8, 384, 150, 1), (1, 8, 8, 150), (8, 150, 96, 1)],
+    "Monarch 1024": [(1, 32, 32, 32), (32, 32, 32, 1)],
+    "Monarch 4096": [(1, 64, 64, 64), (64, 64, 64, 1)],
+    "depth 4": [(1, 8, 32, 128), (8, 16, 16, 32), (32, 16, 16, 8), (128, 32, 8, 1)],
+    "square dyadic 1024": list(tb.Architecture.square_dyadic(1024)),
+}
+ROWS = (1, 16, 197, 3152)
+FORMS = {"first": peers.bmm_batch_first, "last": peers.bmm_batch_last, "einsum": peers.einsum}
+Calls = dict[str, Callable[[], object]]
+
+
+def make_layer(case: str, dtype: torch.dtype = torch.float32) -> tb.ButterflyLinear:
+    height, width = tb.Architecture(CASES[case]).shape
+    return tb.ButterflyLinear(width, height, architecture=CASES[case], dtype=dtype)
+
+
+def fewer(layer: tb.ButterflyLinear) -> float:
+    return layer.in_features * layer.out_features / layer.architecture.num_params
+
+
+def blocks_of(layer: tb.ButterflyLinear) -> list[Tensor]:
+    return [values for name, values in layer.named_parameters() if name != "bias"]
+
+
+def form_calls(layer: tb.ButterflyLinear, x: Tensor, compiled: bool = False) -> Calls:
+    calls: Calls = {}
+    for name, form in FORMS.items():
+        given = x.T.contiguous() if name == "last" else x
+        function = torch.compile(form, dynamic=False) if compiled else form
+        calls[name] = functools.partial(function, given, blocks_of(layer), layer.bias)
+    return calls
+
+
+def peak_flops() -> float:
+    """The best rate of BLAS on squares that fit the cache, which is within a few % of FMA peak."""
+    squares = [torch.randn(size, size) for size in (384, 768, 1152, 1536)]
+    times = interleaved({str(len(x)): functools.partial(torch.mm, x, x) for x in squares}, 25)
+    return max(2 * int(size) ** 3 / seconds for size, seconds in times.items())
+
+
+def joined(values: Sequence[float], form: str = ".1f") -> str:
+    return " / ".join(format(value, form) for value in values)
+
+
+@torch.no_grad()
+def forward(write: bool) -> None:
+    peak, ksm = peak_flops(), peers.lazylinop().ksm
+    table, over_dense, over_peers = [], {}, []
+    for case in CASES:
+        layer = make_layer(case)
+        dense = layer.to_linear()
+        lazy = ksm([factor.detach().contiguous() for factor in layer.matrix.factors])
+        ours, linear, best = [], [], []
+        for rows in ROWS:
+            x = torch.randn(rows, layer.in_features)
+            others = form_calls(layer, x)
+            others["ksm"] = functools.partial(lazy.__matmul__, x.T.contiguous())
+            modules = {"ours": functools.partial(layer, x), "dense": functools.partial(dense, x)}
+            times = interleaved(modules | others)
+            ours.append(times["ours"])
+            linear.append(times["dense"] / ours[-1])
+            best.append(min(times[name] for name in others) / ours[-1])
+        share = 2 * ROWS[-1] * layer.architecture.num_params / ours[-1] / peak
+        table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best), f"{share:.0%}"])
+        over_dense[case] = (fewer(layer), linear)
+        over_peers += best
+    header = ["case", "fewer weights", "over nn.Linear", "over the best other form", "of peak"]
+    text = (
+        f"{markdown(header, table)}\n\nAt {joined(ROWS, 'd')} rows. Over the best other form: "
+        f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The peak is "
+        f"{peak / 1e9:.0f} GFLOP/s. {machine()}."
+    )
+    publish("performance.md", "forward", text, write)
+    if write:
+        plot(over_dense)
+
+
+def plot(results: dict[str, tuple[float, list[float]]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    places = range(len(results))
+    for index, rows in enumerate(ROWS):
+        speedups = [ratios[index] for _, ratios in results.values()]
+        axes.barh([y + 0.2 * index - 0.3 for y in places], speedups, 0.2, label=f"rows: {rows}")
+    axes.plot([x for x, _ in results.values()], places, "k|", ms=20, label="fewer weights")
+    axes.axvline(1, color="grey", linewidth=0.8)
+    axes.set(xscale="log", xlabel="times faster than nn.Linear", xlim=(0.8, None))
+    axes.set_xticks([1, 2, 4, 8, 16, 32, 64], ["1", "2", "4", "8", "16", "32", "64"])
+    axes.set_yticks(places, list(results))
+    axes.invert_yaxis()
+    axes.legend()
+    figure.savefig(DOCS / "figures" / "multiply.png", dpi=100)
+
+
+def with_backward(call: Callable[[], Tensor], inputs: Sequence[Tensor]) -> Callable[[], object]:
+    gradient = torch.randn_like(call())
+    return lambda: torch.autograd.grad(call(), inputs, gradient)
+
+
+def training(write: bool) -> None:
+    table, over_peers = [], []
+    for case in CASES:
+        layer = make_layer(case)
+        dense = layer.to_linear()
+        linear, best = [], []
+        for rows in ROWS[2:]:
+            x = torch.randn(rows, layer.in_features, requires_grad=True)
+            calls = {
+                name: with_backward(functools.partial(module, x), [x, *module.parameters()])
+                for name, module in (("ours", layer), ("dense", dense))
+            }
+            for name, call in form_calls(layer, x).items():
+                calls[name] = with_backward(call, [call.args[0], *layer.parameters()])
+            times = interleaved(calls, rounds=7)
+            linear.append(times["dense"] / times["ours"])
+            best.append(min(times[name] for name in FORMS) / times["ours"])
+        table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best)])
+        over_peers += best
+    header = ["case", "fewer weights", "over nn.Linear", "over the best other form"]
+    text = (
+        f"{markdown(header, table)}\n\nAt {joined(ROWS[2:], 'd')} rows. Over the best other form: "
+        f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean."
+    )
+    publish("performance.md", "training", text, write)
+
+
+@torch.no_grad()
+def variants(write: bool) -> None:
+    threads = torch.get_num_threads()
+
+    def on_threads(count: int, layer: nn.Module, x: Tensor) -> None:
+        torch.set_num_threads(count)
+        layer(x)
+
+    table = []
+    for case in CASES:
+        layer, half, wavy = (make_layer(case, t) for t in (torch.float, torch.bfloat16, torch.cfloat))
+        halves, waves = [], []
+        for rows in ROWS:
+            x = torch.randn(rows, layer.in_features)
+            z = torch.randn(rows, layer.in_features, dtype=torch.cfloat)
+            pairs = {"single": (layer, x), "half": (half, x.bfloat16()), "complex": (wavy, z)}
+            calls = {name: functools.partial(*pair) for name, pair in pairs.items()}
+            times = interleaved(calls | form_calls(wavy, z), rounds=7)
+            halves.append(times["single"] / times["half"])
+            waves.append(min(times[name] for name in FORMS) / times["complex"])
+        times = interleaved(
+            {str(n): functools.partial(on_threads, n, layer, x) for n in (1, threads)}, rounds=15
+        )
+        scaling = f"{times['1'] / times[str(threads)]:.2f}"
+        table.append([case, joined(halves, ".2f"), joined(waves), scaling])
+    header = ["case", "bfloat16 over float32", "complex64 over the best other form"]
+    text = markdown([*header, f"{threads} threads over 1"], table)
+    text += f"\n\nAt {joined(ROWS, 'd')} rows; threads at {ROWS[-1]}."
+    publish("performance.md", "variants", text, write)
+
+
+@torch.no_grad()
+def compiled(write: bool) -> None:
+    table = []
+    for case in CASES:
+        layer, ratios = make_layer(case), []
+        for rows in ROWS[2:]:
+            torch.compiler.reset()
+            x = torch.randn(rows, layer.in_features)
+            times = interleaved({"ours": functools.partial(layer, x)} | form_calls(layer, x, True))
+            ratios.append(min(times[name] for name in FORMS) / times["ours"])
+        table.append([case, joined(ratios)])
+    text = markdown(["case", f"over the best compiled form, {joined(ROWS[2:], 'd')} rows"], table)
+    publish("performance.md", "compiled", text, write)
+
+
+@torch.no_grad()
+def vit(write: bool) -> None:
+    from transformers import ViTConfig, ViTForImageClassification
+
+    def low_rank(_: str, layer: nn.Linear) -> tb.Architecture:
+        m, n = layer.weight.shape
+        return tb.Architecture.low_rank(m, n, m * n // (4 * (m + n)))
+
+    dense = ViTForImageClassification(ViTConfig(num_labels=1000)).eval()
+    models = {name: copy.deepcopy(dense) for name in ("compress", "low rank")}
+    tb.compress(models["compress"], 0.25, progress=False)
+    tb.compress(models["low rank"], 0.25, include="*layer*", architecture=low_rank, progress=False)
+    products = models["low rank as two nn.Linear"] = copy.deepcopy(models["low rank"])
+    for name, layer in list(products.named_modules()):
+        if isinstance(layer, tb.ButterflyLinear):
+            rank = layer.architecture.ranks[0]
+            pair = nn.Linear(layer.in_features, rank, False), nn.Linear(rank, layer.out_features)
+            products.set_submodule(name, nn.Sequential(*pair))
+    columns = []
+    for batch in (1, 8):
+        x = torch.randn(batch, 3, 224, 224)
+        everyone = {"dense": dense} | models
+        times = interleaved({name: functools.partial(m, x) for name, m in everyone.items()})
+        columns.append(
+            [f"{t * 1e3:.0f} ms, {times['dense'] / t:.2f}×" for t in times.values()]
+        )
+    table = list(zip(everyone, *columns, strict=True))
+    publish("performance.md", "vit", markdown(["ViT-B/16", "batch 1", "batch 8"], table), write)
+
+
+def main() -> None:
+    sections = {run.__name__: run for run in (forward, training, variants, compiled, vit)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument("--write", action="store_true", help="update the tables in docs/")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    torch.manual_seed(0)
+    for name in arguments.sections or sections:
+        sections[name](arguments.write)
+
+
+if __name__ == "__main__":
+    main()

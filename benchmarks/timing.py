@@ -1,0 +1,60 @@
+"""Interleaved timing, and the tables that the benchmarks print."""
+
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import torchbutterfly as tb
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def interleaved(
+    calls: Mapping[str, Callable[[], object]], rounds: int = 9, seconds: float = 0.02
+) -> dict[str, float]:
+    """The median seconds of one call of each. They take turns, so noise meets them alike."""
+    repeats = {}
+    for name, call in calls.items():
+        call()
+        repeats[name] = max(1, round(seconds / _time(call, 1)))
+    samples: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if repeats[name] > 1:
+                call()  # refills the caches
+            samples[name].append(_time(call, repeats[name]))
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def _time(call: Callable[[], object], repeats: int) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    return (time.perf_counter() - start) / repeats
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    build = tb.build_info()
+    return (
+        f"{model[1] if model else platform.machine()}, {build['threads']} threads, "
+        f"{str(build['instruction_set']).upper()}, PyTorch {build['torch']}"
+    )
+
+
+def publish(page: str, section: str, text: str, write: bool) -> None:
+    """Prints a result; with `write`, also puts it between that section's markers in the docs."""
+    print(f"\n{text}", flush=True)
+    if write:
+        start, end = f"<!-- {section} -->", f"<!-- /{section} -->"
+        before, rest = (DOCS / page).read_text(encoding="utf-8").split(start)
+        after = rest.split(end)[1]
+        (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
