@@ -1,6 +1,6 @@
 """Times `factorize` beside lazylinop's `ksd`, then shows its time and memory as n grows.
 
-    python benchmarks/factorize.py [--write] [--largest N]
+python benchmarks/factorize.py [--write] [--largest N]
 """
 
 import argparse
@@ -27,7 +27,11 @@ def noisy_product(architecture: tb.Architecture) -> Tensor:
 
 def cases() -> Iterator[tuple[str, Tensor, tb.Architecture]]:
     for n in (1024, 4096):
-        yield f"Hadamard {n}", tb.transforms.hadamard(n).to_dense(), tb.Architecture.square_dyadic(n)
+        yield (
+            f"Hadamard {n}",
+            tb.transforms.hadamard(n).to_dense(),
+            tb.Architecture.square_dyadic(n),
+        )
     for sizes in ((8, 4, 4, 8), (8, 8, 8, 8)):
         chain = tb.Architecture.from_factors(sizes, sizes, (4, 4, 4))
         yield f"noisy butterfly {chain.shape[0]}, depth 4", noisy_product(chain), chain
@@ -44,7 +48,10 @@ def beside_lazylinop(write: bool) -> None:
         theirs = functools.partial(lazy.ksd, matrix, chain, order="l2r")
         times = interleaved({"ours": ours, "theirs": theirs}, rounds=5, seconds=0.1)
         results = ours(), tb.ButterflyMatrix(theirs().ks_values)
-        errors = [(B.to(torch.double).to_dense() - matrix).norm() / matrix.double().norm() for B in results]
+        errors = [
+            (B.to(torch.double).to_dense() - matrix).norm() / matrix.double().norm()
+            for B in results
+        ]
         table.append(
             [
                 name,
@@ -86,7 +93,9 @@ def growth(largest: int, write: bool) -> None:
             ]
             table.append([str(n), *(pool.apply(cost, [chain]) for chain in chains)])
     text = markdown(["n", "square dyadic", "depth 4, ranks 4", "Monarch, 64×64 a block"], table)
-    text += "\n\nOn a Gaussian n×n matrix: time, time for each entry, and extra memory in copies of A."
+    text += (
+        "\n\nOn a Gaussian n×n matrix: time, time for each entry, and extra memory in copies of A."
+    )
     publish("performance.md", "growth", text, write)
 
 

@@ -1,6 +1,6 @@
 """Times ButterflyLinear beside nn.Linear and beside other ways to apply the same factors.
 
-    python benchmarks/multiply.py [--write] [SECTION ...]
+python benchmarks/multiply.py [--write] [SECTION ...]
 """
 
 import argparse
@@ -159,7 +159,9 @@ def variants(write: bool) -> None:
 
     table = []
     for case in CASES:
-        layer, half, wavy = (make_layer(case, t) for t in (torch.float, torch.bfloat16, torch.cfloat))
+        layer, half, wavy = (
+            make_layer(case, t) for t in (torch.float, torch.bfloat16, torch.cfloat)
+        )
         halves, waves = [], []
         for rows in ROWS:
             x = torch.randn(rows, layer.in_features)
@@ -218,9 +220,7 @@ def vit(write: bool) -> None:
         x = torch.randn(batch, 3, 224, 224)
         everyone = {"dense": dense} | models
         times = interleaved({name: functools.partial(m, x) for name, m in everyone.items()})
-        columns.append(
-            [f"{t * 1e3:.0f} ms, {times['dense'] / t:.2f}×" for t in times.values()]
-        )
+        columns.append([f"{t * 1e3:.0f} ms, {times['dense'] / t:.2f}×" for t in times.values()])
     table = list(zip(everyone, *columns, strict=True))
     publish("performance.md", "vit", markdown(["ViT-B/16", "batch 1", "batch 8"], table), write)
 

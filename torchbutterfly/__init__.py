@@ -1,18 +1,26 @@
 """Butterfly matrices for PyTorch: certified factorization, fast layers and model compression."""
 
-from torchbutterfly import transforms
+from torchbutterfly import interop, transforms
 from torchbutterfly._architecture import Architecture, Pattern
 from torchbutterfly._binary import build_info
 from torchbutterfly._certificate import Certificate, certify, is_butterfly
+from torchbutterfly._compress.compress import compress
 from torchbutterfly._compress.report import Report
 from torchbutterfly._factorize import factorize, factorize_fixed_support
+from torchbutterfly._files.pretrained import from_pretrained
+from torchbutterfly._files.saving import load, save
+from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._models.decompress import decompress
+from torchbutterfly._training.distill import distill
+from torchbutterfly._training.groups import param_groups
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Architecture",
+    "ButterflyConv2d",
     "ButterflyLinear",
     "ButterflyMatrix",
     "Certificate",
@@ -20,8 +28,16 @@ __all__ = [
     "Report",
     "build_info",
     "certify",
+    "compress",
+    "decompress",
+    "distill",
     "factorize",
     "factorize_fixed_support",
+    "from_pretrained",
+    "interop",
     "is_butterfly",
+    "load",
+    "param_groups",
+    "save",
     "transforms",
 ]

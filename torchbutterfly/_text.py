@@ -23,6 +23,10 @@ def table(rows: Sequence[Sequence[str]], labels: int) -> str:
     )
 
 
+def sizes(before: int, after: int) -> list[str]:
+    return [f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""]
+
+
 def describe(architecture: Architecture) -> str:
     """The family's name where it has one, else the patterns."""
     match architecture:

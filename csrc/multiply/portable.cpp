@@ -1,5 +1,6 @@
 #include "multiply/portable.h"
 
+#include <ATen/ops/conj_physical.h>
 #include <ATen/ops/matmul.h>
 #include <torch/library.h>
 
@@ -72,11 +73,11 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
     const auto [a, b, c, d] = patterns[factor];
     if (wanted[factor + 1] != 0) {
       gradients.push_back(
-          at::matmul(by_block(flowing, a, b, d).mT(), by_block(inputs[factor], a, c, d).conj())
+          at::matmul(by_block(flowing, a, b, d).mT(), by_block(at::conj_physical(inputs[factor]), a, c, d))
               .contiguous());
     }
     if (wanted[0] == 0 && !any_wanted(factor + 1, depth)) break;
-    flowing = apply_factor(flowing, blocks[factor].mH(), patterns[factor].transposed());
+    flowing = apply_factor(flowing, at::conj_physical(blocks[factor]).mT(), patterns[factor].transposed());
   }
   if (wanted[0] != 0) {
     gradients.insert(gradients.begin(),
@@ -87,7 +88,7 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
-  // Under its own name, for exporters and for comparison with the fused kernel.
+  // Under its own name, for comparison with the fused kernel.
   library.def(
       "multiply_portable(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "
       "Tensor? cols=None) -> Tensor",

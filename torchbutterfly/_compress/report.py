@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._plotting import finish, new_figure
-from torchbutterfly._text import describe, printable, table
+from torchbutterfly._text import describe, printable, sizes, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,12 +68,12 @@ class Report:
             [
                 layer.name,
                 describe(layer.architecture),
-                *_sizes(layer.params_before, layer.params_after),
+                *sizes(layer.params_before, layer.params_after),
                 *map(_figure, (layer.relative_error, layer.lower_bound, layer.weighted_error)),
             ]
             for layer in self.layers
         ]
-        total = ["total", "", *_sizes(self.params_before, self.params_after), "", "", ""]
+        total = ["total", "", *sizes(self.params_before, self.params_after), "", "", ""]
         lines = [table([row[: 8 if weighted else 7] for row in (header, *rows, total)], labels=2)]
         lines += [printable(f"skipped {name}: {reason}") for name, reason in self.skipped.items()]
         if self.output_error is not None:
@@ -85,12 +85,12 @@ class Report:
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draws each layer's size and error, and saves the figure if given a path."""
         figure = new_figure(10, 1.5 + 0.22 * len(self.layers))
-        sizes, errors = figure.subplots(1, 2, sharey=True)
+        shares, errors = figure.subplots(1, 2, sharey=True)
         places = range(len(self.layers))
-        sizes.barh(places, [layer.params_after / layer.params_before for layer in self.layers])
+        shares.barh(places, [layer.params_after / layer.params_before for layer in self.layers])
         names = [printable(layer.name) for layer in self.layers]
-        sizes.set_yticks(places, names, fontsize=7, parse_math=False)
-        sizes.set(xlabel="share of the weights kept", ylim=(max(len(places), 1) - 0.5, -0.5))
+        shares.set_yticks(places, names, fontsize=7, parse_math=False)
+        shares.set(xlabel="share of the weights kept", ylim=(max(len(places), 1) - 0.5, -0.5))
         markers = {"relative_error": "o", "lower_bound": "|", "weighted_error": "s"}
         for field, marker in markers.items():
             values = [getattr(layer, field) for layer in self.layers]
@@ -100,10 +100,6 @@ class Report:
         errors.set(xlabel="error, as a share of the weight's norm", xlim=(0, None))
         figure.suptitle(f"{self.params_before:,} weights to {self.params_after:,}")
         return finish(figure, path)
-
-
-def _sizes(before: int, after: int) -> list[str]:
-    return [f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""]
 
 
 def _figure(value: float | None) -> str:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from torchbutterfly import _checks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike
+from torchbutterfly._layers import standard_operators
+from torchbutterfly._layers.standard_operators import is_exporting_to_onnx
 from torchbutterfly._layers.weight import READ_ONLY, lazy_weight
 from torchbutterfly._matrix import ButterflyMatrix, check_indices, index_map, padding_map
 
@@ -36,6 +38,8 @@ class ButterflyLayer(nn.Module):
     bias: Any
     rows: Tensor | None
     cols: Tensor | None
+    # So that decompress gives GPT-2 its own transposed layer back.
+    _replaces_conv1d = False
 
     def _set_up(
         self,
@@ -93,6 +97,19 @@ class ButterflyLayer(nn.Module):
         if indices is not None and not indices.is_meta:
             self._given_maps[name] = indices.to("cpu", copy=True)
 
+    def _checked_maps(self) -> dict[str, Tensor]:
+        """For a layer whose tensors a loader has set: what `_given_maps` should now be."""
+        if len({values.dtype for values in self.parameters()}) > 1:
+            raise TypeError("the factors and the bias differ in dtype")
+        maps = {}
+        for name, size in zip(("rows", "cols"), self.architecture.shape, strict=True):
+            if (indices := getattr(self, name)) is not None:
+                if indices.dtype != torch.int64:
+                    raise TypeError(f"{name} must be int64, got {indices.dtype}")
+                check_indices(indices, size, name)
+                maps[name] = indices.to("cpu", copy=True)
+        return maps
+
     def _reset_maps(self) -> None:
         device = self._factors()[0].device
         sides = zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
@@ -108,7 +125,8 @@ class ButterflyLayer(nn.Module):
         held = self._parameters
         factors = [held[n] if n in held else getattr(self, n) for n in self._factor_names]
         maps = self._buffers
-        return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])  # type: ignore[arg-type]
+        multiply = standard_operators.multiply if is_exporting_to_onnx() else _ops.multiply
+        return multiply(input, factors, bias, maps["rows"], maps["cols"])  # type: ignore[arg-type]
 
     def _weight_shape(self) -> tuple[int, ...]:
         return self._shape
@@ -164,6 +182,9 @@ class ButterflyLayer(nn.Module):
                 self._keep_map(name, indices)
                 if getattr(self, name) is None:  # the state brings a permutation of its own
                     self._reset_maps()
+        placeholder = state_dict.get(prefix + "weight")  # as save_pretrained writes it
+        if isinstance(placeholder, Tensor) and placeholder.shape == (0,):
+            del state_dict[prefix + "weight"]
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _dense_copy(self, dense: _Dense) -> _Dense:

@@ -30,6 +30,10 @@ _IN_PLACE_OPERATORS = frozenset(
 _CONVERSIONS = frozenset("to type_as contiguous float double half bfloat16 cpu".split())
 
 
+def linear_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    return {**dict(zip(("input", "weight", "bias"), args, strict=False)), **kwargs}
+
+
 def _name_of(function: Callable[..., Any]) -> str:
     """The name of a function or method, or of the property that it gets or sets."""
     name: str = getattr(function, "__name__", "")
@@ -44,6 +48,8 @@ class LazyWeight(Tensor):
     _layer: ButterflyLayer
     _transposed: bool
     _detached: bool
+    # Tells transformers' initializers, which write to `.weight`, to pass it by.
+    _is_hf_initialized = True
 
     @staticmethod
     def __new__(
@@ -125,7 +131,7 @@ def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
     is_linear = func is functional.linear
     if not is_linear and name not in ("matmul", "__matmul__"):
         return None
-    given = dict(zip(("input", "weight", "bias"), args, strict=False)) | kwargs
+    given = linear_arguments(args, kwargs)
     input, weight = given.get("input"), given.get("weight")
     if not isinstance(weight, LazyWeight) or isinstance(input, LazyWeight) or "out" in given:
         return None
@@ -134,7 +140,27 @@ def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
     return weight._layer._multiply(given["input"], given.get("bias"))
 
 
+class TracedWeight(Tensor):
+    """For torch.compile: the dense matrix, which is dropped from the graph if only F.linear uses it."""
+
+    _layer: ButterflyLayer
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is functional.linear:
+            given = linear_arguments(args, kwargs)
+            if isinstance(given["weight"], cls):
+                return given["weight"]._layer._multiply(given["input"], given.get("bias"))
+        with torch._C.DisableTorchFunctionSubclass():
+            return func(*args, **kwargs)
+
+
 def lazy_weight(layer: ButterflyLayer) -> Tensor:
-    if torch.compiler.is_compiling():
-        return layer.matrix.to_dense().view(layer._weight_shape())
-    return LazyWeight(layer)
+    if not torch.compiler.is_dynamo_compiling():
+        return LazyWeight(layer)
+    weight = layer.matrix.to_dense().view(layer._weight_shape()).as_subclass(TracedWeight)
+    weight._layer = layer
+    return weight

@@ -1,0 +1,8 @@
+"""`python -m torchbutterfly`."""
+
+import sys
+
+from torchbutterfly._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,60 @@
+"""List the butterfly layers of a saved file or folder."""
+
+import argparse
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from torchbutterfly._files import reading
+from torchbutterfly._files.layout import KEY, Layout, parse_json
+from torchbutterfly._text import describe, sizes, table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", metavar="PATH", type=Path, help="a saved file, or a model's folder")
+
+
+def _layout_of_folder(folder: Path) -> Layout:
+    path = folder / "config.json"
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} has no config.json: name a model's folder, or a file")
+    config = parse_json(path.read_bytes(), str(path))
+    record = config.get("quantization_config") if isinstance(config, dict) else None
+    if not isinstance(record, dict) or record.get("quant_method") != KEY:
+        raise ValueError(f"{folder} records no butterfly layers: compress the model first")
+    return Layout.from_dict(record, str(folder))
+
+
+def _with_numbers_in_order(name: str) -> str:
+    return re.sub(r"\d+", lambda number: number[0].zfill(9), name)
+
+
+def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    path: Path = arguments.path
+    files = sorted(path.glob("model*.safetensors")) if path.is_dir() else [path]
+    shapes = reading.shapes_in_all(files)
+    if path.is_dir():
+        layout = _layout_of_folder(path)
+        layout.check_against(shapes, str(path))
+    else:
+        with reading.opened(path) as file:
+            layout = reading.layout_in(file, path)
+
+    layers, rows = [], [["layer", "architecture", "shape", "dense", "stored", "kept"]]
+    before = after = 0
+    for name in sorted(layout.layers, key=_with_numbers_in_order):
+        layer = layout.layers[name]
+        dense, stored = math.prod(layer.shape), layer.architecture.num_params
+        before, after = before + dense, after + stored
+        layers.append({"name": name, **vars(layer), "params_before": dense, "params_after": stored})
+        shape = "{} x {}".format(*layer.shape)
+        rows.append(
+            [name or "(matrix)", describe(layer.architecture), shape, *sizes(dense, stored)]
+        )
+    rows.append(["total", "", "", *sizes(before, after)])
+    values = sum(map(math.prod, shapes.values()))
+    size = sum(file.stat().st_size for file in files)
+    record = {"layers": layers, "params_before": before, "params_after": after}
+    text = f"{table(rows, labels=2)}\n{values:,} values in all, in {size:,} bytes"
+    return text, record | {"values": values, "bytes": size}

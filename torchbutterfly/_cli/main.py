@@ -1,0 +1,51 @@
+"""Parses the command line, runs one command, and turns a user's mistake into one message."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+
+import torchbutterfly
+from torchbutterfly._cli import compress, factorize, inspect
+from torchbutterfly._text import printable
+
+_MISTAKES = (OSError, ValueError, TypeError, RuntimeError, ImportError, MemoryError)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchbutterfly", description=torchbutterfly.__doc__)
+    parser.add_argument("--version", action="version", version=torchbutterfly.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (compress, factorize, inspect):
+        name = module.__name__.rpartition(".")[2]
+        # Abbreviations would break whenever an option is added.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 for a failure and 130 for Ctrl-C. Wrong usage exits with 2."""
+    arguments = _parser().parse_args(argv)
+    try:
+        # Only the result goes to stdout, whatever other libraries print.
+        with contextlib.redirect_stdout(sys.stderr):
+            text, record = arguments.run(arguments)
+        text = json.dumps(record, indent=2) if arguments.json else text
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except _MISTAKES as error:
+        print(f"torchbutterfly: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchbutterfly: interrupted", file=sys.stderr)
+        return 130
+    return 0

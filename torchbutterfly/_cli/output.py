@@ -1,0 +1,52 @@
+"""Where a command writes, and what it tells on the way."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchbutterfly._text import printable
+
+
+def tell(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def check_target(target: Path, source: str | Path, force: bool, is_folder: bool) -> None:
+    """Before the work starts, so that none of it is wasted."""
+    if not target.absolute().parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: create the folder {target.parent} first")
+    if not os.path.lexists(target):
+        return
+    if target.exists() and os.path.exists(source) and target.samefile(source):
+        raise FileExistsError(f"{target} is the input, which would be lost: name another output")
+    if target.is_dir() != is_folder:
+        found = "a folder" if target.is_dir() else "a file"
+        raise FileExistsError(f"{target} is {found} already: name another output")
+    if not force and not (is_folder and not any(target.iterdir())):
+        raise FileExistsError(f"{target} exists: pass --force to overwrite it, or name another")
+
+
+@contextmanager
+def new_folder(target: Path) -> Iterator[Path]:
+    """Yields a folder whose files reach `target` only if all goes well.
+
+    In an existing folder, an earlier model's files are replaced and all others are kept.
+    """
+    target = Path(os.path.realpath(target))
+    home = target if target.exists() else target.parent
+    with tempfile.TemporaryDirectory(prefix=".torchbutterfly-", dir=home) as scratch:
+        folder = Path(scratch, "new")
+        folder.mkdir()
+        yield folder
+        if not target.exists():
+            folder.rename(target)
+            return
+        weights = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
+        stale = {path for pattern in weights for path in target.glob(pattern)}
+        for path in list(folder.iterdir()):
+            stale.discard(path.replace(target / path.name))
+        for path in stale:
+            path.unlink()

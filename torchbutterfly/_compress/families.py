@@ -1,0 +1,63 @@
+"""The architectures that `compress` considers for a layer."""
+
+from collections.abc import Callable, Iterable
+
+from torchbutterfly._architecture import Architecture
+
+# An output costs the kernel about this many multiply-adds beyond those of its block's row.
+_COST_OF_AN_OUTPUT = 6
+# The kernel does about this share of what BLAS does in a cycle, or more.
+_EFFICIENCY = 0.8
+# Below this many weights, the call's own cost hides that of the arithmetic.
+_TOO_SMALL_TO_TIME = 64 * 64
+
+
+def is_faster_than_dense(architecture: Architecture, m: int, n: int) -> bool:
+    """By a count of the work, so that the choice is the same on every run and machine."""
+    if m * n <= _TOO_SMALL_TO_TIME:
+        return architecture.num_params < m * n
+    work = sum(p.num_params + _COST_OF_AN_OUTPUT * p.shape[0] for p in architecture)
+    return work <= _EFFICIENCY * m * (n + _COST_OF_AN_OUTPUT)
+
+
+def _largest(family: Callable[[int], Architecture], params: int) -> Architecture | None:
+    """A family's size is proportional to its rank."""
+    rank = params // family(1).num_params
+    return family(rank) if rank > 0 else None
+
+
+def low_rank(m: int, n: int, params: int) -> Architecture | None:
+    return _largest(lambda rank: Architecture.low_rank(m, n, rank), params)
+
+
+def monarch(m: int, n: int, params: int, blocks: int) -> Architecture | None:
+    return _largest(lambda rank: Architecture.monarch(m, n, (blocks, blocks), rank), params)
+
+
+def shared_bases(m: int, n: int, params: int, blocks: tuple[int, int]) -> Architecture | None:
+    return _largest(lambda rank: Architecture.shared_bases(m, n, blocks, rank), params)
+
+
+def chainable(m: int, n: int, params: int) -> list[Architecture]:
+    """Low rank first. Monarch needs blocks that are not tiny, and that divide the matrix."""
+    counts = [p for p in (2, 4, 8) if m % p == n % p == 0 and min(m, n) >= 4 * p]
+    found = [low_rank(m, n, params), *(monarch(m, n, params, p) for p in counts)]
+    return [architecture for architecture in found if architecture is not None]
+
+
+def richer(m: int, n: int, params: int) -> list[Architecture]:
+    """What may beat low rank once it is weighted and refined, and still runs fast."""
+    # The error is least, and nearly flat, where the middle factor has up to a fifth of the weights.
+    counts = [p for p in (16, 12, 8, 6, 4, 3, 2) if 4 * p * p <= m + n and 8 * p <= min(m, n)]
+    counts = [p for p in counts if m % p == n % p == 0] or counts
+    bases = (shared_bases(m, n, params, (p, p)) for p in counts)
+
+    def fast(options: Iterable[Architecture | None]) -> list[Architecture]:
+        return [chain for chain in options if chain and is_faster_than_dense(chain, m, n)][:1]
+
+    return fast([monarch(m, n, params, 2)]) + fast(bases)
+
+
+def highest_fast_rank(m: int, n: int) -> int:
+    ranks = range(m * n // (m + n), 0, -1)
+    return next((r for r in ranks if is_faster_than_dense(Architecture.low_rank(m, n, r), m, n)), 0)

@@ -1,0 +1,79 @@
+"""Runs a model with other code in place of its layers, without changing which modules it has."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from torchbutterfly._layers.weight import linear_arguments
+from torchbutterfly._models.sites import Site
+
+
+@contextmanager
+def forwards_replaced(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
+    with ExitStack() as undo:
+        for module, forward in forwards.items():
+            if "forward" in vars(module):
+                undo.callback(setattr, module, "forward", module.forward)
+            else:
+                undo.callback(vars(module).pop, "forward", None)
+            module.forward = forward
+        yield
+
+
+class Tap(TorchFunctionMode):
+    """Sees every use of the sites: as modules, and as F.linear(x, layer.weight)."""
+
+    def __init__(self, sites: Iterable[Site], layers: Mapping[Site, nn.Module]) -> None:
+        super().__init__()
+        self._sites = {id(site.module.weight): site for site in sites}
+        self._layers = layers
+        self._is_inside = False
+
+    def run(self, work: Callable[[], Tensor]) -> Tensor:
+        forwards = {s.module: functools.partial(self._enter, s) for s in self._sites.values()}
+        with forwards_replaced(forwards), self:
+            return work()
+
+    def on_site(self, site: Site, input: Tensor) -> Tensor:
+        """The site's output: from its stand-in if it has one, else from the dense layer."""
+        if site in self._layers:
+            output: Tensor = self._layers[site].forward(input)
+        else:
+            output = type(site.module).forward(site.module, input)
+        return output
+
+    def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Any other call of a torch function that the model makes."""
+        return func(*args, **kwargs)
+
+    def _enter(self, site: Site, *args: Tensor, **kwargs: Tensor) -> Tensor:
+        (input,) = (*args, *kwargs.values())
+        self._is_inside = True
+        try:
+            return self.on_site(site, input)
+        finally:
+            self._is_inside = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if self._is_inside:
+            return func(*args, **kwargs)
+        if func is functional.linear:
+            given = linear_arguments(args, kwargs)
+            site = self._sites.get(id(given["weight"]))
+            if site is not None and isinstance(site.module, nn.Linear):
+                output, own = self._enter(site, given["input"]), site.module.bias
+                if given.get("bias") is own:
+                    return output
+                output = output if own is None else output - own
+                return output if given.get("bias") is None else output + given["bias"]
+        return self.on_function(func, args, kwargs)

@@ -1,0 +1,121 @@
+"""The record of which layers are butterfly layers. docs/files.md gives the format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from torchbutterfly._architecture import Architecture
+from torchbutterfly._checks import integers
+from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._models.sites import Site, dense_class
+from torchbutterfly._models.surgery import butterfly_layers
+
+FORMAT = 1
+KEY = "torchbutterfly"
+
+Shapes = Mapping[str, Sequence[int]]
+
+
+@dataclass(frozen=True)
+class LayerRecord:
+    shape: tuple[int, int]
+    architecture: Architecture
+
+
+@dataclass(frozen=True)
+class Layout:
+    layers: dict[str, LayerRecord]
+    # A tensor with several names is stored under one; this leads there from the others.
+    aliases: dict[str, str]
+
+    @classmethod
+    def of(cls, model: nn.Module, aliases: dict[str, str]) -> Layout:
+        layers = butterfly_layers(model).items()
+        return cls({name: LayerRecord(m._shape, m.architecture) for name, m in layers}, aliases)
+
+    def to_dict(self) -> dict[str, Any]:
+        layers = {
+            name: {"shape": list(layer.shape), "architecture": list(map(list, layer.architecture))}
+            for name, layer in self.layers.items()
+        }
+        return {"format": FORMAT, "layers": layers, "aliases": self.aliases}
+
+    @classmethod
+    def from_json(cls, text: str, source: str) -> Layout:
+        return cls.from_dict(parse_json(text, source), source)
+
+    @classmethod
+    def from_dict(cls, record: object, source: str) -> Layout:
+        version = record.get("format") if isinstance(record, dict) else None
+        if not isinstance(record, dict) or type(version) is not int or version < 1:
+            raise damaged(source, "it has no format version")
+        if version > FORMAT:
+            raise ValueError(
+                f"{source} has format version {version}, which is newer than this torchbutterfly's "
+                f"{FORMAT}: upgrade torchbutterfly"
+            )
+        layers, aliases = record.get("layers"), record.get("aliases")
+        if not isinstance(layers, dict) or not isinstance(aliases, dict):
+            raise damaged(source, "it does not list its layers and aliases")
+        if not all(isinstance(name, str) for name in aliases.values()):
+            raise damaged(source, "an alias is not a name")
+        return cls({name: _layer(entry, name, source) for name, entry in layers.items()}, aliases)
+
+    def check_against(self, shapes: Shapes, source: str) -> None:
+        """The record must describe tensors that the file really holds, which bounds its sizes."""
+        for alias, name in self.aliases.items():
+            if name not in shapes or alias in shapes:
+                raise damaged(source, f"the alias {alias!r} does not stand for one stored tensor")
+        for name, layer in self.layers.items():
+            chain = layer.architecture
+            wanted = {f"factor_{i}": (a, d, b, c) for i, (a, b, c, d) in enumerate(chain)}
+            for side, count, size in zip(("rows", "cols"), layer.shape, chain.shape, strict=True):
+                if count < size or self.stored_name(name, side) in shapes:
+                    wanted[side] = (count,)  # type: ignore[assignment]
+            for part, shape in wanted.items():
+                key = self.stored_name(name, part)
+                if tuple(shapes.get(key, ())) != shape:
+                    raise damaged(source, f"it lacks a tensor {key!r} of shape {shape}")
+
+    def stored_name(self, layer: str, part: str) -> str:
+        key = f"{layer}.{part}" if layer else part
+        return self.aliases.get(key, key)
+
+    def empty_layer(self, name: str, dense: nn.Module, shapes: Shapes) -> ButterflyLayer | None:
+        """The recorded layer on the meta device; None if it cannot stand in for this one."""
+        record, site = self.layers[name], Site(name, dense)
+        if dense_class(dense) is None or getattr(dense, "groups", 1) != 1:
+            return None
+        if site.shape != record.shape:
+            return None
+        maps = [side for side in ("rows", "cols") if self.stored_name(name, side) in shapes]
+        return site.empty_replacement(record.architecture, maps)
+
+
+def damaged(source: str, problem: str) -> ValueError:
+    return ValueError(f"{source} is damaged: {problem}. Save it again, or restore a copy")
+
+
+def parse_json(text: str | bytes, source: str) -> object:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise damaged(source, "its record of layers is not JSON") from None
+
+
+def _layer(entry: object, name: str, source: str) -> LayerRecord:
+    if not isinstance(entry, dict):
+        raise damaged(source, f"layer {name!r} has no description")
+    try:
+        height, width = integers(entry.get("shape"), "its shape", 2)
+        architecture = Architecture(entry.get("architecture", ()))
+    except (TypeError, ValueError) as error:
+        raise damaged(source, f"in layer {name!r}, {str(error)[:300]}") from None
+    if not (1 <= height <= architecture.shape[0] and 1 <= width <= architecture.shape[1]):
+        raise damaged(source, f"the shape of layer {name!r} does not fit its architecture")
+    return LayerRecord((height, width), architecture)

@@ -1,0 +1,71 @@
+"""Hugging Face folders."""
+
+import importlib
+import os
+from typing import Any
+
+from safetensors import SafetensorError
+
+from torchbutterfly._files.layout import KEY, Layout
+from torchbutterfly._files.reading import Path
+
+
+def read_config(source: Path) -> Any:
+    """Of a folder or a hub name. Code that comes with a model is never run."""
+    importlib.import_module("torchbutterfly.huggingface")
+    from transformers import AutoConfig
+
+    name = os.fspath(source)
+    if os.path.isfile(name):
+        raise NotADirectoryError(f"{name} is a file: name the model's folder, or use load()")
+    if os.path.isdir(name) and not os.path.isfile(os.path.join(name, "config.json")):
+        raise FileNotFoundError(f"{name} has no config.json: name a Hugging Face model's folder")
+    could_be_on_hub = isinstance(source, str) and name.count("/") <= 1 and name[:1].isalnum()
+    if not os.path.isdir(name) and not could_be_on_hub:
+        raise FileNotFoundError(f"there is no folder {name}: check the path")
+    return AutoConfig.from_pretrained(name, trust_remote_code=False)
+
+
+def recorded_layout(config: Any, source: Path) -> Layout | None:
+    record = getattr(config, "quantization_config", None)
+    if not isinstance(record, dict) or record.get("quant_method") != KEY:
+        return None
+    return Layout.from_dict(record, os.fspath(source))
+
+
+def open_model(source: Path, config: Any, **options: Any) -> tuple[Any, list[str]]:
+    """The model, as the class that saved it, and the weights that the folder lacked."""
+    import transformers
+
+    kind: Any = getattr(transformers, str((config.architectures or ["AutoModel"])[0]), None)
+    is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
+    if not is_model and kind is not transformers.AutoModel:
+        raise ValueError(
+            f"{source} holds a {config.architectures[0]!r}, which transformers does not have: "
+            "import torchbutterfly.huggingface, and call that class's own from_pretrained"
+        )
+    options |= {"use_safetensors": True, "trust_remote_code": False, "output_loading_info": True}
+    try:
+        model, found = kind.from_pretrained(os.fspath(source), **options)
+    except SafetensorError as error:
+        raise ValueError(
+            f"the weights in {source} are cut short ({error}): copy them again"
+        ) from None
+    return model, sorted(found["missing_keys"])
+
+
+def from_pretrained(path: Path, **options: Any) -> Any:
+    """Opens a folder that `save_pretrained` wrote after `compress`, as the class that saved it.
+
+    `options` go to transformers' own `from_pretrained`.
+    """
+    config = read_config(path)
+    if recorded_layout(config, path) is None:
+        raise ValueError(
+            f"{path} records no butterfly layers. Open a dense model with transformers itself, "
+            "and call save_pretrained after compress"
+        )
+    model, missing = open_model(path, config, **options)
+    if missing:
+        raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
+    return model

@@ -1,0 +1,193 @@
+"""A whole model in one safetensors file."""
+
+import itertools
+import json
+from collections.abc import Iterable
+from typing import Any, TypeVar, overload
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from torchbutterfly._files.atomic import replacing
+from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
+from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_in
+from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._models.integrations import prepare_integrations
+from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
+
+_Model = TypeVar("_Model", bound=nn.Module)
+
+
+def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
+    """Buffers that a state dict leaves out are here too: a model on the meta device lacks them."""
+    return dict(
+        itertools.chain(
+            model.named_parameters(remove_duplicate=False),
+            model.named_buffers(remove_duplicate=False),
+        )
+    )
+
+
+def save(model: nn.Module, path: Path) -> None:
+    """Writes every parameter and buffer, and which layers are butterfly layers.
+
+    The write is atomic: if it fails, a file that was at `path` is still there.
+    """
+    model = checked_model(model)
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
+    tensors = _tensors_of(model)
+    known = {id(tensor) for tensor in tensors.values()}
+    for name, value in model.state_dict(keep_vars=True).items():
+        if id(value) not in known:
+            raise ValueError(
+                f"the model's state {name!r} is neither a parameter nor a buffer, and would be "
+                "lost: register it as a buffer, or save model.state_dict() by other means"
+            )
+    first_names: dict[int, str] = {}
+    stored, aliases, memories = {}, {}, set()
+    for name, tensor in tensors.items():
+        if (first := first_names.setdefault(id(tensor), name)) != name:
+            aliases[name] = first
+            continue
+        values = _plain(name, tensor)
+        is_shared = values.untyped_storage().data_ptr() in memories
+        memories.add(values.untyped_storage().data_ptr())
+        values = values.clone() if is_shared else values
+        stored |= (
+            {name + PAIRS: torch.view_as_real(values)} if _needs_pairs(values) else {name: values}
+        )
+    layout = Layout.of(model, aliases)
+    with replacing(path) as temporary:
+        try:
+            save_file(stored, temporary, {KEY: json.dumps(layout.to_dict())})
+        except SafetensorError as error:
+            raise OSError(f"cannot write {path}: {error}") from None
+
+
+def _needs_pairs(values: Tensor) -> bool:
+    return values.dtype == torch.complex128
+
+
+def _plain(name: str, tensor: Tensor) -> Tensor:
+    if tensor.is_meta or nn.parameter.is_lazy(tensor):
+        raise ValueError(f"{name} has no values yet: load or initialize the model before saving it")
+    if type(tensor) not in (Tensor, nn.Parameter) or tensor.layout != torch.strided:
+        raise ValueError(f"{name} is sharded, quantized or sparse: make it a plain tensor first")
+    return tensor.detach().cpu().resolve_conj().contiguous()
+
+
+@overload
+def load(model: _Model, path: Path) -> _Model: ...
+@overload
+def load(model: None, path: Path) -> ButterflyLinear: ...
+def load(model: nn.Module | None, path: Path) -> nn.Module:
+    """Gives a freshly built model the layers and the values that `save` wrote, and returns it.
+
+    The model may be on the meta device, and then ends on the CPU. Values keep their saved dtype.
+    If the file does not fit, the model is unchanged. A file of one bare ButterflyLinear needs no
+    model: pass None.
+    """
+    with opened(path) as file, torch.inference_mode(False):
+        layout, shapes = layout_in(file, path), shapes_in(file)
+        model = _bare_layer(layout, shapes, path) if model is None else model
+        inner = checked_model(model)
+        with operating_on(inner) as surgery:
+            devices = _swap_layers(inner, surgery, layout, shapes, path)
+            surgery.tidy()  # what is still dense has its usual names again
+            _fill(inner, surgery, file, layout, devices, path)
+            for name, layer in butterfly_layers(inner).items():
+                try:
+                    surgery.set(layer, "_given_maps", layer._checked_maps())
+                except (TypeError, ValueError) as error:
+                    raise damaged(str(path), f"in layer {name!r}, {error}") from None
+    prepare_integrations()
+    return model
+
+
+def _bare_layer(layout: Layout, shapes: Shapes, path: Path) -> ButterflyLinear:
+    if set(layout.layers) != {""}:
+        raise ValueError(f"{path} holds a whole model: pass one, built as it was before compress")
+    (height, width), chain = layout.layers[""].shape, layout.layers[""].architecture
+    return ButterflyLinear(width, height, "bias" in shapes, architecture=chain, device="meta")
+
+
+def _mismatch(path: Path, problem: str) -> ValueError:
+    return ValueError(
+        f"{path} does not fit this model: {problem}. Build the model as it was built before it "
+        "was compressed"
+    )
+
+
+def _swap_layers(
+    model: nn.Module, surgery: Surgery, layout: Layout, shapes: Shapes, path: Path
+) -> dict[nn.Module, torch.device]:
+    """Returns the device of the layer that each new one replaces."""
+    modules = dict(model.named_modules())
+    swaps = {}
+    for name, record in layout.layers.items():
+        if name not in modules:
+            raise _mismatch(path, f"the model has no layer {name!r}")
+        if not name:  # a bare layer cannot be swapped, only filled
+            if Layout.of(model, {}).layers.get("") != record:
+                raise ValueError(
+                    f"{path} holds one bare layer, which cannot be swapped in place: write "
+                    "layer = load(None, path)"
+                )
+            for side, count in zip(("rows", "cols"), record.shape, strict=True):
+                if side in shapes:
+                    surgery.set(
+                        model, side, torch.arange(count, device=next(model.parameters()).device)
+                    )
+        elif (layer := layout.empty_layer(name, modules[name], shapes)) is not None:
+            swaps[modules[name]] = layer
+        else:
+            raise _mismatch(path, f"{name!r} is not a layer of shape {record.shape}")
+    surgery.swap(swaps)
+    return {new: old.weight.device for old, new in swaps.items()}
+
+
+def _some(names: Iterable[str]) -> str:
+    first, *others = sorted(names)
+    return f"{first!r} and {len(others)} more" if others else repr(first)
+
+
+def _fill(
+    model: nn.Module,
+    surgery: Surgery,
+    file: Any,
+    layout: Layout,
+    devices: dict[nn.Module, torch.device],
+    path: Path,
+) -> None:
+    shapes, slots = shapes_in(file), _tensors_of(model)
+    sources = {name: name for name in shapes} | layout.aliases
+    if lacking := slots.keys() - sources.keys():
+        raise _mismatch(path, f"the file lacks {_some(lacking)}")
+    if extra := sources.keys() - slots.keys():
+        raise _mismatch(path, f"the model lacks {_some(extra)}")
+    for name, slot in slots.items():
+        if not nn.parameter.is_lazy(slot) and slot.shape != shapes[sources[name]]:
+            sizes = f"{shapes[sources[name]]} in the file and {tuple(slot.shape)} in the model"
+            raise _mismatch(path, f"{name!r} has shape {sizes}")
+
+    loaded: dict[str, Tensor] = {}
+    for name, slot in slots.items():
+        holder_name, _, attribute = name.rpartition(".")
+        holder = model.get_submodule(holder_name)
+        if sources[name] not in loaded:
+            device = devices.get(holder, slot.device)
+            values = tensor_in(file, sources[name], "cpu" if device.type == "meta" else device)
+            if _is_whole(values) != _is_whole(slot):
+                raise _mismatch(path, f"{name!r} is {values.dtype} in the file, not {slot.dtype}")
+            is_parameter = isinstance(slot, nn.Parameter)
+            loaded[sources[name]] = (
+                nn.Parameter(values, slot.requires_grad) if is_parameter else values
+            )
+        surgery.set(holder, attribute, loaded[sources[name]])
+
+
+def _is_whole(tensor: Tensor) -> bool:
+    return not (tensor.is_floating_point() or tensor.is_complex())

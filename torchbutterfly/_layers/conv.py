@@ -1,0 +1,129 @@
+"""The replacement for nn.Conv2d."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchbutterfly._architecture import ArchitectureLike
+from torchbutterfly._factorize import factorize
+from torchbutterfly._layers.base import ButterflyLayer, Device
+from torchbutterfly._matrix import ButterflyMatrix
+
+Pair = int | tuple[int, int]
+
+
+def geometry(conv: nn.Conv2d) -> dict[str, Any]:
+    """The arguments that a dense and a butterfly convolution share."""
+    names = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation")
+    return {name: getattr(conv, name) for name in (*names, "groups", "padding_mode")}
+
+
+def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
+    """What each output pixel sees, as (..., height, width, in·kh·kw)."""
+    if images.ndim not in (3, 4) or images.shape[-3] != conv.in_channels:
+        raise RuntimeError(
+            f"the input must have shape (N, {conv.in_channels}, H, W) or "
+            f"({conv.in_channels}, H, W), got {tuple(images.shape)}"
+        )
+    if any(conv._reversed_padding_repeated_twice):
+        mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
+        images = functional.pad(images, conv._reversed_padding_repeated_twice, mode)
+    if conv.kernel_size == (1, 1):
+        return images[..., :: conv.stride[0], :: conv.stride[1]].movedim(images.ndim - 3, images.ndim - 1)
+    for size, stride, dilation in zip(conv.kernel_size, conv.stride, conv.dilation, strict=True):
+        span = dilation * (size - 1) + 1
+        if images.shape[-2] < span:
+            raise RuntimeError(
+                f"the padded input has a side of {images.shape[-2]} but the kernel spans {span}: "
+                "use a larger input or more padding"
+            )
+        # Each round moves the next side of the image to the last place but one.
+        images = images.unfold(images.ndim - 2, span, stride)[..., ::dilation]
+    return images.movedim(images.ndim - 5, images.ndim - 3).flatten(images.ndim - 3)
+
+
+def _is_channels_last(images: Tensor) -> bool:
+    return images.ndim == 4 and images.stride(1) == 1 and not images.is_contiguous()
+
+
+# It is an nn.Conv2d so that tools which look for one, such as PEFT, accept it.
+class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[misc]
+    """A convolution whose weight, as an (out, in·kh·kw) matrix, is a butterfly matrix.
+
+    The arguments are those of nn.Conv2d, with one group, and ButterflyLinear's `architecture`.
+    The output is channels-last if the input is.
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Pair,
+        stride: Pair = 1,
+        padding: Pair | str = 0,
+        dilation: Pair = 1,
+        groups: int = 1,
+        bias: bool = True,
+        padding_mode: Any = "zeros",
+        *,
+        architecture: ArchitectureLike | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        nn.Module.__init__(self)  # nn.Conv2d's own would make the dense weight
+        if groups != 1:
+            raise ValueError(f"groups must be 1, got {groups}: keep a grouped convolution dense")
+        sizes = kernel_size, stride, padding, dilation
+        like = nn.Conv2d(in_channels, out_channels, *sizes, 1, False, padding_mode, "meta")
+        if min(*like.stride, *like.dilation) < 1 or min(like._reversed_padding_repeated_twice) < 0:
+            raise ValueError(
+                "stride and dilation must be positive and padding must not be negative, got "
+                f"{stride}, {dilation} and {padding}"
+            )
+        for name in (*geometry(like), "transposed", "output_padding"):
+            setattr(self, name, getattr(like, name))
+        self._reversed_padding_repeated_twice = like._reversed_padding_repeated_twice
+        shape = out_channels, in_channels * math.prod(self.kernel_size)
+        self._set_up(shape, bias, architecture, device, dtype)
+
+    @classmethod
+    def from_conv(
+        cls, conv: nn.Conv2d, architecture: ArchitectureLike, **factorize_options: Any
+    ) -> ButterflyConv2d:
+        """Approximates a dense layer, with the options of `factorize`. That layer is unchanged."""
+        if not isinstance(conv, nn.Conv2d):
+            raise TypeError(f"from_conv takes an nn.Conv2d, got {type(conv).__name__}")
+        matrix = factorize(conv.weight.flatten(1), architecture, **factorize_options)
+        layer = cls._from_matrix(conv, matrix, conv.bias)
+        layer._inherit(conv)
+        return layer
+
+    @classmethod
+    def _from_matrix(
+        cls, like: nn.Conv2d, matrix: ButterflyMatrix, bias: Tensor | None
+    ) -> ButterflyConv2d:
+        layer = cls(
+            **geometry(like), bias=bias is not None, architecture=matrix.architecture, device="meta"
+        )
+        layer._adopt(matrix, bias)
+        return layer
+
+    def to_conv(self) -> nn.Conv2d:
+        """A dense layer that computes the same."""
+        dense = nn.Conv2d(**geometry(self), bias=self.bias is not None, device="meta")
+        return self._dense_copy(dense)
+
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self.out_channels, self.in_channels, *self.kernel_size
+
+    def forward(self, input: Tensor) -> Tensor:
+        output = self._multiply(patches(self, input), self.bias).movedim(input.ndim - 1, input.ndim - 3)
+        return output if _is_channels_last(input) else output.contiguous()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, architecture={list(self._patterns)}"  # type: ignore[no-untyped-call]

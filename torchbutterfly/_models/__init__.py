@@ -1,0 +1,1 @@
+"""Finding, swapping and running the layers of other people's models."""

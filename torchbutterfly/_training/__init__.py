@@ -1,0 +1,1 @@
+"""Training of models that have butterfly layers."""
