@@ -1,0 +1,86 @@
+"""Small models, and ways to watch them."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.profiler import ProfilerActivity, profile
+
+import torchbutterfly as tb
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def unavailable(reason):
+    """CI has everything, so there a missing piece is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def run(*command, check=True, cwd=None, **variables):
+    environment = os.environ | variables
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, cwd=cwd, env=environment
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done
+
+
+def python(code, *arguments, **options):
+    return run(sys.executable, "-c", code, *arguments, **options)
+
+
+def mlp(*sizes):
+    sizes = sizes or (32, 64, 64, 32)
+    layers = [
+        part
+        for n, m in zip(sizes, sizes[1:], strict=False)
+        for part in (nn.Linear(n, m), nn.GELU())
+    ]
+    return nn.Sequential(*layers[:-1])
+
+
+def correlated(count, features, batch=16):
+    """Batches that lie near a subspace, away from zero, as real activations do."""
+    mixing = torch.randn(3, features, generator=torch.Generator().manual_seed(1))
+    rows = torch.randn(count * batch, 3) @ mixing / 2
+    return list((rows + 0.05 * torch.randn_like(rows) + 1).split(batch))
+
+
+def converted(model):
+    kinds = tb.ButterflyLinear | tb.ButterflyConv2d
+    return [name for name, module in model.named_modules() if isinstance(module, kinds)]
+
+
+def state_of(model):
+    """Everything about a model that a failed call must not change."""
+    modules = [
+        (name, id(m), type(m), m.training, sorted(vars(m)), list(m._forward_hooks))
+        for name, m in model.named_modules()
+    ]
+    tensors = [
+        (
+            name,
+            id(t),
+            t.requires_grad,
+            t.grad is None or t.grad.tolist(),
+            t.is_meta or str(t.tolist()),
+        )
+        for name, t in (*model.named_parameters(), *model.named_buffers())
+    ]
+    return modules, tensors
+
+
+@contextmanager
+def operators_called():
+    names = []
+    with profile(activities=[ProfilerActivity.CPU]) as recorded:
+        yield names
+    for event in recorded.events():
+        # An operator that passes through autograd is recorded twice, one inside the other.
+        if event.cpu_parent is None or event.cpu_parent.name != event.name:
+            names.append(event.name)

@@ -1,0 +1,43 @@
+"""What must hold for any library's model once it is compressed."""
+
+import copy
+
+import torch
+from helpers import converted, operators_called
+from torch import nn
+from torch.testing import assert_close
+
+import torchbutterfly as tb
+
+
+def check_drop_in(model, batch, forward, folder, calibrate):
+    """It runs on the kernel, equals its dense form, trains, and saves."""
+    model.eval()
+    fresh = copy.deepcopy(model)
+    layers = {
+        name
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Linear | nn.Conv2d) or type(module).__name__ == "Conv1D"
+    }
+    options = {"calibration": [batch] * 2, "forward": forward} if calibrate else {}
+    report = tb.compress(model, 0.4, **options)
+    assert layers <= {*converted(model), *report.skipped}
+    assert len(report.layers) >= 3
+    assert report.params_after <= 0.4 * report.params_before
+
+    with torch.no_grad(), operators_called() as names:
+        output = forward(model, batch)
+    assert names.count("torchbutterfly::multiply") >= len(report.layers)
+    assert "aten::eye" not in names  # no dense matrix is built
+    restored = tb.decompress(copy.deepcopy(model))
+    assert {k: v.shape for k, v in restored.state_dict().items()} == {
+        k: v.shape for k, v in fresh.state_dict().items()
+    }
+    assert_close(output, forward(restored, batch), atol=1e-4, rtol=1e-3)
+
+    tb.save(model, folder / "model.safetensors")
+    with torch.no_grad():
+        assert torch.equal(forward(tb.load(fresh, folder / "model.safetensors"), batch), output)
+
+    forward(model.train(), batch).square().sum().backward()
+    assert all(model.get_submodule(name).factor_0.grad is not None for name in converted(model))

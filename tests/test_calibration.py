@@ -1,0 +1,208 @@
+"""`compress` with calibration batches."""
+
+import copy
+
+import pytest
+import torch
+from helpers import converted, correlated, mlp, state_of
+from reference import relative
+from torch import nn
+from torch.nn import functional
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchbutterfly as tb
+from torchbutterfly._compress import statistics, streams
+
+
+def compressed(model, keep=0.25, **options):
+    model = copy.deepcopy(model)
+    return model, tb.compress(model, keep, **options)
+
+
+def test_it_beats_the_weights_alone_and_reports_the_real_change():
+    model, batches, x = mlp(), correlated(10, 32), torch.cat(correlated(10, 32))
+    small, report = compressed(model, calibration=batches)
+    assert relative(small(x), model(x)) < relative(compressed(model)[0](x), model(x)) / 4
+    assert report.params_after <= 0.25 * report.params_before
+    assert report.output_error == pytest.approx(
+        relative(small(batches[-1]), model(batches[-1])), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_layer_is_exact_on_the_subspace_that_it_sees(bias):
+    model, basis = nn.Sequential(nn.Linear(64, 64, bias)), torch.randn(4, 64)
+    x = torch.randn(400, 4) @ basis + torch.randn(64)
+    small, _ = compressed(model, 0.2, calibration=x[:300].split(30))
+    assert relative(small(x[300:]), model(x[300:])) < 0.01
+
+
+def test_the_budget_goes_where_it_matters():
+    class TwoBranches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.loud, self.quiet = nn.Linear(96, 96), nn.Linear(96, 96)
+            self.unused, self.ignored = nn.Linear(96, 96), nn.Linear(96, 96)
+
+        def forward(self, x):
+            return self.loud(x) + 1e-3 * self.quiet(x), self.ignored(x)
+
+    _, report = compressed(TwoBranches(), 0.55, calibration=torch.randn(20, 32, 96).unbind())
+    assert [layer.name for layer in report.layers] == ["quiet"]
+    assert "dense" in report.skipped["loud"]
+    assert "never reached" in report.skipped["unused"]
+    assert "does not depend" in report.skipped["ignored"]
+    assert report.params_before == 2 * 96 * 96
+
+
+def test_every_form_of_batches_gives_the_same_model():
+    model, batches = mlp(), correlated(4, 32)
+    x, buffer = torch.cat(batches), torch.empty(16, 32)
+    expected = compressed(model, calibration=batches)[0].state_dict()
+    for form in (
+        (buffer.copy_(batch) for batch in batches),
+        DataLoader(TensorDataset(x, torch.zeros(len(x))), 16),
+        DataLoader(TensorDataset(x.double()), 16),
+        [{"input": batch, "labels": None} for batch in batches],
+    ):
+        assert_close(compressed(model, calibration=form)[0].state_dict(), expected, rtol=0, atol=0)
+
+
+def test_a_lone_batch_is_parted_unless_it_is_one_sample():
+    model, (batch,) = mlp(), correlated(1, 32, 50)
+    assert 0 < compressed(model, calibration=[batch])[1].output_error < 0.2
+    small, report = compressed(model, calibration=[batch[:1]])
+    assert report.output_error is None
+    assert relative(small(batch[:1]), model(batch[:1])) < 1e-2
+
+
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16, torch.double])
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_frozen_models_in_any_precision_and_mode(dtype, mode):
+    model = mlp().to(dtype).requires_grad_(False)
+    with mode():
+        report = tb.compress(model, 0.25, calibration=correlated(10, 32))
+    assert report.output_error < 0.1
+    assert {(p.dtype, p.requires_grad, p.is_inference()) for p in model.parameters()} == {
+        (dtype, False, False)
+    }
+
+
+def test_an_output_with_no_gradient():
+    forward = torch.no_grad()(lambda model, batch: model(batch))
+    assert compressed(mlp(), calibration=correlated(10, 32), forward=forward)[1].output_error < 0.1
+
+
+def test_the_rest_of_the_model_is_left_as_found():
+    model = nn.Sequential(
+        nn.Linear(32, 64), nn.BatchNorm1d(64), nn.Dropout(), nn.ReLU(True), nn.Linear(64, 32)
+    )
+    model[2].eval()
+    model[1].register_forward_hook(lambda *_: None)
+    model(torch.randn(8, 32)).sum().backward()
+    batches = correlated(5, 32)
+    state, random_state = state_of(model[1]), torch.get_rng_state()
+    tb.compress(model, 0.25, calibration=batches)
+    assert state_of(model[1]) == state
+    assert [module.training for module in model] == [True, True, False, True, True]
+    assert torch.equal(torch.get_rng_state(), random_state)
+
+
+@pytest.mark.parametrize("calls", [1, 3, 12, 30])
+def test_ctrl_c_leaves_the_model_dense_and_whole(calls):
+    model = nn.TransformerEncoder(nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), 2)
+    state, countdown = state_of(model), iter(range(calls))
+
+    def forward(model, batch):
+        if next(countdown, None) is None:
+            raise KeyboardInterrupt
+        return model(batch)
+
+    with pytest.raises(KeyboardInterrupt):
+        tb.compress(model, 0.25, calibration=torch.randn(3, 4, 5, 32).unbind(), forward=forward)
+    assert state_of(model) == state
+
+
+def test_covariances_may_wait_on_disk(monkeypatch):
+    model, batches = mlp(), correlated(5, 32)
+    expected = compressed(model, calibration=batches)[0].state_dict()
+    monkeypatch.setattr(statistics, "BYTES_AT_ONCE", 1)
+    assert_close(compressed(model, calibration=batches)[0].state_dict(), expected)
+
+
+class Blocks(nn.Module):
+    """Blocks that are wired in ways that skipping finished ones could get wrong."""
+
+    def __init__(self, wiring):
+        super().__init__()
+        self.wiring, self.memory = wiring, []
+        self.blocks = nn.ModuleList(mlp(32, 48, 32) for _ in range(3))
+        if wiring == "side channel":
+            self.blocks[0][1].register_forward_hook(lambda _m, _x, y: self.memory.append(y[:, :32]))
+
+    def forward(self, x):
+        self.memory.clear()
+        first = self.blocks[0](x)
+        if self.wiring == "in place":
+            return self.blocks[2](self.blocks[1](first.add_(x)).mul_(2))
+        if self.wiring == "reused":
+            return self.blocks[2](self.blocks[0](self.blocks[1](first) + x))
+        second = self.blocks[1](first + x)
+        if self.wiring == "routed":
+            chosen = second[:, 0] > second[:, 0].mean()
+            return second.index_put((chosen,), self.blocks[2](second[chosen]))
+        return self.blocks[2](second + (self.memory[0] if self.memory else first))
+
+
+@pytest.mark.parametrize("wiring", ["skip", "in place", "reused", "routed", "side channel"])
+def test_skipping_finished_blocks_changes_nothing(wiring, monkeypatch):
+    def result():
+        torch.manual_seed(0)
+        model = Blocks(wiring)
+        tb.compress(model, 0.3, calibration=correlated(5, 32))
+        return model.state_dict()
+
+    found = result()
+    monkeypatch.setattr(streams.Streams, "_holds", lambda *_: False)
+    assert_close(found, result(), rtol=0, atol=0)
+
+
+def test_a_weight_that_is_only_read_is_calibrated():
+    class Reader(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.qkv, self.shift = nn.Linear(32, 96, False), nn.Parameter(torch.randn(96))
+
+        def forward(self, x):
+            return functional.linear(x, weight=self.qkv.weight, bias=self.shift)
+
+    model, batches = Reader(), correlated(10, 32)
+    small, report = compressed(model, 0.4, calibration=batches)
+    assert converted(small) == ["qkv"]
+    assert report.output_error == pytest.approx(
+        relative(small(batches[-1]), model(batches[-1])), rel=1e-3
+    )
+    assert report.output_error < 0.05
+
+
+def test_given_architectures_and_convolutions():
+    model = nn.Sequential(nn.Conv2d(4, 32, 3, padding=1), nn.ReLU(), nn.Conv2d(32, 32, 1))
+    batches = [
+        batch[..., None, None] + 0.1 * torch.randn(16, 4, 5, 5) for batch in correlated(10, 4)
+    ]
+
+    def monarch(_, conv):
+        return tb.Architecture.monarch(*conv.weight.flatten(1).shape, (2, 2), 3)
+
+    small, report = compressed(model, 0.5, calibration=batches, architecture=monarch)
+    assert [layer.architecture for layer in report.layers] == [monarch("", c) for c in model[::2]]
+    plain, x = compressed(model, 0.5, architecture=monarch)[0], batches[-1]
+    assert relative(small(x), model(x)) < relative(plain(x), model(x)) / 3
+
+
+def test_progress_is_shown_on_request(capsys):
+    compressed(mlp(), calibration=correlated(2, 32), progress=False)
+    assert capsys.readouterr() == ("", "")
+    compressed(mlp(), calibration=correlated(2, 32), progress=True)
+    assert "fitting in order" in capsys.readouterr().err

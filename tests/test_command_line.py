@@ -1,0 +1,209 @@
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+import transformers as hf
+from helpers import converted, run
+from PIL import Image
+from safetensors.torch import save_file
+from torch.testing import assert_close
+
+import torchbutterfly as tb
+from torchbutterfly._cli.main import main
+from torchbutterfly._cli.pictures import read_picture
+from torchbutterfly._cli.sentences import read_lines
+
+SIZES = {
+    "hidden_size": 32,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "intermediate_size": 64,
+}
+LINES = ["a café opens", "the cat sat", "a cat opens the café"]
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        """Returns the JSON result, or the last line of a failure."""
+        capsys.readouterr()
+        found = main([*line.split(), "--json"])
+        out, err = capsys.readouterr()
+        assert found == status, err
+        return json.loads(out) if status == 0 else err.splitlines()[-1]
+
+    return call
+
+
+@pytest.fixture
+def vit(tmp_path):
+    hf.ViTForImageClassification(
+        hf.ViTConfig(image_size=16, patch_size=4, **SIZES)
+    ).save_pretrained(tmp_path / "vit")
+    settings = {"image_processor_type": "ViTImageProcessor", "size": {"height": 16, "width": 16}}
+    (tmp_path / "vit" / "preprocessor_config.json").write_text(json.dumps(settings))
+
+
+@pytest.fixture
+def bert(tmp_path):
+    words = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        "a",
+        "cafe",
+        "opens",
+        "the",
+        "cat",
+        "sat",
+    ]
+    config = hf.BertConfig(vocab_size=len(words), max_position_embeddings=12, **SIZES)
+    hf.BertModel(config).save_pretrained(tmp_path / "bert")
+    hf.BertTokenizer({word: index for index, word in enumerate(words)}).save_pretrained(
+        tmp_path / "bert"
+    )
+
+
+@pytest.mark.usefixtures("vit")
+def test_compress_on_a_folder_of_images(command, tmp_path):
+    (tmp_path / "photos" / "trip").mkdir(parents=True)
+    noise = np.random.default_rng(0).integers(0, 255, (20, 30, 3), dtype=np.uint8)
+    for name, mode in (
+        ("a.JPG", "RGB"),
+        ("trip/b.png", "RGBA"),
+        ("trip/c.PNG", "L"),
+        ("d.gif", "P"),
+    ):
+        Image.fromarray(noise).convert(mode).save(tmp_path / "photos" / name)
+    (tmp_path / "photos" / "notes.txt").write_text("not an image")
+    (tmp_path / "photos" / "cut.jpg").write_bytes(
+        (tmp_path / "photos" / "a.JPG").read_bytes()[:700]
+    )
+
+    report = command("compress vit out --keep 0.3 --calibration photos")
+    assert report == json.loads((tmp_path / "out" / "report.json").read_text())
+    assert report["output_error"] is not None
+    names = [layer["name"] for layer in report["layers"]]
+    assert converted(tb.from_pretrained("out")) == names
+    assert (tmp_path / "out" / "preprocessor_config.json").exists()
+    assert [layer["name"] for layer in command("inspect out")["layers"]] == sorted(names)
+
+    (tmp_path / "out" / "mine.txt").write_text("kept")
+    assert "--force" in command("compress vit out", 1)
+    assert command("compress vit out --force --keep 0.2")["params_after"] < report["params_after"]
+    assert (tmp_path / "out" / "mine.txt").read_text() == "kept"
+    assert "compressed already" in command("compress out again", 1)
+
+
+@pytest.mark.usefixtures("bert")
+def test_compress_on_a_text_file(command, tmp_path):
+    (tmp_path / "lines.txt").write_text("\n".join([*LINES, "cat " * 50_000]), encoding="utf-16")
+    assert command("compress bert out --calibration lines.txt")["output_error"] is not None
+    tokens = hf.AutoTokenizer.from_pretrained("out")("the cat", return_tensors="pt")
+    assert tokens["input_ids"].tolist() == [[2, 8, 9, 3]]
+    assert tb.from_pretrained("out")(**tokens).last_hidden_state.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \n\n\t\n"])
+def test_text_as_people_save_it(tmp_path, encoding, end):
+    (tmp_path / "lines").write_bytes(end.join(LINES).encode(encoding))
+    assert read_lines(tmp_path / "lines", None) == LINES
+
+
+def test_a_code_page_is_not_guessed(tmp_path):
+    (tmp_path / "lines").write_bytes("\n".join(LINES[::-1][1:]).encode("cp1252"))
+    with pytest.raises(ValueError, match=r"line 2 .* --encoding"):
+        read_lines(tmp_path / "lines", None)
+    assert read_lines(tmp_path / "lines", "cp1252") == LINES[::-1][1:]
+
+
+def test_pictures_are_read_as_they_look(tmp_path):
+    grey, path = np.arange(0, 240, 40, dtype=np.uint8).reshape(2, 3), tmp_path / "picture.png"
+    exif = Image.Exif()
+    exif[0x0112] = 6  # shown turned clockwise
+    Image.fromarray(np.rot90(grey)).save(path, exif=exif)
+    assert np.array_equal(read_picture(path, "L"), grey)
+    Image.fromarray(grey.astype(np.uint16) * 257).save(path)
+    assert np.array_equal(read_picture(path, "L"), grey)
+    Image.new("RGBA", (1, 1), (0, 0, 0, 0)).save(path)
+    assert read_picture(path, "RGB").getpixel((0, 0)) == (255, 255, 255)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda matrix: np.save("in.npy", matrix) or "in.npy",
+        lambda matrix: np.save("in.npy", np.asfortranarray(matrix.astype(">f4"))) or "in.npy",
+        lambda matrix: save_file({"w": torch.tensor(matrix).cfloat()}, "in.st") or "in.st",
+    ],
+)
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--family square-dyadic --order balanced",
+        "--patterns 1,4,4,4;4,4,4,1",
+        "--family monarch --blocks 4x4",
+    ],
+)
+def test_factorize(command, write, options):
+    matrix = scipy.linalg.hadamard(16) * np.arange(1, 17)
+    result = command(f"factorize {write(matrix)} out.safetensors {options}")
+    assert result["lower_bound"] <= result["error"] <= result["upper_bound"]
+    found = tb.load(None, "out.safetensors").matrix.to_dense()
+    assert_close(found, torch.tensor(matrix).to(found.dtype))
+    assert command("inspect out.safetensors")["params_after"] == result["params"]
+
+
+@pytest.mark.usefixtures("vit")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compress ./absent out", "no folder"),
+        ("compress empty out", "config.json"),
+        ("compress vit out --keep 25", "at most 1"),
+        ("compress vit vit --force", "is the input"),
+        ("compress vit absent/out", "create the folder"),
+        ("compress vit out --calibration empty", "no images"),
+        ("compress vit out --calibration good.npy", "needs a tokenizer"),
+        ("compress vit out --include nothing", "selects no layer"),
+        ("compress pickled out", "safetensors"),
+        ("factorize good.npy objects.npy", "--force"),
+        ("factorize objects.npy out", "more than numbers"),
+        ("factorize cut.npy out", "cut short"),
+        ("factorize vit/config.json out", "neither"),
+        ("factorize vit/model.safetensors out", "--tensor"),
+        ("factorize good.npy out --rank 2", "goes with --family"),
+        ("factorize good.npy out --family low-rank", "needs --rank"),
+        ("factorize good.npy out --patterns 1,2,3", "write it like"),
+        ("factorize good.npy out --family kaleidoscope", "refine"),
+        ("inspect vit", "no butterfly layers"),
+        ("inspect good.npy", "not a safetensors"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(command, tmp_path, line, message):
+    (tmp_path / "empty").mkdir()
+    np.save("good.npy", np.ones((8, 8)))
+    np.save("objects.npy", np.array([[None]]))
+    (tmp_path / "cut.npy").write_bytes((tmp_path / "good.npy").read_bytes()[:-8])
+    shutil.copytree("vit", "pickled", ignore=shutil.ignore_patterns("*.safetensors"))
+    torch.save({}, "pickled/pytorch_model.bin")
+    files = sorted(tmp_path.rglob("*"))
+    assert message in command(line, 1)
+    assert sorted(tmp_path.rglob("*")) == files
+
+
+def test_it_runs_as_a_module():
+    assert "factorize" in run(sys.executable, "-m", "torchbutterfly", "--help").stdout
+    done = run(sys.executable, "-m", "torchbutterfly", "inspect", "absent", check=False)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)

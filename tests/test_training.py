@@ -1,0 +1,68 @@
+import copy
+
+import pytest
+import torch
+from helpers import correlated, mlp, state_of
+from reference import relative
+from torch import nn
+
+import torchbutterfly as tb
+
+
+@pytest.fixture
+def pair():
+    teacher = mlp()
+    student = copy.deepcopy(teacher)
+    tb.compress(student, 0.25)
+    return student, teacher
+
+
+@pytest.mark.parametrize("dtype", [torch.float, torch.bfloat16])
+def test_distillation_closes_the_gap(pair, dtype):
+    student, teacher = (model.to(dtype) for model in pair)
+    student[0].bias.requires_grad_(False)
+    x, frozen, state = (
+        torch.cat(correlated(5, 32)).to(dtype),
+        student[0].bias.clone(),
+        state_of(teacher),
+    )
+    before = relative(student(x), teacher(x))
+    with torch.no_grad():
+        losses = tb.distill(student, teacher, iter(correlated(150, 32)), epochs=2)
+    assert losses[1] < losses[0]
+    assert relative(student(x), teacher(x)) < 0.6 * before
+    assert state_of(teacher) == state
+    assert torch.equal(student[0].bias, frozen)
+    assert student.training
+    assert all(p.grad is None for p in student.parameters())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"batches": [torch.ones(4, 32), torch.full((4, 32), torch.nan)]}, "NaN"),
+        ({"batches": []}, "empty"),
+        ({"epochs": 0}, "epochs"),
+        ({"lr": -1}, "lr"),
+        ({"teacher": mlp(32, 8)}, "shape"),
+    ],
+)
+def test_a_failure_leaves_the_student_unchanged(pair, options, message):
+    student, teacher = pair
+    state = state_of(student)
+    with pytest.raises(ValueError, match=message):
+        tb.distill(student, **{"teacher": teacher, "batches": correlated(2, 32)} | options)
+    assert state_of(student) == state
+
+
+def test_a_model_cannot_teach_itself(pair):
+    with pytest.raises(ValueError, match="deepcopy"):
+        tb.distill(pair[0], pair[0], correlated(2, 32))
+
+
+def test_each_factor_gets_its_own_rate():
+    layer = tb.ButterflyLinear(64, 32, architecture=[(1, 8, 4, 4), (4, 4, 16, 1)])
+    model = nn.Sequential(layer, nn.LayerNorm(32))
+    groups = torch.optim.Adam(tb.param_groups(model, 0.5)).param_groups
+    rates = {id(values): group["lr"] for group in groups for values in group["params"]}
+    assert [rates[id(values)] for values in model.parameters()] == [4, 1, 0.5, 0.5, 0.5]

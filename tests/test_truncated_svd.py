@@ -1,0 +1,64 @@
+"""One split on hard spectra, against LAPACK's SVD in double precision."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import wide
+from strategies import exact_dtypes, seeds
+
+import torchbutterfly as tb
+
+SPECTRA = {
+    "flat": lambda k, rank: torch.ones_like(k),
+    "graded": lambda k, rank: 10 ** (-k / 2),
+    "steep": lambda k, rank: 10 ** (-3 * k),
+    "clustered": lambda k, rank: 1 + 1e-7 * k,
+    "repeated": lambda k, rank: 0.5 ** (k // 3),
+    "deficient": lambda k, rank: (k < rank / 2).double(),
+    "exact": lambda k, rank: (k < rank) * 1e-2**k,
+    "spiked": lambda k, rank: torch.where(k == 0, 1.0, 1e-4 / (1 + k)),
+    "zero": lambda k, rank: 0 * k,
+}
+
+
+def check(grid, height, width, rank, spectrum, dtype, scale):
+    size, precise = min(height, width), wide(torch.ones((), dtype=dtype)).dtype
+    u, v = (
+        torch.linalg.qr(torch.randn(grid, grid, n, size, dtype=precise))[0] for n in (height, width)
+    )
+    blocks = (u * SPECTRA[spectrum](torch.arange(size).double(), rank) @ v.mH * scale).to(dtype)
+    matrix = blocks.permute(2, 0, 1, 3).reshape(grid * height, grid * width)
+    found = tb.factorize(matrix, tb.Architecture.monarch(*matrix.shape, (grid, grid), rank))
+    certificate = tb.certify(matrix, found)
+
+    values = torch.linalg.svdvals(wide(blocks) / scale)
+    best, norm = float(values[..., rank:].norm()), float(values.norm())
+    error = float((found.to(precise).to_dense() / scale - wide(matrix) / scale).norm())
+    slack = (1e-13 if dtype == precise else 3e-6) * norm
+    assert error <= 1.0001 * best + slack
+    assert 0.9999 * best - max(slack, 1e-12 * norm) <= certificate.lower_bound / scale <= best + 1e-15 * norm
+    assert certificate.error <= certificate.upper_bound
+
+
+@settings(max_examples=300)
+@given(
+    grid=st.integers(1, 3),
+    sides=st.tuples(*[st.integers(1, 9) | st.integers(10, 70)] * 2),
+    rank=st.integers(1, 4) | st.integers(5, 30),
+    spectrum=st.sampled_from(list(SPECTRA)),
+    dtype=exact_dtypes,
+    power=st.sampled_from([0, 0, -100, 120]),
+    seed=seeds,
+)
+def test_small_blocks(grid, sides, rank, spectrum, dtype, power, seed):
+    torch.manual_seed(seed)
+    scale = 2.0 ** (power * (8 if dtype in (torch.double, torch.cdouble) else 1))
+    check(grid, *sides, rank, spectrum, dtype, scale)
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("dtype", [torch.float, torch.cdouble])
+@pytest.mark.parametrize("sides", [(150, 330), (330, 270)])
+def test_large_blocks(sides, dtype, spectrum):
+    check(1, *sides, 40, spectrum, dtype, 1.0)
