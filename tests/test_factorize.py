@@ -144,7 +144,8 @@ def test_the_path_of_other_devices(chain, dtype, seed):
     found = tb.ButterflyMatrix([factor.permute(0, 2, 3, 1) for factor in blocks])
     expected = error_of(tb.factorize(matrix, chain), matrix)
     assert error_of(found, matrix) == pytest.approx(
-        expected, abs=10 * rounding(dtype) * float(matrix.norm()))
+        expected, abs=10 * rounding(dtype) * float(matrix.norm())
+    )
 
 
 def test_padding_keeps_the_bounds():

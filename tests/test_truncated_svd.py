@@ -37,7 +37,11 @@ def check(grid, height, width, rank, spectrum, dtype, scale):
     error = float((found.to(precise).to_dense() / scale - wide(matrix) / scale).norm())
     slack = (1e-13 if dtype == precise else 3e-6) * norm
     assert error <= 1.0001 * best + slack
-    assert 0.9999 * best - max(slack, 1e-12 * norm) <= certificate.lower_bound / scale <= best + 1e-15 * norm
+    assert (
+        0.9999 * best - max(slack, 1e-12 * norm)
+        <= certificate.lower_bound / scale
+        <= best + 1e-15 * norm
+    )
     assert certificate.error <= certificate.upper_bound
 
 

@@ -1,13 +1,12 @@
 // From CPU tensors to the fused kernel's pointers and sizes.
-#include <ATen/EmptyTensor.h>
 #include <ATen/OpMathType.h>
 #include <torch/library.h>
 
 #include "multiply/cpu/fused.h"
 #include "multiply/operands.h"
 #include "multiply/portable.h"
+#include "multiply/results.h"
 #include "simd/instruction_set.h"
-#include "support/memory.h"
 
 namespace torchbutterfly {
 namespace {
@@ -30,12 +29,6 @@ void with_kernels(at::ScalarType dtype, const Body& body) {
   } else {
     body(active_kernels<cpu::Kernels<float>>());
   }
-}
-
-at::Tensor new_result(at::IntArrayRef shape, at::ScalarType dtype) {
-  at::Tensor result = at::detail::empty_cpu(shape, dtype);
-  prefer_huge_pages(result.data_ptr(), result.nbytes());
-  return result;
 }
 
 // Keeps alive whatever copies the kernel's pointers lead to.

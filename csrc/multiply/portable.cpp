@@ -72,12 +72,13 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
   for (size_t factor = 0; factor < depth; ++factor) {
     const auto [a, b, c, d] = patterns[factor];
     if (wanted[factor + 1] != 0) {
-      gradients.push_back(
-          at::matmul(by_block(flowing, a, b, d).mT(), by_block(at::conj_physical(inputs[factor]), a, c, d))
-              .contiguous());
+      gradients.push_back(at::matmul(by_block(flowing, a, b, d).mT(),
+                                     by_block(at::conj_physical(inputs[factor]), a, c, d))
+                              .contiguous());
     }
     if (wanted[0] == 0 && !any_wanted(factor + 1, depth)) break;
-    flowing = apply_factor(flowing, at::conj_physical(blocks[factor]).mT(), patterns[factor].transposed());
+    flowing = apply_factor(flowing, at::conj_physical(blocks[factor]).mT(),
+                           patterns[factor].transposed());
   }
   if (wanted[0] != 0) {
     gradients.insert(gradients.begin(),

@@ -110,5 +110,44 @@ TORCHBUTTERFLY_INLINE void store_narrowed(Vec<T> vector, Stored* target) {
   }
 }
 
+// Two neighbouring vectors, which narrow to one.
+template <class T, class Stored>
+TORCHBUTTERFLY_INLINE void store_narrowed(Vec<T> first, Vec<T> second, Stored* target) {
+#ifndef TORCHBUTTERFLY_PORTABLE_BYTES
+  if constexpr (!std::is_same_v<T, Stored>) {
+    const auto both = at::vec::convert_from_float<Stored>(first, second);
+    std::memcpy(static_cast<void*>(target), &both, 2 * kLanes<T> * sizeof(Stored));
+    return;
+  }
+#endif
+  store_narrowed<T>(first, target);
+  store_narrowed<T>(second, target + kLanes<T>);
+}
+
+// Stores that go past the caches, and so do not read a line before they write it. The target is
+// aligned to a vector, and finish_streaming() must follow before another thread reads it.
+#if defined(CPU_CAPABILITY_AVX2) || defined(CPU_CAPABILITY_AVX512)
+constexpr bool kCanStream = true;
+#else
+constexpr bool kCanStream = false;
+#endif
+
+template <class T>
+TORCHBUTTERFLY_INLINE void stream(Vec<T> vector, T* target) {
+#ifdef CPU_CAPABILITY_AVX512
+  _mm512_stream_ps(reinterpret_cast<float*>(target), __builtin_bit_cast(__m512, vector));
+#elif defined(CPU_CAPABILITY_AVX2)
+  _mm256_stream_ps(reinterpret_cast<float*>(target), __builtin_bit_cast(__m256, vector));
+#else
+  vector.store(target);
+#endif
+}
+
+inline void finish_streaming() {
+#if defined(CPU_CAPABILITY_AVX2) || defined(CPU_CAPABILITY_AVX512)
+  _mm_sfence();
+#endif
+}
+
 }  // namespace
 }  // namespace torchbutterfly

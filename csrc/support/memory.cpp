@@ -72,6 +72,16 @@ int64_t l2_cache_bytes() {
   return kTypical;
 }
 
+int64_t last_cache_bytes() {
+  constexpr int64_t kTypical = int64_t{32} << 20;
+#ifdef _SC_LEVEL3_CACHE_SIZE
+  // Some processors report the sum over all their dies.
+  static const int64_t reported = sysconf(_SC_LEVEL3_CACHE_SIZE);
+  if (reported > 0 && reported < kTypical) return reported;
+#endif
+  return kTypical;
+}
+
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr size_t huge_page = size_t{2} << 20;

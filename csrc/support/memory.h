@@ -29,6 +29,8 @@ class Scratch {
 };
 
 int64_t l2_cache_bytes();
+// Of the last level, as far as one process can count on it.
+int64_t last_cache_bytes();
 
 // Asks for huge pages under a large buffer that is about to be filled. Only a hint.
 void prefer_huge_pages(void* data, size_t bytes);

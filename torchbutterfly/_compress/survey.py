@@ -52,7 +52,9 @@ class _Watcher(Tap):
         if site not in self._sights:
             return output
         rows = site.input_rows(input.detach()).clone()
-        call = _Call(rows, self._sights[site].gradients.new_zeros(len(rows)), widened(output).square().mean())
+        call = _Call(
+            rows, self._sights[site].gradients.new_zeros(len(rows)), widened(output).square().mean()
+        )
         self.calls[site].append(call)
         output = output + self.anchor.to(output.device)
         if output.requires_grad:

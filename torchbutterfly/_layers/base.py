@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch._C import _is_tracing
+from torch.compiler import is_compiling
 
 from torchbutterfly import _checks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._layers import standard_operators
-from torchbutterfly._layers.standard_operators import is_exporting_to_onnx
 from torchbutterfly._layers.weight import READ_ONLY, lazy_weight
 from torchbutterfly._matrix import ButterflyMatrix, check_indices, index_map, padding_map
 
@@ -122,11 +123,12 @@ class ButterflyLayer(nn.Module):
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
         # Module.__getattr__ is slow enough to show in a one-row product.
-        held = self._parameters
+        held: dict[str, Any] = self._parameters
         factors = [held[n] if n in held else getattr(self, n) for n in self._factor_names]
         maps = self._buffers
-        multiply = standard_operators.multiply if is_exporting_to_onnx() else _ops.multiply
-        return multiply(input, factors, bias, maps["rows"], maps["cols"])  # type: ignore[arg-type]
+        if (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
+            return standard_operators.multiply(input, factors, bias, maps["rows"], maps["cols"])
+        return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
 
     def _weight_shape(self) -> tuple[int, ...]:
         return self._shape

@@ -34,7 +34,9 @@ def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
         mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
         images = functional.pad(images, conv._reversed_padding_repeated_twice, mode)
     if conv.kernel_size == (1, 1):
-        return images[..., :: conv.stride[0], :: conv.stride[1]].movedim(images.ndim - 3, images.ndim - 1)
+        return images[..., :: conv.stride[0], :: conv.stride[1]].movedim(
+            images.ndim - 3, images.ndim - 1
+        )
     for size, stride, dilation in zip(conv.kernel_size, conv.stride, conv.dilation, strict=True):
         span = dilation * (size - 1) + 1
         if images.shape[-2] < span:
@@ -122,7 +124,9 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[misc]
         return self.out_channels, self.in_channels, *self.kernel_size
 
     def forward(self, input: Tensor) -> Tensor:
-        output = self._multiply(patches(self, input), self.bias).movedim(input.ndim - 1, input.ndim - 3)
+        output = self._multiply(patches(self, input), self.bias).movedim(
+            input.ndim - 1, input.ndim - 3
+        )
         return output if _is_channels_last(input) else output.contiguous()
 
     def extra_repr(self) -> str:

@@ -72,7 +72,8 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[misc]
         return self._dense_copy(dense)
 
     def forward(self, input: Tensor) -> Tensor:
-        return self._multiply(input, self.bias)
+        held = self._parameters
+        return self._multiply(input, held["bias"] if "bias" in held else self.bias)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"

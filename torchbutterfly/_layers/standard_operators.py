@@ -7,11 +7,6 @@ from torch import Tensor
 from torch.nn import functional
 
 
-def is_exporting_to_onnx() -> bool:
-    is_traced = torch.compiler.is_compiling() or torch._C._is_tracing()
-    return is_traced and torch.onnx.is_in_onnx_export()
-
-
 def multiply(
     input: Tensor,
     blocks: Sequence[Tensor],

@@ -31,8 +31,8 @@ class Backward {
         width_(2 * kernels.tile.lanes),
         recomputed_(stages_to_recompute()),
         propagated_(stages_to_propagate()),
-        weights_(kernels, chain, Direction::forward, Layout::tiles, recomputed_),
-        adjoint_weights_(kernels, chain, Direction::adjoint, Layout::tiles, propagated_),
+        weights_(kernels, chain, Direction::forward, true, recomputed_),
+        adjoint_weights_(kernels, chain, Direction::adjoint, true, propagated_),
         forward_(chain, weights_, Direction::forward, Layout::tiles),
         adjoint_(chain, adjoint_weights_, Direction::adjoint, Layout::tiles) {
     const int64_t lanes = kernels.tile.lanes;
@@ -106,9 +106,14 @@ class Backward {
     return rightmost;
   }
 
+  // Longer panels touch the sums less often; shorter ones keep a deep chain's activations cached.
+  int64_t panel_tiles() const {
+    return num_params(chain_.patterns) > kept_offsets_.back() ? kPanelTiles : kPanelTiles / 2;
+  }
+
   void sum_rows(const Rows& input, const Rows& grad_output, const Share share, T* sums) const {
     const int64_t tiles = ceil_div(share.size(), width_);
-    const int64_t panels = ceil_div(tiles, kPanelTiles);
+    const int64_t panels = ceil_div(tiles, panel_tiles());
     const int64_t size = bias_offset_ + (gradients_.bias != nullptr ? grad_output.features : 0);
     std::vector<double> flushed;
     if (panels > kPanelsPerFlush) {
@@ -164,8 +169,9 @@ class Backward {
                               stride);
       std::swap(from, to);
     }
-    adjoint_.store_tiles(kernels_, from, stride, nullptr,
-                         slice_rows<T>(gradients_.input, first_row, rows));
+    adjoint_.store_tiles(kernels_, from, stride, 0, nullptr,
+                         slice_rows<T>(gradients_.input, first_row, rows),
+                         outgrows_caches<T>(gradients_.input));
   }
 
   void write_factor(const Totals& totals, size_t factor, int64_t index, int64_t parts) const {

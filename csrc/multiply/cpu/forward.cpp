@@ -1,5 +1,6 @@
 // Chooses a route from the shapes, and shares the work among threads.
 #include <algorithm>
+#include <atomic>
 #include <optional>
 
 #include "multiply/cpu/fused.h"
@@ -11,7 +12,7 @@ namespace torchbutterfly::cpu {
 namespace {
 
 // Work, in cycles, that repays handing it to another thread.
-constexpr int64_t kCyclesPerTask = 12000;
+constexpr int64_t kCyclesPerTask = 10000;
 
 // Rough cycle counts, for a core that starts two vector FMAs a cycle.
 struct Cost {
@@ -24,7 +25,7 @@ struct Cost {
     for (const Pattern& pattern : chain.patterns) {
       const int64_t outputs = pattern.rows() * parts;
       const int64_t c = pattern.c * parts;
-      per_row += outputs * (c < lanes ? c + 1 : (ceil_div(c, lanes) * 2 / 3) + 3);
+      per_row += outputs * (c < lanes ? c : (ceil_div(c, lanes) * 2 / 3) + 3);
       per_vector += outputs * (c + 2) / 2;
     }
     const int64_t edge = (chain.patterns.front().rows() + chain.patterns.back().cols()) * parts;
@@ -43,75 +44,92 @@ struct Cost {
   }
 };
 
+// One worker's rows, cut into panels of tiles and a few loose rows. A worker that has finished its
+// own panels takes those of the others, because cores rarely run at the same speed.
+struct alignas(64) Queue {
+  int64_t first = 0, tiled = 0, loose = 0, panels = 0;
+  std::atomic<int64_t> next = 0;
+};
+
 template <class T>
 struct Call {
   const Kernels<T>& kernels;
+  const Rows& input;
+  const Rows& output;
   const T* bias;
   int64_t team;  // threads that share each stage
 
-  // Runs apply(stage, part, input, output) down the chain. Returns the buffer with the result.
+  template <class Task>
+  void share(int64_t parts, const Task& task) const {
+    parts == 1 ? task(0) : run_tasks(parts, std::cref(task));
+  }
+
+  // Runs apply(stage, part, from, to) down the chain. Returns the buffer with the result.
   template <class Apply>
-  T* run_stages(const Program<T>& program, T* input, T* output, const Apply& apply) const {
+  T* run_stages(const Program<T>& program, T* from, T* to, const Apply& apply) const {
     for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
       const Part whole = program.whole(stage);
-      const auto share = [&](int64_t index) {
-        const Part part = share_of(whole.block_end, whole.output_end, index, team);
-        apply(stage, part, input, output);
-      };
-      team == 1 ? share(0) : run_tasks(team, share);
-      std::swap(input, output);
+      share(team, [&](int64_t index) {
+        apply(stage, share_of(whole.block_end, whole.output_end, index, team), from, to);
+      });
+      std::swap(from, to);
     }
-    return input;
+    return from;
   }
 
-  void run_rows(const Program<T>& program, const Rows& input, const Rows& output) const {
+  void run_rows(const Program<T>& program, int64_t first, int64_t rows) const {
     // An odd count of cache lines, so that the rows fall in different sets.
     const int64_t stride = round_up(program.plan().slots, 32) + 16;
-    const Scratch<T> scratch(2 * input.count * stride);
-    for (int64_t row = 0; row < input.count; ++row) {
+    const Scratch<T> scratch(2 * rows * stride);
+    for (int64_t row = 0; row < rows; ++row) {
       for (const int32_t slot : program.unfed()) scratch.data()[(row * stride) + slot] = 0;
     }
-    kernels.row.load(input, program.entry(), stride, scratch.data());
-    const T* result =
-        run_stages(program, scratch.data(), scratch.data() + (input.count * stride),
-                   [&](size_t stage, const Part& part, const T* from, T* to) {
-                     kernels.row.apply(program.pass(stage), part, input.count, stride, from, to);
-                   });
-    kernels.row.store(result, program.exit(), stride, bias, output);
+    kernels.row.load(slice_rows<T>(input, first, rows), program.entry(), stride, scratch.data());
+    const auto apply = [&](size_t stage, const Part& part, const T* from, T* to) {
+      const Scratch<T> work(rows * stride);
+      kernels.row.apply(program.pass(stage), part, rows, stride, from, work.data(), to);
+    };
+    const T* result = run_stages(program, scratch.data(), scratch.data() + (rows * stride), apply);
+    kernels.row.store(result, program.exit(), stride, bias, slice_rows<T>(output, first, rows));
   }
 
-  void run_tiles(const Program<T>& program, int64_t panel_tiles, const Rows& input,
-                 const Rows& output) const {
+  void run_panel(const Program<T>& program, int64_t first, int64_t rows) const {
     const int64_t width = 2 * kernels.tile.lanes;
     const int64_t stride = program.plan().slots * width;
-    const int64_t tiles = ceil_div(input.count, width);
-    const int64_t panels = ceil_div(tiles, panel_tiles);
-    const int64_t buffer = ceil_div(tiles, panels) * stride;
+    const int64_t buffer = ceil_div(rows, width) * stride;
     const Scratch<T> scratch(2 * buffer);
-    for (int64_t panel = 0; panel < panels; ++panel) {
-      const Share share(tiles, panel, panels);
-      const int64_t first = share.begin * width;
-      const int64_t rows = std::min(share.size() * width, input.count - first);
-      program.load_tiles(kernels, slice_rows<T>(input, first, rows), scratch.data(), stride);
-      const T* result =
-          run_stages(program, scratch.data(), scratch.data() + buffer,
-                     [&](size_t stage, const Part& part, const T* from, T* to) {
-                       program.apply_to_tiles(kernels, stage, part, rows, from, stride, to, stride);
-                     });
-      program.store_tiles(kernels, result, stride, bias, slice_rows<T>(output, first, rows));
+    program.load_tiles(kernels, slice_rows<T>(input, first, rows), scratch.data(), stride);
+    const auto apply = [&](size_t stage, const Part& part, const T* from, T* to) {
+      program.apply_to_tiles(kernels, stage, part, rows, from, stride, to, stride);
+    };
+    const T* result = run_stages(program, scratch.data(), scratch.data() + buffer, apply);
+    const int64_t parts = std::clamp<int64_t>(rows * output.features / kCyclesPerTask, 1, team);
+    share(parts, [&](int64_t index) {
+      const Share lines(ceil_div(output.features, width), index, parts);
+      const int64_t feature = lines.begin * width;
+      const int64_t count = std::min(lines.end * width, output.features) - feature;
+      program.store_tiles(kernels, result, stride, feature, bias,
+                          slice_features<T>(slice_rows<T>(output, first, rows), feature, count),
+                          outgrows_caches<T>(output));
+    });
+  }
+
+  void drain(const Program<T>& program, Queue& queue) const {
+    const int64_t width = 2 * kernels.tile.lanes;
+    for (int64_t panel = queue.next++; panel < queue.panels; panel = queue.next++) {
+      const Share tiles(ceil_div(queue.tiled, width), panel, queue.panels);
+      const int64_t first = tiles.begin * width;
+      run_panel(program, queue.first + first, std::min(tiles.size() * width, queue.tiled - first));
     }
   }
 };
 
-// One tile at a time keeps activations in L1 and L2. More pay when the weights outgrow L2 and are
-// the larger stream.
+// One tile at a time keeps activations in L1 and L2. More pay once the weights come from memory, or
+// are widened for each panel.
 template <class T>
-int64_t panel_tiles_for(const Chain& chain, const Plan& plan, int64_t lanes) {
-  if (const char* e = getenv("TB_P")) return atoi(e);
-  const int64_t weights = num_params(chain.patterns) * (chain.is_complex ? 4 : 1);
-  const int64_t activations = 2 * plan.slots * 2 * lanes;
-  const bool outgrown = weights * int64_t{sizeof(T)} > l2_cache_bytes();
-  return outgrown && weights > 8 * activations ? kPanelTiles : 1;
+int64_t panel_tiles_for(const Chain& chain, Storage storage) {
+  const int64_t bytes = num_params(chain.patterns) * (chain.is_complex ? 2 : 1) * sizeof(T);
+  return bytes > last_cache_bytes() / 8 || storage != Storage::native ? kPanelTiles : 1;
 }
 
 }  // namespace
@@ -120,6 +138,7 @@ template <class T>
 void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, const void* bias,
              const Rows& output) {
   const int64_t lanes = kernels.tile.lanes;
+  const int64_t width = 2 * lanes;
   const int64_t rows = input.count;
   const size_t depth = chain.patterns.size();
   const Cost cost(chain, lanes);
@@ -127,44 +146,47 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   // Threads take rows of their own if each gets a full tile. Otherwise they share every stage, so
   // that each reads only its part of the weights, unless the stages are too short for that.
   const int64_t threads = thread_count();
-  const int64_t tasks = cost.of(std::min(rows, 2 * lanes * threads)) / kCyclesPerTask;
+  const int64_t tasks = cost.of(std::min(rows, 8 * width * threads)) / kCyclesPerTask;
   const int64_t by_rows = std::clamp<int64_t>(std::min(tasks, ceil_div(rows, lanes)), 1, threads);
   const int64_t by_stage = std::clamp<int64_t>(tasks / static_cast<int64_t>(depth), 1, threads);
-  const bool as_team = rows < 2 * lanes * threads && by_stage >= by_rows;
+  const bool as_team = rows < width * threads && by_stage >= by_rows;
   const int64_t workers = as_team ? 1 : by_rows;
 
-  bool any_loose = false;
-  bool any_tiled = false;
+  // The tile kernels for 2×2 blocks take no pieces, so their few weights are widened ahead.
+  const auto is_2x2 = [](const Pattern& pattern) { return pattern.b == 2 && pattern.c == 2; };
+  const bool widen = std::ranges::any_of(chain.patterns, is_2x2);
+  const Weights<T> weights(kernels, chain, Direction::forward, widen, depth);
+  const int64_t panel_rows =
+      width * (as_team ? threads : panel_tiles_for<T>(chain, weights.storage()));
+  std::vector<Queue> queues(workers);
   for (int64_t worker = 0; worker < workers; ++worker) {
-    const int64_t count = Share(rows, worker, workers).size();
-    any_loose |= cost.loose_rows(count) > 0;
-    any_tiled |= cost.loose_rows(count) < count;
+    const Share share(rows, worker, workers);
+    Queue& queue = queues[worker];
+    queue.first = share.begin;
+    queue.loose = cost.loose_rows(share.size());
+    queue.tiled = share.size() - queue.loose;
+    queue.panels = ceil_div(queue.tiled, panel_rows);
   }
-  const Weights<T> weights(kernels, chain, Direction::forward,
-                           any_tiled ? Layout::paired_tiles : Layout::rows, depth);
+  const bool any_tiled = std::ranges::any_of(queues, &Queue::tiled);
   std::optional<Program<T>> tiled;
   std::optional<Program<T>> loose;
   if (any_tiled) tiled.emplace(chain, weights, Direction::forward, Layout::paired_tiles);
-  if (any_loose) loose.emplace(chain, weights, Direction::forward, Layout::rows);
+  if (std::ranges::any_of(queues, &Queue::loose)) {
+    loose.emplace(chain, weights, Direction::forward, Layout::rows);
+  }
 
   const bool widen_bias = bias != nullptr && chain.storage != Storage::native;
   const Scratch<T> wide_bias(widen_bias ? output.features : 0);
   if (widen_bias) kernels.pack.widen(bias, chain.storage, 0, output.features, wide_bias.data());
-  const Call<T> call{kernels, widen_bias ? wide_bias.data() : static_cast<const T*>(bias),
+  const Call<T> call{kernels, input, output,
+                     widen_bias ? wide_bias.data() : static_cast<const T*>(bias),
                      as_team ? by_stage : 1};
 
-  run_tasks(workers, [&](int64_t worker) {
-    const Share share(rows, worker, workers);
-    const int64_t last = cost.loose_rows(share.size());
-    const int64_t bulk = share.size() - last;
-    if (tiled && bulk > 0) {
-      const int64_t panel = as_team ? threads : panel_tiles_for<T>(chain, tiled->plan(), lanes);
-      call.run_tiles(*tiled, panel, slice_rows<T>(input, share.begin, bulk),
-                     slice_rows<T>(output, share.begin, bulk));
-    }
-    if (loose && last > 0) {
-      call.run_rows(*loose, slice_rows<T>(input, share.end - last, last),
-                    slice_rows<T>(output, share.end - last, last));
+  call.share(workers, [&](int64_t worker) {
+    const Queue& own = queues[worker];
+    if (loose && own.loose > 0) call.run_rows(*loose, own.first + own.tiled, own.loose);
+    for (int64_t turn = 0; tiled && turn < workers; ++turn) {
+      call.drain(*tiled, queues[(worker + turn) % workers]);
     }
   });
 }

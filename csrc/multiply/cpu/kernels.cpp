@@ -17,7 +17,7 @@ constexpr Kernels<T> kKernels{
     {kLanes<T>, load_tile<T>, store_tile<T>, apply_to_tile<T>},
     {load_rows<T>, store_rows<T>, apply_to_rows<T>},
     {sum_weight_gradient<T>, sum_bias_gradient<T>},
-    {widen<T>, transpose_blocks<T>, expand_blocks<T>},
+    {widen<T>, transpose_blocks<T>, adjoint_blocks<T>},
 };
 
 }  // namespace

@@ -19,15 +19,20 @@ struct Rows {
   int64_t count, features, row_stride, feature_stride;
 };
 
-// A stage of a plan together with its weights, which are [blocks][b][c].
+// A stage of a plan together with its weights, which are [blocks][b][c]. If they are complex, c
+// counts real numbers, and each of the b outputs takes two slots.
 struct Pass {
   const void* weights;
   Storage storage;
+  bool is_complex;
   int64_t b, c, pitch;
-  const int32_t* destination;
+  const int32_t* slots;  // as in Stage; null if that is empty
   // For a pair of 2×2 factors, and null otherwise.
   const void* second_weights;
   const int32_t* quartets;
+  // Of the blocks·b rows of weights, the one that `weights` points to. Only a widened piece skips
+  // any.
+  int64_t first_row = 0;
 };
 
 // The same outputs of each of a run of blocks.
@@ -53,7 +58,9 @@ struct TileKernels {
   // Feature f goes to slots[f]. Missing rows are zero, up to a whole vector.
   void (*load)(const Rows& source, const int32_t* slots, T* tile);
   // Feature f is slots[f] plus bias[f]; the bias may be null.
-  void (*store)(const T* tile, const int32_t* slots, const T* bias, const Rows& target);
+  // `streaming` says that the whole result is too large to stay in any cache.
+  void (*store)(const T* tile, const int32_t* slots, const T* bias, const Rows& target,
+                bool streaming);
   // Takes native weights.
   void (*apply)(const Pass& pass, const Part& part, int64_t rows, const T* input, T* output);
 };
@@ -64,8 +71,9 @@ struct RowKernels {
   void (*load)(const Rows& source, const int32_t* slots, int64_t stride, T* rows);
   void (*store)(const T* rows, const int32_t* slots, int64_t stride, const T* bias,
                 const Rows& target);
+  // `work` is as large as `input`, and the caller's own.
   void (*apply)(const Pass& pass, const Part& part, int64_t rows, int64_t stride, const T* input,
-                T* output);
+                T* work, T* output);
 };
 
 template <class T>
@@ -80,16 +88,16 @@ struct GradientKernels {
                bool fresh, T* sums);
 };
 
-// Copies of a factor in the one form that the tile kernels take: real, native and row-major.
+// Copies of a factor in native numbers.
 template <class T>
 struct PackKernels {
+  // The numbers from `begin` up to `end` go to the start of the target.
   void (*widen)(const void* source, Storage storage, int64_t begin, int64_t end, T* target);
   // Each b×c block becomes c×b.
   void (*transpose)(const void* source, Storage storage, int64_t b, int64_t c, const Part& part,
                     T* target);
-  // Each complex b×c block becomes a real 2b×2c one, or the transpose of that.
-  void (*expand)(const T* source, int64_t b, int64_t c, bool transposed, const Part& part,
-                 T* target);
+  // The same for complex blocks, which are conjugated too.
+  void (*adjoint)(const T* source, int64_t b, int64_t c, const Part& part, T* target);
 };
 
 template <class T>

@@ -31,15 +31,33 @@ struct Sums {
     _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; ++k) {
       Vec<T> slot[Width];
       TORCHBUTTERFLY_UNROLL
-      for (int v = 0; v < Width; ++v) {
+      for (int v = 0; v < Width; ++v)
         slot[v] = Vec<T>::loadu(slots + (k * kSlot<T>)+(v * kLanes<T>));
-      }
+      add(slot, [&](int j) { return Vec<T>(scalars[(j * stride) + k]); });
+    }
+  }
+
+  // The same for complex scalars, on one vector of each slot. Real and imaginary parts alternate:
+  // among the scalars, among the slots, and in at[j].
+  TORCHBUTTERFLY_INLINE void accumulate_complex(const T* scalars, int64_t stride, const T* slots,
+                                                int64_t depth) {
+    for (int64_t k = 0; k < depth; k += 2) {
+      const Vec<T> re = Vec<T>::loadu(slots + (k * kSlot<T>));
+      const Vec<T> im = Vec<T>::loadu(slots + ((k + 1) * kSlot<T>));
+      add({re, im}, [&](int j) { return Vec<T>(scalars[(j * stride) + k]); });
+      add({from_raw<T>(-raw<T>(im)), re},
+          [&](int j) { return Vec<T>(scalars[(j * stride) + k + 1]); });
+    }
+  }
+
+ private:
+  template <class Scalar>
+  TORCHBUTTERFLY_INLINE void add(const Vec<T> (&slot)[Width], const Scalar& scalar_of) {
+    TORCHBUTTERFLY_UNROLL
+    for (int j = 0; j < Height; ++j) {
+      const Vec<T> scalar = scalar_of(j);
       TORCHBUTTERFLY_UNROLL
-      for (int j = 0; j < Height; ++j) {
-        const Vec<T> scalar(scalars[(j * stride) + k]);
-        TORCHBUTTERFLY_UNROLL
-        for (int v = 0; v < Width; ++v) at[j][v] = fmadd(scalar, slot[v], at[j][v]);
-      }
+      for (int v = 0; v < Width; ++v) at[j][v] = fmadd(scalar, slot[v], at[j][v]);
     }
   }
 };

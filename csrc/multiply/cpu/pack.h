@@ -1,4 +1,4 @@
-// Per-call copies of a factor: widened, transposed, or complex written out as real.
+// Per-call copies of a factor: widened or transposed.
 #pragma once
 
 #include "multiply/cpu/micro_kernel.h"
@@ -10,10 +10,13 @@ namespace {
 template <class T>
 void widen(const void* source, Storage storage, int64_t begin, int64_t end, T* target) {
   with_storage<T>(storage, [=]<class Stored>() {
-    const auto* values = static_cast<const Stored*>(source);
-    int64_t i = begin;
-    for (; i + kLanes<T> <= end; i += kLanes<T>) load_widened<T>(values + i).store(target + i);
-    for (; i < end; ++i) target[i] = static_cast<T>(values[i]);
+    const auto* values = static_cast<const Stored*>(source) + begin;
+    const int64_t count = end - begin;
+    int64_t i = 0;
+    _Pragma("GCC unroll 4") for (; i + kLanes<T> <= count; i += kLanes<T>) {
+      load_widened<T>(values + i).store(target + i);
+    }
+    for (; i < count; ++i) target[i] = static_cast<T>(values[i]);
   });
 }
 
@@ -53,34 +56,16 @@ void transpose_blocks(const void* source, Storage storage, int64_t b, int64_t c,
   });
 }
 
-// re + i·im acts on a (real, imaginary) pair as [[re, -im], [im, re]].
 template <class T>
-void expand_blocks(const T* source, int64_t b, int64_t c, bool transposed, const Part& part,
-                   T* target) {
+void adjoint_blocks(const T* source, int64_t b, int64_t c, const Part& part, T* target) {
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
-    const T* values = source + (2 * block * b * c);
-    T* real = target + (4 * block * b * c);
-    const auto expand = [&](int64_t j, int64_t k, T* upper, T* lower, T sign) {
-      const T re = values[2 * ((j * c) + k)];
-      const T im = sign * values[(2 * ((j * c) + k)) + 1];
-      upper[0] = re;
-      upper[1] = -im;
-      lower[0] = im;
-      lower[1] = re;
-    };
-    if (transposed) {
-      for (int64_t k = 0; k < c; ++k) {
-        for (int64_t j = part.output_begin; j < part.output_end; ++j) {
-          T* upper = real + (4 * k * b) + (2 * j);
-          expand(j, k, upper, upper + (2 * b), -1);
-        }
-      }
-      continue;
-    }
-    for (int64_t j = part.output_begin; j < part.output_end; ++j) {
-      for (int64_t k = 0; k < c; ++k) {
-        T* upper = real + (4 * j * c) + (2 * k);
-        expand(j, k, upper, upper + (2 * c), 1);
+    const int64_t start = 2 * block * b * c;
+    for (int64_t k = 0; k < c; ++k) {
+      for (int64_t j = part.output_begin; j < part.output_end; ++j) {
+        const T* value = source + start + (2 * ((j * c) + k));
+        T* copy = target + start + (2 * ((k * b) + j));
+        copy[0] = value[0];
+        copy[1] = -value[1];
       }
     }
   }

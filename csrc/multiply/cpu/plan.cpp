@@ -76,15 +76,33 @@ std::optional<Wiring> pair_up(const Wiring& first, const Wiring& second) {
 }
 
 // An odd pitch spreads the scattered writes of a stage over all the sets of the cache.
-int64_t pitch_for(int64_t size, Layout layout) {
-  return layout != Layout::rows && size >= 8 ? size | 1 : size;
+int64_t pitch_for(int64_t size) { return size >= 8 ? size | 1 : size; }
+
+Plan plan_on_rows(Patterns chain, int64_t parts) {
+  Plan plan{};
+  for (size_t factor = chain.size(); factor-- > 0;) {
+    Wiring wiring = wire(chain, factor, parts);
+    plan.slots = std::max(plan.slots, wiring.blocks * std::max(wiring.b, wiring.c));
+    Indices sources;
+    if (plan.stages.empty()) {
+      plan.entry = slots_of(wiring.inputs, 1, 1);
+    } else {
+      for (int32_t& feature : wiring.inputs) feature = plan.exit[feature];
+      if (!std::ranges::is_sorted(wiring.inputs)) sources = std::move(wiring.inputs);
+    }
+    plan.exit = slots_of(wiring.outputs, 1, 1);
+    plan.stages.push_back(
+        {factor, wiring.blocks, wiring.b, wiring.c, wiring.c, std::move(sources), {}});
+  }
+  return plan;
 }
 
 Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
+  if (layout == Layout::rows) return plan_on_rows(chain, parts);
   std::vector<Wiring> wirings;
   for (size_t factor = chain.size(); factor-- > 0;) {
     Wiring wiring = wire(chain, factor, parts);
-    const bool may_pair = layout == Layout::paired_tiles && !wirings.empty();
+    const bool may_pair = layout == Layout::paired_tiles && parts == 1 && !wirings.empty();
     if (auto pair = may_pair ? pair_up(wirings.back(), wiring) : std::nullopt) {
       wirings.back() = std::move(*pair);
     } else {
@@ -94,11 +112,11 @@ Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
 
   const Wiring& last = wirings.back();
   Plan plan;
-  plan.exit = slots_of(last.outputs, last.b, pitch_for(last.b, layout));
-  plan.slots = last.blocks * pitch_for(last.b, layout);
+  plan.exit = slots_of(last.outputs, last.b, pitch_for(last.b));
+  plan.slots = last.blocks * pitch_for(last.b);
   plan.entry = plan.exit;  // built backwards: the slots that the following stage reads
   for (auto wiring = wirings.rbegin(); wiring != wirings.rend(); ++wiring) {
-    const int64_t pitch = pitch_for(wiring->c, layout);
+    const int64_t pitch = pitch_for(wiring->c);
     for (int32_t& feature : wiring->outputs) feature = plan.entry[feature];
     plan.entry = slots_of(wiring->inputs, wiring->c, pitch);
     plan.slots = std::max(plan.slots, wiring->blocks * pitch);

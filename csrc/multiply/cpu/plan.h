@@ -1,7 +1,9 @@
 // Where every feature lives in scratch memory between the factors of a chain.
 //
-// A stage reads each block's inputs from neighbouring slots and scatters its outputs to where the
-// next stage wants them, so the permutations between factors cost only a table look-up.
+// On tiles, a stage reads each block's inputs from neighbouring slots and scatters its outputs to
+// where the next stage wants them, so the permutations between factors cost only a table look-up.
+// On rows it gathers its inputs instead: threads that scattered single numbers would write to the
+// same cache lines.
 // A plan depends on the patterns alone, never on the weights, and is cached.
 #pragma once
 
@@ -19,11 +21,13 @@ enum class Layout : std::uint8_t {
 };
 
 struct Stage {
-  size_t factor;                     // its place in the chain; of a pair, the one applied first
-  int64_t blocks, b, c;              // `blocks` dense b×c blocks, in real numbers
-  int64_t pitch;                     // slots from one block's inputs to the next block's
-  std::vector<int32_t> destination;  // [blocks][b]: the slot of each output
-  std::vector<int32_t> quartets;     // of a pair, [blocks][4]: two blocks of each factor
+  size_t factor;         // its place in the chain; of a pair, the one applied first
+  int64_t blocks, b, c;  // `blocks` dense b×c blocks, in real numbers
+  int64_t pitch;         // slots from one block's inputs to the next block's
+  // On tiles, [blocks][b]: where each output goes. On rows, [blocks][c]: where each input is, or
+  // empty if they are in order.
+  std::vector<int32_t> slots;
+  std::vector<int32_t> quartets;  // of a pair, [blocks][4]: two blocks of each factor
 
   int64_t input_slots() const { return blocks * pitch; }
 };
@@ -35,7 +39,7 @@ struct Plan {
   int64_t slots;               // the most that any stage reads or writes
 };
 
-// A complex feature counts as two real ones, and a complex weight as a real 2×2 block.
+// A complex feature counts as two real ones.
 std::shared_ptr<const Plan> plan_for(Patterns chain, Layout layout, bool is_complex);
 
 }  // namespace torchbutterfly::cpu

@@ -9,14 +9,9 @@ namespace torchbutterfly::cpu {
 namespace {
 
 // Weights to copy before a second thread pays for its start.
-constexpr int64_t kCopyGrain = 16384;
+constexpr int64_t kCopyGrain = 32768;
 // Bytes of weights that stay in L1 while they meet each tile of a panel.
-constexpr int64_t kPieceBytes = 16384;
-
-bool needs_copy(const Chain& chain, Direction direction, Layout layout) {
-  return direction == Direction::adjoint || chain.is_complex ||
-         (chain.storage != Storage::native && layout != Layout::rows);
-}
+constexpr int64_t kPieceBytes = 8192;
 
 template <class T>
 void copy_share(const PackKernels<T>& pack, const Chain& chain, Direction direction, size_t factor,
@@ -26,12 +21,12 @@ void copy_share(const PackKernels<T>& pack, const Chain& chain, Direction direct
   const Part part = share_of(pattern.blocks(), pattern.b, index, parts);
   const bool adjoint = direction == Direction::adjoint;
   if (chain.is_complex) {
-    pack.expand(static_cast<const T*>(source), pattern.b, pattern.c, adjoint, part, target);
+    pack.adjoint(static_cast<const T*>(source), pattern.b, pattern.c, part, target);
   } else if (adjoint) {
     pack.transpose(source, chain.storage, pattern.b, pattern.c, part, target);
   } else {
     const Share share(pattern.num_params(), index, parts);
-    pack.widen(source, chain.storage, share.begin, share.end, target);
+    pack.widen(source, chain.storage, share.begin, share.end, target + share.begin);
   }
 }
 
@@ -58,10 +53,10 @@ Part share_of(int64_t blocks, int64_t outputs, int64_t index, int64_t parts) {
 }
 
 template <class T>
-Weights<T>::Weights(const Kernels<T>& kernels, const Chain& chain, Direction direction,
-                    Layout layout, size_t count)
-    : copied_(needs_copy(chain, direction, layout)),
-      copies_(copied_ ? num_params(chain.patterns) * (chain.is_complex ? 4 : 1) : 0),
+Weights<T>::Weights(const Kernels<T>& kernels, const Chain& chain, Direction direction, bool widen,
+                    size_t count)
+    : copied_(direction == Direction::adjoint || (widen && chain.storage != Storage::native)),
+      copies_(copied_ ? num_params(chain.patterns) * (chain.is_complex ? 2 : 1) : 0),
       factors_(chain.weights),
       storage_(copied_ ? Storage::native : chain.storage) {
   if (!copied_) return;
@@ -71,7 +66,7 @@ Weights<T>::Weights(const Kernels<T>& kernels, const Chain& chain, Direction dir
   int64_t total = 0;
   for (size_t factor = first; factor < first + count; ++factor) {
     factors_[factor] = targets[factor] = copies_.data() + total;
-    total += chain.patterns[factor].num_params() * (chain.is_complex ? 4 : 1);
+    total += chain.patterns[factor].num_params() * (chain.is_complex ? 2 : 1);
   }
   const int64_t parts = std::min(thread_count(), ceil_div(total, kCopyGrain));
   run_tasks(parts, [&](int64_t index) {
@@ -88,14 +83,15 @@ Program<T>::Program(const Chain& chain, const Weights<T>& weights, Direction dir
   const bool adjoint = direction == Direction::adjoint;
   plan_ = adjoint ? plan_for(transposed(chain.patterns), layout, chain.is_complex)
                   : plan_for(chain.patterns, layout, chain.is_complex);
+  const int64_t parts = chain.is_complex ? 2 : 1;
   passes_.reserve(plan_->stages.size());
   for (const Stage& stage : plan_->stages) {
     const bool is_pair = !stage.quartets.empty();
-    passes_.push_back({weights[stage.factor], weights.storage(), stage.b, stage.c, stage.pitch,
-                       stage.destination.data(), is_pair ? weights[stage.factor - 1] : nullptr,
+    passes_.push_back({weights[stage.factor], weights.storage(), chain.is_complex, stage.b / parts,
+                       stage.c, stage.pitch, stage.slots.empty() ? nullptr : stage.slots.data(),
+                       is_pair ? weights[stage.factor - 1] : nullptr,
                        is_pair ? stage.quartets.data() : nullptr});
   }
-  const int64_t parts = chain.is_complex ? 2 : 1;
   entry_ = mapped_slots(plan_->entry, adjoint ? chain.rows : chain.cols, parts);
   exit_ = mapped_slots(plan_->exit, adjoint ? chain.cols : chain.rows, parts);
   if (!entry_.empty() && entry_.size() < plan_->entry.size()) {
@@ -124,35 +120,47 @@ void Program<T>::apply_to_tiles(const Kernels<T>& kernels, size_t stage, const P
                                 int64_t output_stride) const {
   const Pass& pass = passes_[stage];
   const int64_t width = 2 * kernels.tile.lanes;
-  const auto apply = [&](const Part& piece) {
+  const auto apply = [&](const Pass& native, const Part& piece) {
     for (int64_t tile = 0; tile * width < rows; ++tile) {
-      kernels.tile.apply(pass, piece, std::min(width, rows - (tile * width)),
+      kernels.tile.apply(native, piece, std::min(width, rows - (tile * width)),
                          input + (tile * input_stride), output + (tile * output_stride));
     }
   };
-  if (rows <= width) return apply(part);
+  const bool is_native = pass.storage == Storage::native;
+  if (rows <= width && is_native) return apply(pass, part);
 
-  // Several tiles: each piece of the weights is fetched once, and meets them all.
+  // Each piece of the weights is fetched once, widened if need be, and meets every tile.
+  const auto widen_and_apply = [&](const Part& piece) {
+    Pass native = pass;
+    native.first_row = (piece.block_begin * pass.b) + piece.output_begin;
+    const int64_t end = (((piece.block_end - 1) * pass.b) + piece.output_end) * pass.c;
+    const Scratch<T> wide(end - (native.first_row * pass.c));
+    kernels.pack.widen(pass.weights, pass.storage, native.first_row * pass.c, end, wide.data());
+    native.weights = wide.data();
+    apply(native, piece);
+  };
   const int64_t outputs = part.output_end - part.output_begin;
-  const int64_t piece_outputs = round_up(ceil_div(kPieceBytes, pass.c * sizeof(T)), 24);
-  const int64_t piece_blocks = std::max<int64_t>(1, piece_outputs / outputs);
+  const int64_t piece_outputs = round_up(ceil_div(kPieceBytes, pass.c * sizeof(T)), 12);
+  const int64_t piece_blocks = outputs < pass.b ? 1 : std::max<int64_t>(1, piece_outputs / outputs);
   const int64_t cuts = std::max<int64_t>(1, outputs / piece_outputs);
   for (int64_t block = part.block_begin; block < part.block_end; block += piece_blocks) {
     for (int64_t cut = 0; cut < cuts; ++cut) {
       const int64_t first = part.output_begin + (cut * piece_outputs);
-      apply({block, std::min(block + piece_blocks, part.block_end), first,
-             cut + 1 < cuts ? first + piece_outputs : part.output_end});
+      const Part piece{block, std::min(block + piece_blocks, part.block_end), first,
+                       cut + 1 < cuts ? first + piece_outputs : part.output_end};
+      is_native ? apply(pass, piece) : widen_and_apply(piece);
     }
   }
 }
 
 template <class T>
 void Program<T>::store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t stride,
-                             const T* bias, const Rows& target) const {
+                             int64_t feature, const T* bias, const Rows& target,
+                             bool streaming) const {
   const int64_t width = 2 * kernels.tile.lanes;
   for (int64_t row = 0; row < target.count; row += width, tiles += stride) {
-    kernels.tile.store(tiles, exit(), bias,
-                       slice_rows<T>(target, row, std::min(width, target.count - row)));
+    kernels.tile.store(tiles, exit() + feature, bias != nullptr ? bias + feature : nullptr,
+                       slice_rows<T>(target, row, std::min(width, target.count - row)), streaming);
   }
 }
 

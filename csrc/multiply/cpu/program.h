@@ -17,19 +17,37 @@ enum class Direction : std::uint8_t { forward, adjoint };
 Part share_of(int64_t blocks, int64_t outputs, int64_t index, int64_t parts);
 
 template <class T>
+int64_t bytes_of(Storage storage) {
+  return storage == Storage::native ? sizeof(T) : 2;
+}
+
+template <class T>
 Rows slice_rows(Rows rows, int64_t first, int64_t count) {
-  const int64_t bytes = rows.storage == Storage::native ? sizeof(T) : 2;
-  rows.data = static_cast<char*>(rows.data) + (first * rows.row_stride * bytes);
+  rows.data = static_cast<char*>(rows.data) + (first * rows.row_stride * bytes_of<T>(rows.storage));
   rows.count = count;
   return rows;
 }
 
-// The weights of a chain, or of its adjoint, as a layout's kernels take them. They are copied only
-// if their stored form will not do, and then only for the first `count` factors to be applied.
+template <class T>
+Rows slice_features(Rows rows, int64_t first, int64_t count) {
+  rows.data =
+      static_cast<char*>(rows.data) + (first * rows.feature_stride * bytes_of<T>(rows.storage));
+  rows.features = count;
+  return rows;
+}
+
+// Whether a result is so large that its first rows would leave the caches before its last arrive.
+template <class T>
+bool outgrows_caches(const Rows& result) {
+  return result.count * result.features * bytes_of<T>(result.storage) > last_cache_bytes();
+}
+
+// The weights of a chain, or of its adjoint, as the kernels take them. They are copied only for
+// the adjoint or to `widen` 16-bit floats, and then only the first `count` factors to be applied.
 template <class T>
 class Weights {
  public:
-  Weights(const Kernels<T>& kernels, const Chain& chain, Direction direction, Layout layout,
+  Weights(const Kernels<T>& kernels, const Chain& chain, Direction direction, bool widen,
           size_t count);
 
   const void* operator[](size_t factor) const { return factors_[factor]; }
@@ -59,8 +77,9 @@ class Program {
   void load_tiles(const Kernels<T>& kernels, const Rows& source, T* tiles, int64_t stride) const;
   void apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
                       const T* input, int64_t input_stride, T* output, int64_t output_stride) const;
-  void store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t stride, const T* bias,
-                   const Rows& target) const;
+  // The target's features are the chain's from `feature` on.
+  void store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t stride, int64_t feature,
+                   const T* bias, const Rows& target, bool streaming) const;
 
   Part whole(size_t stage) const { return {0, plan_->stages[stage].blocks, 0, passes_[stage].b}; }
 

@@ -6,22 +6,56 @@
 namespace torchbutterfly::cpu {
 namespace {
 
+template <class T, int Width>
+TORCHBUTTERFLY_INLINE void load_slot(const T* tile, int64_t slot, Vec<T>* values) {
+  TORCHBUTTERFLY_UNROLL
+  for (int v = 0; v < Width; ++v)
+    values[v] = Vec<T>::loadu(tile + (slot * kSlot<T>)+(v * kLanes<T>));
+}
+
+template <class T, int Width>
+TORCHBUTTERFLY_INLINE void store_slot(const Vec<T>* values, int64_t slot, T* tile) {
+  TORCHBUTTERFLY_UNROLL
+  for (int v = 0; v < Width; ++v) values[v].store(tile + (slot * kSlot<T>)+(v * kLanes<T>));
+}
+
 template <class T, int Height, int Width>
 void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const T* input,
                   T* output) {
   const int64_t c = pass.c;
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
+    const int64_t row = (block * pass.b) - pass.first_row;
+    const T* slots = input + (block * pass.pitch * kSlot<T>);
+    const int32_t* destination = pass.slots + (block * pass.b);
+    strips.each<Height>(part.output_begin, [&]<int H>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < H; ++j)
+        __builtin_prefetch(output + (destination[first + j] * kSlot<T>), 1);
+      Sums<T, H, Width> sums;
+      sums.accumulate(static_cast<const T*>(pass.weights) + ((row + first) * c), c, slots, c);
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < H; ++j) store_slot<T, Width>(sums.at[j], destination[first + j], output);
+    });
+  }
+}
+
+// On one vector of rows. A strip's two sums for each output are its real and imaginary parts.
+template <class T, int Height>
+void apply_complex_blocks(const Pass& pass, const Part& part, const Strips strips, int64_t vectors,
+                          const T* input, T* output) {
+  const int64_t c = pass.c;
+  for (int64_t block = part.block_begin; block < part.block_end; ++block) {
     const T* weights = static_cast<const T*>(pass.weights) + (block * pass.b * c);
     const T* slots = input + (block * pass.pitch * kSlot<T>);
-    const int32_t* destination = pass.destination + (block * pass.b);
+    const int32_t* destination = pass.slots + (2 * block * pass.b);
     strips.each<Height>(part.output_begin, [&]<int H>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
-      Sums<T, H, Width> sums;
-      sums.accumulate(weights + (first * c), c, slots, c);
-      TORCHBUTTERFLY_UNROLL
-      for (int j = 0; j < H; ++j) {
-        T* slot = output + (destination[first + j] * kSlot<T>);
+      for (int64_t row = 0; row < vectors * kLanes<T>; row += kLanes<T>) {
+        Sums<T, H, 2> sums;
+        sums.accumulate_complex(weights + (first * c), c, slots + row, c);
         TORCHBUTTERFLY_UNROLL
-        for (int v = 0; v < Width; ++v) sums.at[j][v].store(slot + (v * kLanes<T>));
+        for (int i = 0; i < 2 * H; ++i) {
+          store_slot<T, 1>(&sums.at[i / 2][i % 2], destination[(2 * first) + i], output + row);
+        }
       }
     });
   }
@@ -42,6 +76,19 @@ TORCHBUTTERFLY_INLINE void apply_2x2(const T* block, Vec<T>* upper, Vec<T>* lowe
   }
 }
 
+// One factor of 2×2 blocks, without the loops of the general case.
+template <class T, int Width>
+void apply_singles(const Pass pass, const Part part, const T* input, T* output) {
+  for (int64_t at = 2 * part.block_begin; at < 2 * part.block_end; at += 2) {
+    Vec<T> x[2][Width];
+    load_slot<T, Width>(input, at, x[0]);
+    load_slot<T, Width>(input, at + 1, x[1]);
+    apply_2x2<T, Width>(static_cast<const T*>(pass.weights) + (2 * at), x[0], x[1]);
+    store_slot<T, Width>(x[0], pass.slots[at], output);
+    store_slot<T, Width>(x[1], pass.slots[at + 1], output);
+  }
+}
+
 // Two factors of 2×2 blocks, four features at a time, with the values between them in registers.
 template <class T, int Width>
 void apply_pairs(const Pass pass, const Part part, const T* input, T* output) {
@@ -50,10 +97,7 @@ void apply_pairs(const Pass pass, const Part part, const T* input, T* output) {
   for (int64_t at = 4 * part.block_begin; at < 4 * part.block_end; at += 4) {
     Vec<T> x[4][Width];
     TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 4 * Width; ++i) {
-      x[i / Width][i % Width] =
-          Vec<T>::loadu(input + ((at + (i / Width)) * kSlot<T>)+((i % Width) * kLanes<T>));
-    }
+    for (int i = 0; i < 4; ++i) load_slot<T, Width>(input, at + i, x[i]);
     const int32_t* blocks = pass.quartets + at;
     apply_2x2<T, Width>(first + (int64_t{4} * blocks[0]), x[0], x[1]);
     apply_2x2<T, Width>(first + (int64_t{4} * blocks[1]), x[2], x[3]);
@@ -61,20 +105,25 @@ void apply_pairs(const Pass pass, const Part part, const T* input, T* output) {
     apply_2x2<T, Width>(second + (int64_t{4} * blocks[3]), x[1], x[3]);
     constexpr int kHeldIn[4] = {0, 2, 1, 3};
     TORCHBUTTERFLY_UNROLL
-    for (int j = 0; j < 4; ++j) {
-      T* slot = output + (pass.destination[at + j] * kSlot<T>);
-      TORCHBUTTERFLY_UNROLL
-      for (int v = 0; v < Width; ++v) x[kHeldIn[j]][v].store(slot + (v * kLanes<T>));
-    }
+    for (int j = 0; j < 4; ++j) store_slot<T, Width>(x[kHeldIn[j]], pass.slots[at + j], output);
   }
 }
 
 template <class T>
 void apply_to_tile(const Pass& pass, const Part& part, int64_t rows, const T* input, T* output) {
-  with_constant<2>(ceil_div(rows, kLanes<T>), [&]<int Width>() {
+  const int64_t outputs = part.output_end - part.output_begin;
+  const int64_t vectors = ceil_div(rows, kLanes<T>);
+  if (pass.is_complex) {
+    const Strips strips(outputs, kStrip);
+    return with_constant<kStrip>(strips.height, [&]<int Height>() {
+      apply_complex_blocks<T, Height>(pass, part, strips, vectors, input, output);
+    });
+  }
+  with_constant<2>(vectors, [&]<int Width>() {
     if (pass.quartets != nullptr) return apply_pairs<T, Width>(pass, part, input, output);
+    if (pass.b == 2 && pass.c == 2) return apply_singles<T, Width>(pass, part, input, output);
     constexpr int kMaxHeight = Width == 2 ? kStrip : 8;
-    const Strips strips(part.output_end - part.output_begin, kMaxHeight);
+    const Strips strips(outputs, kMaxHeight);
     with_constant<kMaxHeight>(strips.height, [&]<int Height>() {
       apply_blocks<T, Height, Width>(pass, part, strips, input, output);
     });

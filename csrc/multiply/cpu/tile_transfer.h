@@ -59,23 +59,65 @@ void load_tile(const Rows& source, const int32_t* slots, T* tile) {
   });
 }
 
-template <class T, class Stored, bool Full>
-void store_vector_of_rows(const T* tile, const int32_t* slots, const T* bias, const Rows target,
-                          int64_t first) {
-  const int64_t rows = Full ? kLanes<T> : target.count - first;
-  Stored* data = static_cast<Stored*>(target.data) + (first * target.row_stride);
+// The rows of a square of features, with their bias.
+template <class T>
+TORCHBUTTERFLY_INLINE void read_square(const T* tile, const int32_t* slots, const T* bias,
+                                       int64_t f, Vec<T>* square) {
+  TORCHBUTTERFLY_UNROLL
+  for (int64_t i = 0; i < kLanes<T>; ++i)
+    square[i] = Vec<T>::loadu(tile + (slots[f + i] * kSlot<T>));
+  transpose<T>(square);
+  const Vec<T> shift = bias != nullptr ? Vec<T>::loadu(bias + f) : Vec<T>(T{0});
+  TORCHBUTTERFLY_UNROLL
+  for (int64_t r = 0; r < kLanes<T>; ++r) square[r] = square[r] + shift;
+}
+
+// Two squares at a time, so that a row gets a whole cache line at once: with a stride that is a
+// power of two, the rows would push each other's half-written lines out. Returns the features done.
+template <class T, class Stored, bool Streaming>
+int64_t store_lines(const T* tile, const int32_t* slots, const T* bias, int64_t features,
+                    int64_t stride, Stored* data) {
   int64_t f = 0;
-  for (; f + kLanes<T> <= target.features; f += kLanes<T>) {
-    Vec<T> square[kLanes<T>];
-    TORCHBUTTERFLY_UNROLL
-    for (int64_t i = 0; i < kLanes<T>; ++i) {
-      square[i] = Vec<T>::loadu(tile + (slots[f + i] * kSlot<T>));
-    }
-    transpose<T>(square);
-    const Vec<T> shift = bias != nullptr ? Vec<T>::loadu(bias + f) : Vec<T>(T{0});
+  for (; f + kSlot<T> <= features; f += kSlot<T>) {
+    Vec<T> squares[2][kLanes<T>];
+    read_square(tile, slots, bias, f, squares[0]);
+    read_square(tile, slots, bias, f + kLanes<T>, squares[1]);
     TORCHBUTTERFLY_UNROLL
     for (int64_t r = 0; r < kLanes<T>; ++r) {
-      if (r < rows) store_narrowed<T>(square[r] + shift, data + (r * target.row_stride) + f);
+      Stored* line = data + (r * stride) + f;
+      if constexpr (Streaming) {
+        stream<T>(squares[0][r], line);
+        stream<T>(squares[1][r], line + kLanes<T>);
+      } else {
+        store_narrowed<T>(squares[0][r], squares[1][r], line);
+      }
+    }
+  }
+  if constexpr (Streaming) finish_streaming();
+  return f;
+}
+
+template <class T, class Stored>
+void store_vector_of_rows(const T* tile, const int32_t* slots, const T* bias, const Rows target,
+                          int64_t first, bool streaming) {
+  const int64_t rows = lesser(kLanes<T>, target.count - first);
+  const int64_t stride = target.row_stride;
+  Stored* data = static_cast<Stored*>(target.data) + (first * stride);
+  int64_t f = 0;
+  if (rows == kLanes<T>) {
+    auto store = store_lines<T, Stored, false>;
+    if constexpr (kCanStream && std::is_same_v<T, Stored>) {
+      const bool is_aligned = (reinterpret_cast<uintptr_t>(data) | (stride * sizeof(T))) % 64 == 0;
+      if (streaming && is_aligned) store = store_lines<T, Stored, true>;
+    }
+    f = store(tile, slots, bias, target.features, stride, data);
+  }
+  for (; f + kLanes<T> <= target.features; f += kLanes<T>) {
+    Vec<T> square[kLanes<T>];
+    read_square(tile, slots, bias, f, square);
+    TORCHBUTTERFLY_UNROLL
+    for (int64_t r = 0; r < kLanes<T>; ++r) {
+      if (r < rows) store_narrowed<T>(square[r], data + (r * stride) + f);
     }
   }
   for (; f < target.features; ++f) {
@@ -89,14 +131,11 @@ void store_vector_of_rows(const T* tile, const int32_t* slots, const T* bias, co
 
 // The target's features are contiguous.
 template <class T>
-void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& target) {
+void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& target,
+                bool streaming) {
   with_storage<T>(target.storage, [&]<class Stored>() {
     for (int64_t first = 0; first < target.count; first += kLanes<T>) {
-      if (first + kLanes<T> <= target.count) {
-        store_vector_of_rows<T, Stored, true>(tile + first, slots, bias, target, first);
-      } else {
-        store_vector_of_rows<T, Stored, false>(tile + first, slots, bias, target, first);
-      }
+      store_vector_of_rows<T, Stored>(tile + first, slots, bias, target, first, streaming);
     }
   });
 }
