@@ -1,9 +1,8 @@
 """Times `factorize` beside lazylinop's `ksd`, then shows its time and memory as n grows.
 
-python benchmarks/factorize.py [--write] [--largest N]
+python benchmarks/factorize.py [--write] [SECTION ...]
 """
 
-import argparse
 import functools
 import multiprocessing
 import re
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import peers
 import torch
-from timing import interleaved, machine, markdown, publish
+from timing import interleaved, machine, markdown, publish, run_sections
 from torch import Tensor
 
 import torchbutterfly as tb
@@ -40,7 +39,7 @@ def cases() -> Iterator[tuple[str, Tensor, tb.Architecture]]:
         yield f"Gaussian {m}×{n}, Monarch", torch.randn(m, n), chain
 
 
-def beside_lazylinop(write: bool) -> None:
+def speed(write: bool) -> None:
     lazy, table = peers.lazylinop(), []
     for name, matrix, architecture in cases():
         chain = lazy.Chain([tuple(pattern) for pattern in architecture])
@@ -80,10 +79,10 @@ def cost(architecture: tb.Architecture) -> str:
     return f"{seconds:.3f} s, {seconds / matrix.numel() * 1e9:.1f} ns, {copies:.2f}"
 
 
-def growth(largest: int, write: bool) -> None:
+def growth(write: bool) -> None:
     table = []
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for bits in range(10, largest.bit_length()):
+        for bits in range(10, 15):
             n = 2**bits
             sizes = [2 ** ((bits + level) // 4) for level in range(4)][::-1]
             chains = [
@@ -99,15 +98,5 @@ def growth(largest: int, write: bool) -> None:
     publish("performance.md", "growth", text, write)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--write", action="store_true", help="update the tables in docs/")
-    parser.add_argument("--largest", type=int, default=16384, help="the largest n (%(default)s)")
-    arguments = parser.parse_args()
-    torch.manual_seed(0)
-    beside_lazylinop(arguments.write)
-    growth(arguments.largest, arguments.write)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, speed, growth)

@@ -3,7 +3,6 @@
 python benchmarks/multiply.py [--write] [SECTION ...]
 """
 
-import argparse
 import copy
 import functools
 import statistics
@@ -11,7 +10,8 @@ from collections.abc import Callable, Sequence
 
 import peers
 import torch
-from timing import DOCS, interleaved, machine, markdown, publish
+from peak import fma_peak
+from timing import DOCS, interleaved, machine, markdown, publish, run_sections
 from torch import Tensor, nn
 
 import torchbutterfly as tb
@@ -54,20 +54,13 @@ def form_calls(layer: tb.ButterflyLinear, x: Tensor, compiled: bool = False) -> 
     return calls
 
 
-def peak_flops() -> float:
-    """The best rate of BLAS on squares that fit the cache, which is within a few % of FMA peak."""
-    squares = [torch.randn(size, size) for size in (384, 768, 1152, 1536)]
-    times = interleaved({str(len(x)): functools.partial(torch.mm, x, x) for x in squares}, 25)
-    return max(2 * int(size) ** 3 / seconds for size, seconds in times.items())
-
-
 def joined(values: Sequence[float], form: str = ".1f") -> str:
     return " / ".join(format(value, form) for value in values)
 
 
 @torch.no_grad()
 def forward(write: bool) -> None:
-    peak, ksm = peak_flops(), peers.lazylinop().ksm
+    peak, ksm = fma_peak(), peers.lazylinop().ksm
     table, over_dense, over_peers = [], {}, []
     for case in CASES:
         layer = make_layer(case)
@@ -87,10 +80,16 @@ def forward(write: bool) -> None:
         table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best), f"{share:.0%}"])
         over_dense[case] = (fewer(layer), linear)
         over_peers += best
-    header = ["case", "fewer weights", "over nn.Linear", "over the best other form", "of peak"]
+    header = [
+        "case",
+        "fewer weights",
+        "over nn.Linear",
+        "over the best other form",
+        f"of the peak, {ROWS[-1]} rows",
+    ]
     text = (
         f"{markdown(header, table)}\n\nAt {joined(ROWS, 'd')} rows. Over the best other form: "
-        f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The peak is "
+        f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The FMA peak is "
         f"{peak / 1e9:.0f} GFLOP/s. {machine()}."
     )
     publish("performance.md", "forward", text, write)
@@ -225,18 +224,5 @@ def vit(write: bool) -> None:
     publish("performance.md", "vit", markdown(["ViT-B/16", "batch 1", "batch 8"], table), write)
 
 
-def main() -> None:
-    sections = {run.__name__: run for run in (forward, training, variants, compiled, vit)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
-    parser.add_argument("--write", action="store_true", help="update the tables in docs/")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(sections):
-        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
-    torch.manual_seed(0)
-    for name in arguments.sections or sections:
-        sections[name](arguments.write)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, forward, training, variants, compiled, vit)

@@ -1,11 +1,14 @@
 """Interleaved timing, and the tables that the benchmarks print."""
 
+import argparse
 import platform
 import re
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+
+import torch
 
 import torchbutterfly as tb
 
@@ -58,3 +61,17 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
         before, rest = (DOCS / page).read_text(encoding="utf-8").split(start)
         after = rest.split(end)[1]
         (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
+
+
+def run_sections(description: str, *sections: Callable[[bool], None]) -> None:
+    """A benchmark's command line. Each section takes whether to write its result to the docs."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
+    parser.add_argument("--write", action="store_true", help="update the tables in docs/")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(by_name):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    for name in arguments.sections or by_name:
+        torch.manual_seed(0)
+        by_name[name](arguments.write)

@@ -8,7 +8,7 @@ import torch
 from helpers import converted, mlp, state_of
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import dense, relative, random_factors
+from reference import dense, random_factors, relative
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
@@ -58,7 +58,8 @@ def test_the_report(tmp_path):
     report = tb.compress(model, 0.3)
     (layer,) = report.layers
     assert layer.relative_error == pytest.approx(relative(model[name].weight, weight), rel=1e-4)
-    assert layer.lower_bound == pytest.approx(layer.relative_error, rel=1e-4)
+    assert layer.lower_bound == pytest.approx(layer.relative_error, rel=2e-4)
+    assert layer.lower_bound <= layer.relative_error
     assert json.loads(json.dumps(report.to_dict()))["layers"][0]["name"] == name
     assert len(str(report).splitlines()) == 4
     assert "\x1b" not in str(report)

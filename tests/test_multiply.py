@@ -111,6 +111,18 @@ def test_the_path_of_other_devices(chain, count, maps, seed):
     check(chain, count, torch.cdouble, maps=maps, op=ops.multiply_portable)
 
 
+def test_blocks_that_go_to_blas():
+    factor, x = torch.randn(1, 1, 128, 70_000), torch.randn(130, 70_000)
+    assert relative(ops.multiply(x, [factor]), x.double() @ factor[0, 0].double().T) < 1e-5
+
+
+def test_a_result_larger_than_the_caches():
+    factors, x = random_factors([(1, 272, 2, 4), (4, 2, 3, 1)], torch.float), torch.randn(8003, 12)
+    expected = x.double() @ dense(factors).T
+    for _ in range(2):  # the second reuses the memory of the first
+        assert relative(x @ tb.ButterflyMatrix(factors).T, expected) < 1e-6
+
+
 def test_integers_take_the_plain_path():
     factors = [torch.randint(-3, 4, pattern) for pattern in tb.Architecture.square_dyadic(8)]
     x = torch.randint(-3, 4, (8, 5))

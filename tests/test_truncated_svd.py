@@ -18,6 +18,7 @@ SPECTRA = {
     "deficient": lambda k, rank: (k < rank / 2).double(),
     "exact": lambda k, rank: (k < rank) * 1e-2**k,
     "spiked": lambda k, rank: torch.where(k == 0, 1.0, 1e-4 / (1 + k)),
+    "slow": lambda k, rank: 1 / (1 + k) ** 0.5,
     "zero": lambda k, rank: 0 * k,
 }
 

@@ -73,13 +73,10 @@ int checked_exponent(const at::Tensor& matrix, const char* name) {
 }
 
 double squared_norm(const at::Tensor& tensor, double scale) {
-  const int64_t step = std::max<int64_t>(1, (int64_t{1} << 18) * tensor.size(0) / tensor.numel());
-  double total = 0;
-  for (const at::Tensor& part : tensor.split(step)) {
-    const at::Tensor wide = part.to(wide_dtype(part)).mul(scale);
-    total += (wide.is_complex() ? at::view_as_real(wide) : wide).square_().sum().item<double>();
-  }
-  return total;
+  const at::Tensor dense = tensor.is_non_overlapping_and_dense() ? tensor : tensor.contiguous();
+  const at::Tensor real = dense.is_complex() ? at::view_as_real(dense) : dense;
+  return active_kernels<cpu::SvdKernels>().sum_of_squares(
+      real.const_data_ptr(), real.scalar_type() == at::kDouble, real.numel(), scale);
 }
 
 Placement::Placement(const OptionalTensor& given, int64_t count, int64_t size, at::Device device,

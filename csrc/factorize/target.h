@@ -15,7 +15,7 @@ at::Tensor working_matrix(const at::Tensor& matrix, const char* name);
 // Refuses NaN and infinity. Returns an even e such that the largest entry is near 2^e.
 int checked_exponent(const at::Tensor& matrix, const char* name);
 
-// The squared Frobenius norm of scale·tensor, summed in double precision.
+// The squared Frobenius norm of scale·tensor, summed in double precision. For CPU tensors.
 double squared_norm(const at::Tensor& tensor, double scale);
 
 // Where a matrix's rows, or columns, stand among `size`.

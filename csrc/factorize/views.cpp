@@ -46,6 +46,7 @@ std::vector<at::Tensor> transposed(at::TensorList factors) {
 }
 
 at::Tensor scaled(const at::Tensor& tensor, double scale) {
+  if (scale > 1e-30 && scale < 1e30) return tensor.mul(scale);
   return tensor.mul(std::sqrt(scale)).mul_(std::sqrt(scale));
 }
 

@@ -7,6 +7,7 @@
 #include "multiply/portable.h"
 #include "multiply/results.h"
 #include "simd/instruction_set.h"
+#include "support/memory.h"
 
 namespace torchbutterfly {
 namespace {
@@ -82,6 +83,18 @@ class Pointers {
   std::vector<at::Tensor> copies_;
 };
 
+// The tile kernel reads all of a block's inputs for each strip of its outputs. If they are far beyond
+// L2, and there are rows enough to repay its packing, BLAS is faster.
+bool suits_blas(const cpu::Chain& chain, int64_t rows) {
+  constexpr int64_t kSlotBytes = 64;
+  constexpr int64_t kLeastSide = 128;
+  const auto is_large = [](const Pattern& pattern) {
+    return pattern.c * kSlotBytes > 2 * l2_cache_bytes() && pattern.b >= kLeastSide;
+  };
+  return rows >= kLeastSide && chain.storage == cpu::Storage::native &&
+         std::ranges::any_of(chain.patterns, is_large);
+}
+
 at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
                         const OptionalTensor& rows, const OptionalTensor& cols) {
   Operands operands(input, blocks, bias, rows, cols);
@@ -93,6 +106,16 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
   shape.back() = operands.out_features;
   at::Tensor output = new_result(shape, dtype);
   if (output.numel() == 0) return output;
+  if (const int64_t count = output.numel() / shape.back(); suits_blas(pointers.chain(), count)) {
+    constexpr int64_t kRowsAtOnce = 1024;  // bounds the memory between the factors
+    const at::Tensor flat = input.reshape({count, -1});
+    for (int64_t first = 0; first < count; first += kRowsAtOnce) {
+      output.view({count, -1})
+          .slice(0, first, first + kRowsAtOnce)
+          .copy_(multiply_portable(flat.slice(0, first, first + kRowsAtOnce), blocks, bias, rows, cols));
+    }
+    return output;
+  }
   const void* bias_data = bias && bias->defined() ? pointers.contiguous(*bias) : nullptr;
   with_kernels(dtype, [&](const auto& kernels) {
     cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), bias_data,

@@ -15,7 +15,7 @@ from torchbutterfly._certificate import bounds, distance
 from torchbutterfly._compress import budget
 from torchbutterfly._compress.calibrated import fit_calibrated
 from torchbutterfly._compress.data import Calibration
-from torchbutterfly._compress.fit import Fit, Outcome
+from torchbutterfly._compress.fit import Fit, Outcome, is_finite
 from torchbutterfly._compress.plain import fit_plainly
 from torchbutterfly._compress.report import LayerReport, Report
 from torchbutterfly._compress.selection import Filter, select
@@ -143,7 +143,7 @@ def _left_out(sites: Sequence[Site], given: dict[Site, Architecture] | None) -> 
 def _check_weights(site: Site) -> None:
     if site.matrix.is_meta:
         raise ValueError(f"layer {site.name!r} is on the meta device: load its weights first")
-    if not all(values.isfinite().all() for values in site.module.parameters()):
+    if not all(map(is_finite, site.module.parameters())):
         raise ValueError(
             f"layer {site.name!r} has NaN or infinite weights: mend them, or exclude the layer"
         )

@@ -9,6 +9,11 @@ from torchbutterfly._matrix import ButterflyMatrix
 from torchbutterfly._models.sites import Site
 
 
+def is_finite(values: Tensor) -> bool:
+    """A finite sum settles it in one pass."""
+    return bool(values.sum().isfinite() or values.isfinite().all())
+
+
 @dataclass
 class Fit:
     matrix: ButterflyMatrix
@@ -21,7 +26,7 @@ class Fit:
         weight = site.module.weight
         matrix = self.matrix.to(weight.device, weight.dtype)
         layer = site.replacement(matrix, self.bias)
-        if not all(values.isfinite().all() for values in layer.parameters()):
+        if not all(map(is_finite, layer.parameters())):
             raise ValueError(
                 f"the factors of layer {site.name!r} are not finite in {weight.dtype}: compress "
                 "model.float(), or exclude the layer"

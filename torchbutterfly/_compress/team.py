@@ -1,13 +1,14 @@
 """The processes that share one `compress` call: under torch.distributed, or just this one."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
+from torchbutterfly._compress.side_by_side import side_by_side
 from torchbutterfly._progress import tracked
 
 _Item = TypeVar("_Item")
@@ -60,13 +61,21 @@ class Team:
             raise RuntimeError(failure)
 
     def map(
-        self, work: Callable[[_Item], _Result], items: Sequence[_Item], label: str | None = None
+        self,
+        work: Callable[[_Item], _Result],
+        items: Sequence[_Item],
+        label: str | None = None,
+        *,
+        are_short: bool = False,
     ) -> list[_Result]:
         """Ranks take turns with the items, and all get every result."""
         mine = [i for i in range(len(items)) if (self._turn + i) % self.size == self.rank]
         self._turn += len(items)
-        with self.together(), torch.no_grad():
-            done = {i: work(items[i]) for i in (self.tracked(mine, label) if label else mine)}
-        for results in self.gather(done):
-            done |= results
+        own = [items[i] for i in mine]
+        is_crowd = are_short and len(own) >= 2 * torch.get_num_threads()
+        results = side_by_side(work, own) if is_crowd else (work(item) for item in own)
+        with self.together(), closing(results):
+            done = dict(zip(self.tracked(mine, label) if label else mine, results, strict=True))
+        for others in self.gather(done):
+            done |= others
         return [done[i] for i in range(len(items))]

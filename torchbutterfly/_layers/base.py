@@ -71,7 +71,8 @@ class ButterflyLayer(nn.Module):
         self._given_maps: dict[str, Tensor] = {}
         self.register_buffer("rows", None)
         self.register_buffer("cols", None)
-        self.reset_parameters()
+        # Drawing on the meta device does nothing, slowly.
+        (self._reset_maps if values.is_meta else self.reset_parameters)()
 
     def _adopt(self, matrix: ButterflyMatrix, bias: Tensor | None) -> None:
         """Takes copies of these values, in a layer of the same architecture."""

@@ -22,11 +22,11 @@ from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._progress import tracked
 from torchbutterfly._training.groups import checked_rate
 
-_DEFAULT_RATE = 5e-3
+_DEFAULT_RATE = 2e-3
 _WARM_UP = 0.05
 # A bias that is all zeros must still be able to move.
 _SMALLEST_SCALE = 1e-2
-BETAS = (0.9, 0.99)
+_BETAS = (0.9, 0.99)
 
 
 def distill(
@@ -131,7 +131,7 @@ class _Optimizer:
         ]
         groups = [{"params": [m], "lr": rate * _scale(m)} for m in self._masters]
         is_real = not any(master.is_complex() for master in self._masters)
-        self._adam = torch.optim.Adam(groups, betas=BETAS, fused=is_real or None)
+        self._adam = torch.optim.Adam(groups, betas=_BETAS, fused=is_real or None)
         rise = math.ceil(_WARM_UP * steps)
         self._schedule = torch.optim.lr_scheduler.LambdaLR(
             self._adam,

@@ -226,7 +226,33 @@ double largest(const void* data, bool is_double, int64_t count) {
                    : largest_of<float, uint32_t>(data, count);
 }
 
-constexpr SvdKernels kKernels{group_size, scratch_doubles, truncate, largest};
+// In halves, so that the rounding grows only with the logarithm of the count.
+template <class T>
+double sum_of_squares_of(const T* values, int64_t count, double scale) {
+  constexpr int64_t kSums = 4 * kLanes<double>;
+  if (count > 64 * kSums) {
+    const int64_t half = count / (2 * kSums) * kSums;
+    return sum_of_squares_of(values, half, scale) +
+           sum_of_squares_of(values + half, count - half, scale);
+  }
+  double sums[kSums]{};
+  const auto square = [&](int64_t at) { return (values[at] * scale) * (values[at] * scale); };
+  int64_t first = 0;
+  for (; first + kSums <= count; first += kSums) {
+    for (int64_t i = 0; i < kSums; ++i) sums[i] += square(first + i);
+  }
+  double total = 0;
+  for (; first < count; ++first) total += square(first);
+  for (const double sum : sums) total += sum;
+  return total;
+}
+
+double sum_of_squares(const void* data, bool is_double, int64_t count, double scale) {
+  return is_double ? sum_of_squares_of(static_cast<const double*>(data), count, scale)
+                   : sum_of_squares_of(static_cast<const float*>(data), count, scale);
+}
+
+constexpr SvdKernels kKernels{group_size, scratch_doubles, truncate, largest, sum_of_squares};
 
 }  // namespace
 }  // namespace cpu

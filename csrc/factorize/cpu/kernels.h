@@ -56,6 +56,8 @@ struct SvdKernels {
   void (*truncate)(const Truncation& job, int64_t first, int64_t count, double* scratch);
   // The largest magnitude among contiguous real numbers; not finite if any of them is not.
   double (*largest)(const void* data, bool is_double, int64_t count);
+  // The sum of the squares of scale times each of them.
+  double (*sum_of_squares)(const void* data, bool is_double, int64_t count, double scale);
 };
 
 }  // namespace torchbutterfly::cpu
