@@ -3,7 +3,7 @@ project(torchbutterfly LANGUAGES CXX)
 
 option(TORCHBUTTERFLY_PYTHON "Build the Python module instead of the C++ library" OFF)
 option(TORCHBUTTERFLY_WERROR "Treat compiler warnings as errors" OFF)
-option(TORCHBUTTERFLY_SANITIZE "Check the fused kernels with AddressSanitizer and UBSan" OFF)
+option(TORCHBUTTERFLY_SANITIZE "Check the kernels with AddressSanitizer and UBSan" OFF)
 set(TORCH_ROOT "" CACHE PATH "The folder with PyTorch's include/ and lib/; by default Python's")
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -63,7 +63,8 @@ target_link_libraries(raw_objects PRIVATE raw_settings OpenMP::OpenMP_CXX)
 add_library(tensor_objects OBJECT ${tensor_sources})
 target_link_libraries(tensor_objects PRIVATE settings)
 target_compile_options(tensor_objects PRIVATE -O1)  # it only calls ATen; this halves the build
-target_precompile_headers(tensor_objects PRIVATE <ATen/core/Tensor.h> <torch/library.h>)
+# Parsing LibTorch's headers is most of their cost, so they are compiled in a few large units.
+set_target_properties(tensor_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 12)
 
 # Baseline objects come first: of an inline function that several objects hold, the linker keeps
 # the first copy.

@@ -67,3 +67,16 @@ def test_small_blocks(grid, sides, rank, spectrum, dtype, power, seed):
 @pytest.mark.parametrize("sides", [(150, 330), (330, 270)])
 def test_large_blocks(sides, dtype, spectrum):
     check(1, *sides, 40, spectrum, dtype, 1.0)
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("dtype", [torch.float, torch.cfloat, torch.double])
+def test_large_blocks_of_low_rank(dtype, spectrum):
+    check(1, 450, 400, 3, spectrum, dtype, 2.0**-70)
+
+
+def test_a_large_block_with_no_spectral_gap():
+    matrix = torch.randn(1000, 900)
+    found = tb.factorize(matrix, tb.Architecture.low_rank(1000, 900, 2))
+    best = float(torch.linalg.svdvals(matrix.double())[2:].norm())
+    assert float((found.to_dense() - matrix).double().norm()) == pytest.approx(best, rel=1e-6)

@@ -140,7 +140,7 @@ class Sweeper {
       direction = step == 0 ? guess : guess.add(direction, slope / previous);
       const at::Tensor image = apply(direction);
       const double length = slope / inner_product(direction, image);
-      if (!(length > 0 && std::isfinite(length))) break;
+      if (!std::isfinite(length) || length <= 0) break;
       factor = factor.add(direction, length * relaxation);
       residual = residual.sub(image, length);
       gain += length * slope * relaxation * (2 - relaxation);

@@ -52,7 +52,7 @@ at::Tensor working_matrix(const at::Tensor& matrix, const char* name) {
   TORCH_CHECK_TYPE(matrix.is_floating_point() || matrix.is_complex(), name,
                    " must have a floating-point or complex dtype, got ", matrix.scalar_type(),
                    ": convert it with .float() or .double()");
-  const at::Tensor plain = matrix.detach().resolve_conj().resolve_neg();
+  at::Tensor plain = matrix.detach().resolve_conj().resolve_neg();
   if (precision_of(plain).is_double) return plain;
   return plain.to(plain.is_complex() ? at::kComplexFloat : at::kFloat);
 }

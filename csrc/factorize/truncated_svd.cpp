@@ -1,12 +1,9 @@
-// Three methods, each the fallback of the one before: our eigensolver on Gram matrices, LAPACK's on
-// Gram matrices, and LAPACK's SVD. Blocks are turned so that they are not tall.
+// Small blocks go to our own eigensolver and large ones to large_block.h; any that these cannot
+// vouch for go to LAPACK's SVD. Blocks are turned so that they are not tall.
 #include "factorize/truncated_svd.h"
 
-#include <ATen/Context.h>
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
-#include <ATen/ops/linalg_eigh.h>
-#include <ATen/ops/linalg_eigvalsh.h>
 #include <ATen/ops/linalg_svd.h>
 #include <ATen/ops/linalg_svdvals.h>
 
@@ -15,6 +12,7 @@
 
 #include "factorize/cpu/blockwise.h"
 #include "factorize/interruptible.h"
+#include "factorize/large_block.h"
 #include "simd/instruction_set.h"
 #include "support/integers.h"
 #include "support/interrupt.h"
@@ -26,8 +24,6 @@ namespace {
 // Beyond this many rows, LAPACK's blocked eigensolver beats ours; later if blocks fill our lanes.
 constexpr int64_t kMaxSmallRows = 256;
 constexpr int64_t kMaxSmallRowsInLanes = 400;
-// Entries converted to double at one time.
-constexpr int64_t kEntriesAtOnce = int64_t{1} << 20;
 
 // One figure for each block, in the batch's shape.
 struct Figures {
@@ -57,10 +53,6 @@ void solve_small(const Job& job, const Figures& figures) {
                         figures.discarded.data_ptr<double>(), figures.verified.data_ptr<bool>()});
 }
 
-at::Tensor widened(const at::Tensor& blocks, double scale) {
-  return blocks.to(wide_dtype(blocks), /*non_blocking=*/false, /*copy=*/true).mul_(scale);
-}
-
 // Calls body(the block's place in the batch) for the blocks that a mask selects. Blocks are spread
 // over threads if there are enough of them; if not, LAPACK has the threads.
 template <class Body>
@@ -82,102 +74,22 @@ void each_block(const at::Tensor& mask, int64_t entries, const Body& body) {
   }
 }
 
-// torch.set_float32_matmul_precision can trade them for bfloat16 or TF32 ones.
-bool has_exact_float32_products() {
-  const auto precision =
-      at::globalContext().float32Precision(at::Float32Backend::MKLDNN, at::Float32Op::MATMUL);
-  return precision == at::Float32Precision::NONE || precision == at::Float32Precision::IEEE;
-}
-
-// A block of the job, read a strip of columns at a time in the dtype that its sums are taken in.
-struct Reader {
-  at::Tensor block;
-  double scale;
-  at::ScalarType dtype;
-
-  // Calls body(first column, those columns of scale·block).
-  template <class Body>
-  void each_strip(const Body& body) const {
-    const int64_t width = std::max<int64_t>(256, kEntriesAtOnce / block.size(0));
-    for (int64_t first = 0; first < block.size(1); first += width) {
-      check_interrupt();
-      const at::Tensor strip = block.slice(1, first, first + width);
-      body(first, dtype == block.scalar_type() ? scaled(strip, scale) : widened(strip, scale));
-    }
-  }
-
-  // Only the lower triangle is filled, a band of rows at a time.
-  at::Tensor lower_gram() const {
-    const int64_t n = block.size(0);
-    const int64_t band = std::max<int64_t>(192, n / 8);
-    at::Tensor gram = block.new_zeros({n, n}, dtype);
-    each_strip([&](int64_t /*first*/, const at::Tensor& strip) {
-      for (int64_t row = 0; row < n; row += band) {
-        gram.slice(0, row, row + band)
-            .slice(1, 0, row + band)
-            .addmm_(strip.slice(0, row, row + band), strip.slice(0, 0, row + band).mH());
-      }
-    });
-    return gram;
-  }
-
-  void project(const at::Tensor& vectors, const at::Tensor& coefficients) const {
-    each_strip([&](int64_t first, const at::Tensor& strip) {
-      coefficients.narrow(1, first, strip.size(1)).copy_(vectors.mH().mm(strip));
-    });
-  }
-};
-
-struct Spectrum {
-  at::Tensor vectors;  // the leading ones, if they were asked for
-  double total, tail, largest, last_kept;
-
-  Spectrum(const Reader& reader, int64_t rank, bool with_vectors) {
-    const at::Tensor gram = reader.lower_gram();
-    const int64_t n = gram.size(0);
-    const auto [values, all_vectors] = interruptible(n, [gram, with_vectors] {
-      return with_vectors ? at::linalg_eigh(gram)
-                          : std::tuple(at::linalg_eigvalsh(gram), at::Tensor());
-    });
-    const at::Tensor ascending = values.to(at::kDouble);
-    total = ascending.sum().item<double>();
-    tail = std::max(0.0, ascending.slice(0, 0, n - rank).sum().item<double>());
-    largest = ascending[n - 1].item<double>();
-    last_kept = ascending[n - rank].item<double>();
-    if (with_vectors) vectors = all_vectors.slice(1, n - rank).flip(1);
-  }
-
-  // A Gram matrix that is off by δ costs at most 2·rank·δ of squared error. In float32, δ is below
-  // 2e-6 of the largest eigenvalue, and the cost must stay below 2e-4 of the discarded part.
-  bool holds_in_single(int64_t rank) const {
-    return tail >= 0.02 * static_cast<double>(rank) * largest && largest > 1e-20;
-  }
-};
-
 void solve_large(const Job& job, const Figures& figures) {
   const int64_t n = job.blocks.size(4);
   const bool vectors = job.basis.defined();
-  const bool is_double = precision_of(job.blocks).is_double;
-  // Figures alone are for certificates, and reduced-precision products would void the bound on δ.
-  const bool tries_single = vectors && !is_double && has_exact_float32_products();
   each_block(figures.verified.fill_(true), n * n, [&](const auto& pick) {
-    Reader reader{pick(job.blocks), job.scale,
-                  tries_single ? job.blocks.scalar_type() : wide_dtype(job.blocks)};
-    Spectrum spectrum(reader, job.rank, vectors);
-    if (tries_single && !spectrum.holds_in_single(job.rank)) {
-      reader.dtype = wide_dtype(job.blocks);
-      spectrum = Spectrum(reader, job.rank, vectors);
-    }
+    Strips strips{pick(job.blocks), job.scale, true};
+    // Figures alone are for certificates, which rest on no iteration.
+    const Spectrum spectrum =
+        vectors ? leading_spectrum(strips, job.rank) : gram_spectrum(strips, job.rank, false);
     pick(figures.squared_norms).fill_(spectrum.total);
     pick(figures.discarded).fill_(spectrum.tail);
-    if (!vectors) return;
-    if (is_double && spectrum.tail < cpu::kResolvedTail * spectrum.total &&
-        spectrum.last_kept < cpu::kResolvedEigenvalue * spectrum.total) {
+    if (spectrum.vectors.defined()) {
+      pick(job.basis).copy_(spectrum.vectors);
+      strips.project(spectrum.vectors, pick(job.coefficients));
+    } else if (vectors) {
       pick(figures.verified).fill_(false);
-      return;
     }
-    pick(job.basis).copy_(spectrum.vectors);
-    reader.project(spectrum.vectors, pick(job.coefficients));
   });
 }
 

@@ -23,7 +23,7 @@ at::Tensor whitening(const at::Tensor& covariance, const Pattern& factor) {
       diagonal_blocks(covariance, factor.a, factor.c, factor.d), false, true));
 }
 
-at::Tensor times(const at::Tensor& matrix, const at::Tensor& square_factor) {
+at::Tensor whiten(const at::Tensor& matrix, const at::Tensor& square_factor) {
   return multiply(matrix, {square_factor.mT()});
 }
 
@@ -56,9 +56,11 @@ at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement&
   if (mean > 0) {
     at::Tensor result = place(given.add(given.mH()).div_(2 * mean), placement, placement);
     double damping = precision_of(matrix).is_double ? 1e-10 : 1e-6;
-    for (result.diagonal().add_(damping); damping <= kMaxDamping; damping *= 4) {
+    result.diagonal().add_(damping);
+    while (damping <= kMaxDamping) {
       if (!is_positive_definite(result)) {
         result.diagonal().add_(3 * damping);
+        damping *= 4;
         continue;
       }
       result.diagonal().add_(damping);  // a margin for the factorizations of its blocks
@@ -84,11 +86,11 @@ std::vector<at::Tensor> project_weighted(const at::Tensor& matrix, double scale,
   at::Tensor t;
   if (weighting.output.defined()) {
     t = whitening(weighting.output.t(), chain.front().transposed());
-    whitened = times(whitened.t(), t).t();
+    whitened = whiten(whitened.t(), t).t();
   }
   if (weighting.input.defined()) {
     s = whitening(weighting.input, chain.back());
-    whitened = times(whitened, s);
+    whitened = whiten(whitened, s);
   }
   std::vector<at::Tensor> factors = project(whitened, 1, chain, method);
   if (t.defined()) factors.front() = divided(factors.front().mT(), t).mT().contiguous();

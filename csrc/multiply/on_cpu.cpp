@@ -83,8 +83,8 @@ class Pointers {
   std::vector<at::Tensor> copies_;
 };
 
-// The tile kernel reads all of a block's inputs for each strip of its outputs. If they are far beyond
-// L2, and there are rows enough to repay its packing, BLAS is faster.
+// The tile kernel reads all of a block's inputs for each strip of its outputs. If they are far
+// beyond L2, and there are rows enough to repay its packing, BLAS is faster.
 bool suits_blas(const cpu::Chain& chain, int64_t rows) {
   constexpr int64_t kSlotBytes = 64;
   constexpr int64_t kLeastSide = 128;
@@ -112,7 +112,8 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
     for (int64_t first = 0; first < count; first += kRowsAtOnce) {
       output.view({count, -1})
           .slice(0, first, first + kRowsAtOnce)
-          .copy_(multiply_portable(flat.slice(0, first, first + kRowsAtOnce), blocks, bias, rows, cols));
+          .copy_(multiply_portable(flat.slice(0, first, first + kRowsAtOnce), blocks, bias, rows,
+                                   cols));
     }
     return output;
   }

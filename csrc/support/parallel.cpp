@@ -2,7 +2,7 @@
 
 #include <ATen/Parallel.h>
 
-#if AT_PARALLEL_OPENMP && !defined(_OPENMP)
+#if AT_PARALLEL_OPENMP && !defined(_OPENMP) && !defined(__clang_analyzer__)
 #error "This PyTorch threads through OpenMP; without it, at::parallel_for would run serially."
 #endif
 

@@ -64,7 +64,7 @@ struct Workspace {
 
 template <class T, class Number>
 class Group {
-  static constexpr int kParts = sizeof(Number) / sizeof(Real);
+  static constexpr int kParts = std::is_same_v<Number, Complex> ? 2 : 1;
 
  public:
   Group(const Truncation& job, int64_t first, int64_t count, double* scratch)

@@ -41,7 +41,8 @@ void bracket_eigenvalues(const Tridiagonal matrix, int64_t first, Real* values) 
     }
     TORCHBUTTERFLY_UNROLL
     for (int p = 0; p < 4; ++p) {
-      const auto smaller = static_cast<double>(matrix.n - 1 - first - (p / kPoints));
+      const int64_t index = first + (p / kPoints);
+      const auto smaller = static_cast<double>(matrix.n - 1 - index);
       low[p / kPoints] = below[p] <= smaller ? shifts[p] : low[p / kPoints];
     }
   }
