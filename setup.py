@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
 OLDEST_TORCH = (2, 13)
+OLDEST_TOOLS = {"cmake": (3, 22), "ninja": (1, 10)}
 DEPENDENCIES = ["numpy", "safetensors>=0.5", "tqdm"]
 
 # Reads the version from its file, because importing torch takes seconds.
@@ -44,14 +47,24 @@ def find_torch() -> Torch | None:
     return None
 
 
+def works(tool: str, oldest: tuple[int, int]) -> bool:
+    """Being on the PATH is not enough: isolation breaks a tool that pip installed."""
+    if shutil.which(tool) is None:
+        return False
+    answer = subprocess.run([tool, "--version"], capture_output=True, text=True, check=False)
+    version = re.search(r"(\d+)\.(\d+)", answer.stdout)
+    return version is not None and (int(version[1]), int(version[2])) >= oldest
+
+
 class BuildWithCMake(build_ext):
     def run(self) -> None:
         if TORCH is None:
             sys.exit("PyTorch is needed to build torchbutterfly: install it first.")
         (extension,) = self.extensions
         package = Path(self.get_ext_fullpath(extension.name)).resolve().parent
-        # Kept between runs, so that a second build is incremental.
-        folder = ROOT / "build" / f"{sys.implementation.cache_tag}-torch-{TORCH.version}"
+        # Kept between runs, so that a second build is incremental. CMake cannot follow a move.
+        places = zlib.crc32(os.fsencode(f"{ROOT} {sys.executable} {TORCH.folder}"))
+        folder = ROOT / "build" / f"torch-{TORCH.version}-{places:08x}"
         configure = [
             *("cmake", "-S", str(ROOT), "-B", str(folder), "-G", "Ninja"),
             "-DTORCHBUTTERFLY_PYTHON=ON",
@@ -74,7 +87,7 @@ if TORCH is not None and TORCH.minor < OLDEST_TORCH:
 
 # The binary holds for one minor release of PyTorch.
 torch_requirement = f"torch>={OLDEST}" if TORCH is None else "torch=={}.{}.*".format(*TORCH.minor)
-tools = [tool for tool in ("cmake", "ninja") if shutil.which(tool) is None]
+tools = [tool for tool, oldest in OLDEST_TOOLS.items() if not works(tool, oldest)]
 
 setup(
     ext_modules=[Extension("torchbutterfly._C", sources=[])],

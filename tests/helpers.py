@@ -1,6 +1,9 @@
 """Small models, and ways to watch them."""
 
+import itertools
+import json
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -21,6 +24,10 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def tool(name):
+    return shutil.which(name) or unavailable(f"{name} is not installed")
+
+
 def run(*command, check=True, cwd=None, **variables):
     environment = os.environ | variables
     done = subprocess.run(
@@ -36,12 +43,48 @@ def python(code, *arguments, **options):
 
 def mlp(*sizes):
     sizes = sizes or (32, 64, 64, 32)
-    layers = [
-        part
-        for n, m in zip(sizes, sizes[1:], strict=False)
-        for part in (nn.Linear(n, m), nn.GELU())
-    ]
+    layers = [part for n, m in itertools.pairwise(sizes) for part in (nn.Linear(n, m), nn.GELU())]
     return nn.Sequential(*layers[:-1])
+
+
+TINY = {
+    "hidden_size": 32,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+    "intermediate_size": 64,
+}
+
+
+def tiny_vit(folder):
+    from transformers import ViTConfig, ViTForImageClassification
+
+    ViTForImageClassification(ViTConfig(image_size=16, patch_size=4, **TINY)).save_pretrained(
+        folder
+    )
+    settings = {"image_processor_type": "ViTImageProcessor", "size": {"height": 16, "width": 16}}
+    (folder / "preprocessor_config.json").write_text(json.dumps(settings))
+
+
+def tiny_bert(folder):
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = [
+        "[PAD]",
+        "[UNK]",
+        "[CLS]",
+        "[SEP]",
+        "[MASK]",
+        "a",
+        "cafe",
+        "opens",
+        "the",
+        "cat",
+        "sat",
+    ]
+    BertModel(
+        BertConfig(vocab_size=len(words), max_position_embeddings=12, **TINY)
+    ).save_pretrained(folder)
+    BertTokenizer({word: index for index, word in enumerate(words)}).save_pretrained(folder)
 
 
 def correlated(count, features, batch=16):

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import torch
 import transformers as hf
-from helpers import converted, run
+from helpers import converted, run, tiny_bert, tiny_vit
 from PIL import Image
 from safetensors.torch import save_file
 from torch.testing import assert_close
@@ -17,12 +17,6 @@ from torchbutterfly._cli.main import main
 from torchbutterfly._cli.pictures import read_picture
 from torchbutterfly._cli.sentences import read_lines
 
-SIZES = {
-    "hidden_size": 32,
-    "num_hidden_layers": 1,
-    "num_attention_heads": 2,
-    "intermediate_size": 64,
-}
 LINES = ["a café opens", "the cat sat", "a cat opens the café"]
 
 
@@ -43,33 +37,7 @@ def command(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def vit(tmp_path):
-    hf.ViTForImageClassification(
-        hf.ViTConfig(image_size=16, patch_size=4, **SIZES)
-    ).save_pretrained(tmp_path / "vit")
-    settings = {"image_processor_type": "ViTImageProcessor", "size": {"height": 16, "width": 16}}
-    (tmp_path / "vit" / "preprocessor_config.json").write_text(json.dumps(settings))
-
-
-@pytest.fixture
-def bert(tmp_path):
-    words = [
-        "[PAD]",
-        "[UNK]",
-        "[CLS]",
-        "[SEP]",
-        "[MASK]",
-        "a",
-        "cafe",
-        "opens",
-        "the",
-        "cat",
-        "sat",
-    ]
-    config = hf.BertConfig(vocab_size=len(words), max_position_embeddings=12, **SIZES)
-    hf.BertModel(config).save_pretrained(tmp_path / "bert")
-    hf.BertTokenizer({word: index for index, word in enumerate(words)}).save_pretrained(
-        tmp_path / "bert"
-    )
+    tiny_vit(tmp_path / "vit")
 
 
 @pytest.mark.usefixtures("vit")
@@ -103,8 +71,8 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
     assert "compressed already" in command("compress out again", 1)
 
 
-@pytest.mark.usefixtures("bert")
 def test_compress_on_a_text_file(command, tmp_path):
+    tiny_bert(tmp_path / "bert")
     (tmp_path / "lines.txt").write_text("\n".join([*LINES, "cat " * 50_000]), encoding="utf-16")
     assert command("compress bert out --calibration lines.txt")["output_error"] is not None
     tokens = hf.AutoTokenizer.from_pretrained("out")("the cat", return_tensors="pt")

@@ -1,6 +1,7 @@
 """`compress` from the weights alone, and what it does to a model's structure."""
 
 import copy
+import itertools
 import json
 
 import pytest
@@ -25,7 +26,7 @@ def weights_of(model):
 def test_the_budget_is_never_exceeded(sizes, keep):
     model = mlp(*sizes)
     before, state = weights_of(model), state_of(model)
-    least = sum(min(m * n, m + n) for n, m in zip(sizes, sizes[1:], strict=False))
+    least = sum(min(m * n, m + n) for n, m in itertools.pairwise(sizes))
     if least > keep * before:
         with pytest.raises(ValueError, match="rank 1"):
             tb.compress(model, keep)

@@ -98,6 +98,13 @@ def test_a_bare_layer_with_a_permutation(path, dtype):
         tb.load(nn.Linear(12, 12), path)
 
 
+def test_an_attention_changed_by_hand(path):
+    model, x = nn.MultiheadAttention(8, 2), torch.randn(3, 8)
+    model.out_proj = tb.ButterflyLinear(8, 8)
+    tb.save(model, path)
+    assert_close(tb.load(nn.MultiheadAttention(8, 2), path)(x, x, x), model(x, x, x))
+
+
 def rewrite(path, change):
     with safe_open(path, "pt") as file:
         record = json.loads(file.metadata()["torchbutterfly"])

@@ -28,7 +28,7 @@ def test_distillation_closes_the_gap(pair, dtype):
     )
     before = relative(student(x), teacher(x))
     with torch.no_grad():
-        losses = tb.distill(student, teacher, iter(correlated(150, 32)), epochs=2)
+        losses = tb.distill(student, teacher, iter(correlated(150, 32)), epochs=2, lr=5e-3)
     assert losses[1] < losses[0]
     assert relative(student(x), teacher(x)) < 0.6 * before
     assert state_of(teacher) == state

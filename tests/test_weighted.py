@@ -1,5 +1,6 @@
 """Weighted norms and refinement."""
 
+import itertools
 import math
 
 import pytest
@@ -61,7 +62,7 @@ def test_more_sweeps_never_raise_the_objective(chain, dtype, seed):
         for n in ((0, 1, 8) if chain.is_chainable else (1, 8))
     ]
     slack = 1e-8 * float(g.norm() * h.norm())
-    assert all(later <= earlier + slack for earlier, later in zip(values, values[1:], strict=False))
+    assert all(later <= earlier + slack for earlier, later in itertools.pairwise(values))
 
 
 def test_refinement_reaches_the_least_squares_solution_and_stops():

@@ -1,11 +1,13 @@
 """Loads the compiled module, which also registers the operators."""
 
 import importlib
+import sys
 from pathlib import Path
 from types import ModuleType
 
 import torch
 
+_STAMP = "_built_for.txt"
 _REMEDY = (
     "Rebuild it against the PyTorch in use: in a clone of torchbutterfly, run "
     "`pip install --force-reinstall --no-deps --no-cache-dir .`"
@@ -16,8 +18,19 @@ def _minor_release(version: str) -> list[str]:
     return version.split(".")[:2]
 
 
+def _package_with_binary() -> Path:
+    """Python started in a clone finds its sources first, and `pip install .` built elsewhere."""
+    here = Path(__file__).parent
+    if not (here / _STAMP).is_file() and (here.parent / "setup.py").is_file():
+        for installed in (Path(entry, here.name) for entry in sys.path):
+            if (installed / _STAMP).is_file():
+                sys.modules["torchbutterfly"].__path__.append(str(installed))
+                return installed
+    return here
+
+
 def _load() -> tuple[ModuleType, str]:
-    stamp = Path(__file__).with_name("_built_for.txt")
+    stamp = _package_with_binary() / _STAMP
     if not stamp.is_file():
         raise ImportError(f"torchbutterfly's compiled module is missing. {_REMEDY}")
     built_for = stamp.read_text(encoding="utf-8").strip()

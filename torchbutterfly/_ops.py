@@ -20,9 +20,11 @@ fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] =
 )
 
 
-@torch.library.register_fake("torchbutterfly::factorize")
 def _factorize_fake(
     matrix: Tensor, patterns: list[int], *_options: object, **_named: object
 ) -> list[Tensor]:
     sizes = (patterns[first : first + 4] for first in range(0, len(patterns), 4))
     return [matrix.new_empty(a, d, b, c) for a, b, c, d in sizes]
+
+
+torch.library.register_fake("torchbutterfly::factorize", _factorize_fake)

@@ -20,7 +20,8 @@ from torch import nn
 
 try:
     import transformers
-    from transformers.quantizers import HfQuantizer, auto
+    from transformers.quantizers import auto
+    from transformers.quantizers.base import HfQuantizer
     from transformers.utils.quantization_config import QuantizationConfigMixin
 except ImportError as error:
     raise ImportError(
@@ -81,7 +82,7 @@ class _Loader(HfQuantizer):
             except (TypeError, ValueError) as error:
                 raise damaged(self._source, f"in layer {name!r}, {error}") from None
         # It is an ordinary model from here on, which can be cast and trained.
-        self.remove_quantization_config(model)
+        HfQuantizer.remove_quantization_config(self, model)
         for module in model.modules():
             vars(getattr(module, "config", module)).pop("quantization_config", None)
         return model

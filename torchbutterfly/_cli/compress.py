@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _preprocessor(source: str, kind: str, files: tuple[str, ...]) -> Any:
     """None if the model comes without one. transformers would make up an empty tokenizer."""
     import transformers
-    from transformers.utils import has_file
+    from transformers.utils.hub import has_file
 
     if not any(has_file(source, name) for name in files):
         return None

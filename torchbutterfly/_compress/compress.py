@@ -152,7 +152,7 @@ def _check_weights(site: Site) -> None:
 def _check_agreement(team: Team, sites: Sequence[Site], keep: float, calibrated: bool) -> None:
     if team.size == 1:
         return
-    layers = [(s.name, s.shape, complex(s.matrix[0].cpu().cdouble().sum())) for s in sites]
+    layers = [(s.name, s.shape, complex(s.matrix[0].to("cpu", torch.cdouble).sum())) for s in sites]
     views = team.gather((keep, calibrated, layers))
     if any(view != views[0] for view in views):
         raise ValueError(

@@ -67,7 +67,7 @@ class Calibration:
         self.has_unseen = all(team.gather(len(aside) > 0))
 
     def _two_of(self, batch: Any) -> list[Any]:
-        """Parts a batch only if the model then gives the same: samples may not be its first axis."""
+        """Parts a batch only if the model then gives the same: its samples may be on any axis."""
         whole = self.run(Tap(self.sites, {}), batch)
         parts = _parted(batch)
         try:

@@ -57,7 +57,8 @@ class Problem:
         left, right = (torch.linalg.cholesky(c) for c in (self.output_cov, self.input_cov))
         whitened = left.T @ self.target @ right
         whitened = whitened.T if len(whitened) > whitened.shape[1] else whitened
-        return torch.linalg.eigvalsh(whitened @ whitened.T).flip(0).clamp_min(0)
+        ascending: Tensor = torch.linalg.eigvalsh(whitened @ whitened.T)
+        return ascending.flip(0).clamp_min(0)
 
     def _squared_norm(self, matrix: Tensor) -> float:
         return float((self.output_cov @ matrix * (matrix @ self.input_cov)).sum())

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Iterable
 from typing import Any, TypeVar, overload
 
@@ -47,7 +48,8 @@ def save(model: nn.Module, path: Path) -> None:
                 "lost: register it as a buffer, or save model.state_dict() by other means"
             )
     first_names: dict[int, str] = {}
-    stored, aliases, memories = {}, {}, set()
+    stored: dict[str, Tensor] = {}
+    aliases, memories = {}, set()
     for name, tensor in tensors.items():
         if (first := first_names.setdefault(id(tensor), name)) != name:
             aliases[name] = first
@@ -164,6 +166,10 @@ def _fill(
 ) -> None:
     shapes, slots = shapes_in(file), _tensors_of(model)
     sources = {name: name for name in shapes} | layout.aliases
+    for name in slots.keys() - sources.keys():
+        # An attention whose out_proj was swapped by hand was saved with its usual names.
+        if (packed := re.sub(r"_proj\.(weight|bias)$", r"_proj_\1", name)) in sources:
+            sources[name] = sources.pop(packed)
     if lacking := slots.keys() - sources.keys():
         raise _mismatch(path, f"the file lacks {_some(lacking)}")
     if extra := sources.keys() - slots.keys():

@@ -54,7 +54,7 @@ def _is_channels_last(images: Tensor) -> bool:
 
 
 # It is an nn.Conv2d so that tools which look for one, such as PEFT, accept it.
-class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[misc]
+class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
     """A convolution whose weight, as an (out, in·kh·kw) matrix, is a butterfly matrix.
 
     The arguments are those of nn.Conv2d, with one group, and ButterflyLinear's `architecture`.

@@ -15,7 +15,7 @@ from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
 
 
 # It is an nn.Linear so that tools which look for one, such as PEFT, accept it.
-class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[misc]
+class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
     """y = x·Wᵀ + bias, where W is a butterfly matrix. x has shape (..., in_features).
 
     Args:
@@ -73,7 +73,8 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[misc]
 
     def forward(self, input: Tensor) -> Tensor:
         held = self._parameters
-        return self._multiply(input, held["bias"] if "bias" in held else self.bias)
+        bias = held["bias"] if "bias" in held else self.bias  # noqa: SIM401  (self.bias is slow)
+        return self._multiply(input, bias)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"

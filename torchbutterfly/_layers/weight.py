@@ -19,15 +19,14 @@ READ_ONLY = (
     "torchbutterfly.decompress(model)"
 )
 
-_METADATA = frozenset(
-    "shape dtype device ndim layout requires_grad grad size dim numel nelement element_size "
-    "is_floating_point is_complex is_cpu is_cuda is_meta is_mps is_nested is_sparse is_quantized "
-    "__len__ __hash__".split()
-)
-_IN_PLACE_OPERATORS = frozenset(
-    "__setitem__ __iadd__ __isub__ __imul__ __itruediv__ __idiv__ __ipow__".split()
-)
-_CONVERSIONS = frozenset("to type_as contiguous float double half bfloat16 cpu".split())
+_METADATA = {
+    *("shape", "dtype", "device", "ndim", "layout", "requires_grad", "grad", "size", "dim"),
+    *("numel", "nelement", "element_size", "is_floating_point", "is_complex", "is_cpu", "is_cuda"),
+    *("is_meta", "is_mps", "is_nested", "is_sparse", "is_quantized", "__len__", "__hash__"),
+}
+_IN_PLACE_OPERATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+_IN_PLACE_OPERATORS |= {"__idiv__", "__ipow__"}
+_CONVERSIONS = {"to", "type_as", "contiguous", "float", "double", "half", "bfloat16", "cpu"}
 
 
 def linear_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +111,7 @@ class LazyWeight(Tensor):
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod
-    def __torch_dispatch__(  # type: ignore[override]
+    def __torch_dispatch__(
         cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         args, kwargs = tree_map_only(cls, cls._dense, (args, kwargs or {}))
@@ -141,7 +140,7 @@ def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
 
 
 class TracedWeight(Tensor):
-    """For torch.compile: the dense matrix, which is dropped from the graph if only F.linear uses it."""
+    """For torch.compile: the dense matrix, which leaves the graph if only F.linear uses it."""
 
     _layer: ButterflyLayer
 
@@ -160,7 +159,8 @@ class TracedWeight(Tensor):
 
 def lazy_weight(layer: ButterflyLayer) -> Tensor:
     if not torch.compiler.is_dynamo_compiling():
-        return LazyWeight(layer)
+        lazy: Tensor = LazyWeight(layer)
+        return lazy
     weight = layer.matrix.to_dense().view(layer._weight_shape()).as_subclass(TracedWeight)
     weight._layer = layer
     return weight

@@ -37,7 +37,9 @@ def decompress(model: _Model) -> _Model:
     if isinstance(inner, ButterflyLinear | ButterflyConv2d):
         raise TypeError("a bare layer cannot be swapped in place: use .to_linear() or .to_conv()")
     with operating_on(inner) as surgery, torch.inference_mode(False):
-        swaps = {layer: _dense(layer) for layer in butterfly_layers(inner).values()}
+        swaps: dict[nn.Module, nn.Module] = {
+            layer: _dense(layer) for layer in butterfly_layers(inner).values()
+        }
         for module in inner.modules():
             if isinstance(module, UnpackedAttention) and module.out_proj in swaps:
                 # The class by which quantization knows to leave it alone.

@@ -1,0 +1,182 @@
+// The kernels against plain loops, with no LibTorch to link: for emulators and other vector widths.
+#include <algorithm>
+#include <cmath>
+#include <complex>
+#include <cstdio>
+
+#include "factorize/cpu/blockwise.h"
+#include "multiply/cpu/fused.h"
+#include "simd/instruction_set.h"
+#include "support/parallel.h"
+
+namespace torchbutterfly {
+int64_t thread_count() { return 3; }
+void run_tasks(int64_t count, const std::function<void(int64_t)>& task) {
+  for (int64_t index = 0; index < count; ++index) task(index);
+}
+}  // namespace torchbutterfly
+
+namespace {
+
+using namespace torchbutterfly;
+using Exact = std::vector<std::complex<double>>;
+
+int64_t between(int64_t low, int64_t high) {
+  static uint64_t state = 0;
+  state = (state * 6364136223846793005U) + 1442695040888963407U;
+  return low + static_cast<int64_t>((state >> 33) % (high - low + 1));
+}
+
+// Small whole numbers, which every storage holds exactly.
+Exact draw(int64_t count, bool is_complex) {
+  Exact values(count);
+  for (auto& z : values) {
+    z = {static_cast<double>(between(-3, 3)), is_complex ? static_cast<double>(between(-3, 3)) : 0};
+  }
+  return values;
+}
+
+template <class T>
+std::vector<T> stored(const Exact& values, bool is_complex) {
+  std::vector<T> numbers;
+  for (const auto z : values) {
+    numbers.push_back(static_cast<T>(z.real()));
+    if (is_complex) numbers.push_back(static_cast<T>(z.imag()));
+  }
+  return numbers;
+}
+
+template <class T>
+bool agree(const std::vector<T>& found, const std::vector<T>& expected) {
+  double error = 0;
+  double size = 0;
+  for (size_t i = 0; i < found.size(); ++i) {
+    error += std::pow(found[i] - expected[i], 2);
+    size += std::pow(expected[i], 2);
+  }
+  return error <= 1e-10 * size;
+}
+
+// Calls visit(weight, output, input) with the three indices of every multiply-add.
+template <class Visit>
+void each_term(const Pattern& p, int64_t rows, const Visit& visit) {
+  for (int64_t weight = 0; weight < p.num_params(); ++weight) {
+    const int64_t block = weight / (p.b * p.c);
+    const int64_t out = ((((block / p.d) * p.b) + (weight / p.c % p.b)) * p.d) + (block % p.d);
+    const int64_t in = ((((block / p.d) * p.c) + (weight % p.c)) * p.d) + (block % p.d);
+    for (int64_t r = 0; r < rows; ++r) visit(weight, (r * p.rows()) + out, (r * p.cols()) + in);
+  }
+}
+
+template <class T>
+bool multiply_agrees(const Architecture& patterns, int64_t rows, bool is_complex) {
+  const size_t depth = patterns.size();
+  std::vector<Exact> weights(depth);
+  std::vector<Exact> values(depth + 1);
+  values[depth] = draw(rows * patterns.back().cols(), is_complex);
+  for (size_t f = depth; f-- > 0;) {
+    weights[f] = draw(patterns[f].num_params(), is_complex);
+    values[f].resize(rows * patterns[f].rows());
+    each_term(patterns[f], rows,
+              [&](auto w, auto y, auto x) { values[f][y] += weights[f][w] * values[f + 1][x]; });
+  }
+
+  cpu::Chain chain{patterns, {}, cpu::Storage::native, is_complex, {}, {}};
+  std::vector<std::vector<T>> factors(depth);
+  std::vector<std::vector<T>> found(depth);
+  cpu::Gradients<T> gradients{};
+  for (size_t f = 0; f < depth; ++f) {
+    found[f] = factors[f] = stored<T>(weights[f], is_complex);
+    chain.weights.push_back(factors[f].data());
+    gradients.weights.push_back(found[f].data());
+  }
+  const auto rows_of = [rows](std::vector<T>& numbers) {
+    const int64_t features = std::ssize(numbers) / rows;
+    return cpu::Rows{numbers.data(), cpu::Storage::native, rows, features, features, 1};
+  };
+  Exact flowing = draw(std::ssize(values[0]), is_complex);
+  std::vector<T> input = stored<T>(values[depth], is_complex);
+  std::vector<T> upstream = stored<T>(flowing, is_complex);
+  std::vector<T> output(upstream.size());
+  std::vector<T> downstream(input.size());
+  gradients.input = rows_of(downstream);
+  const auto& kernels = kernels_for<cpu::Kernels<T>, InstructionSet::baseline>();
+  cpu::forward(kernels, chain, rows_of(input), nullptr, rows_of(output));
+  cpu::backward(kernels, chain, rows_of(input), rows_of(upstream), gradients);
+
+  bool is_right = agree(output, stored<T>(values[0], is_complex));
+  for (size_t f = 0; f < depth; ++f) {
+    Exact gradient(weights[f].size());
+    Exact next(values[f + 1].size());
+    each_term(patterns[f], rows, [&](auto w, auto y, auto x) {
+      gradient[w] += flowing[y] * std::conj(values[f + 1][x]);
+      next[x] += flowing[y] * std::conj(weights[f][w]);
+    });
+    is_right &= agree(found[f], stored<T>(gradient, is_complex));
+    flowing = next;
+  }
+  return is_right && agree(downstream, stored<T>(flowing, is_complex));
+}
+
+// Blocks of rank 2 must come back from a truncation to that rank.
+bool truncation_agrees(int64_t count, int64_t m, int64_t n) {
+  std::vector<float> left = stored<float>(draw(count * m * 2, false), false);
+  std::vector<float> right = stored<float>(draw(count * 2 * n, false), false);
+  const auto product = [&] {
+    std::vector<float> result(count * m * n);
+    for (int64_t i = 0; i < count * m * n; ++i) {
+      const float* column = &right[(i / (m * n) * 2 * n) + (i % n)];
+      result[i] = (left[i / n * 2] * column[0]) + (left[(i / n * 2) + 1] * column[n]);
+    }
+    return result;
+  };
+  const auto blocks = [count](std::vector<float>& numbers, int64_t rows, int64_t cols) {
+    return cpu::Blocks{
+        numbers.data(), {1, 1, 1, count}, {0, 0, 0, rows * cols}, rows, cols, cols, 1};
+  };
+  std::vector<float> source = product();
+  std::vector<double> figures(2 * count);
+  bool verified[16]{};
+  std::ranges::fill(left, 0);
+  cpu::truncate_blocks(kernels_for<cpu::SvdKernels, InstructionSet::baseline>(),
+                       {{false, false},
+                        blocks(source, m, n),
+                        1,
+                        2,
+                        blocks(left, m, 2),
+                        blocks(right, 2, n),
+                        figures.data(),
+                        figures.data() + count,
+                        verified});
+  return agree(product(), source);
+}
+
+Architecture random_chain(int trial) {
+  if (trial % 10 == 0) return {{1, 2, 2, 16}, {2, 2, 2, 8}, {4, 2, 2, 4}, {8, 2, 2, 2}};
+  const int64_t p = between(1, 5);
+  const int64_t q = between(1, 5);
+  const int64_t rank = between(1, 12);
+  return {{1, between(1, 45), q * rank, p}, {q, p * rank, between(1, 45), 1}};
+}
+
+}  // namespace
+
+int main() try {
+  for (int trial = 0; trial < 120; ++trial) {
+    const Architecture chain = random_chain(trial);
+    const int64_t rows = between(1, trial % 3 == 0 ? 150 : 20);
+    const bool is_complex = between(0, 3) == 0;
+    if (!multiply_agrees<float>(chain, rows, is_complex) ||
+        !multiply_agrees<double>(chain, rows, is_complex) ||
+        !truncation_agrees(between(1, 16), between(3, 20), between(20, 50))) {
+      std::printf("trial %d is wrong\n", trial);
+      return 1;
+    }
+  }
+  const int64_t lanes = kernels_for<cpu::Kernels<float>, InstructionSet::baseline>().tile.lanes;
+  std::printf("right on %d lanes\n", static_cast<int>(lanes));
+  return 0;
+} catch (const std::exception& error) {
+  std::puts(error.what());
+  return 1;
+}

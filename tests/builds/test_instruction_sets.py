@@ -1,0 +1,101 @@
+"""The kernels at every vector width, on older processors, and under the sanitizers."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import ROOT, python, run, tool
+
+import torchbutterfly as tb
+
+KERNEL_TESTS = "tests/test_multiply.py", "tests/test_truncated_svd.py::test_small_blocks"
+LEVELS = {"baseline": "default", "avx2": "avx2", "avx512": "avx512"}
+ACTIVE = tb.build_info()["instruction_set"]
+SHOW_LEVEL = "import torchbutterfly as tb; print(tb.build_info()['instruction_set'])"
+
+
+# The ordinary tests run the highest.
+@pytest.mark.parametrize(
+    "level", list(LEVELS)[: list(LEVELS).index(ACTIVE)] if ACTIVE in LEVELS else []
+)
+def test_the_lower_levels_of_this_processor(level):
+    variables = {"ATEN_CPU_CAPABILITY": LEVELS[level]}
+    assert python(SHOW_LEVEL, **variables).stdout.split() == [level]
+    run(sys.executable, "-m", "pytest", "-x", *KERNEL_TESTS, cwd=ROOT, **variables)
+
+
+def build_check(compiler, program, *flags):
+    parts = "architecture/architecture architecture/pattern support/memory support/interrupt"
+    parts += " factorize/cpu/kernels factorize/cpu/truncate"
+    sources = [ROOT / "csrc" / f"{part}.cpp" for part in parts.split()]
+    sources += [
+        *(ROOT / "csrc/multiply/cpu").glob("*.cpp"),
+        ROOT / "tests/builds/check_kernels.cpp",
+    ]
+    includes = f"-I{ROOT / 'csrc'}", f"-isystem{Path(torch.__file__).parent / 'include'}"
+    common = (
+        "-std=c++20",
+        "-O1",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-Wno-psabi",
+        "-DCPU_CAPABILITY=DEFAULT",
+    )
+    run(tool(compiler), *common, *flags, *includes, *sources, "-o", program)
+    return program
+
+
+def test_sixteen_lanes_on_the_portable_vector(tmp_path):
+    program = build_check("g++", tmp_path / "check", "-DTORCHBUTTERFLY_PORTABLE_BYTES=64")
+    assert run(program).stdout == "right on 16 lanes\n"
+
+
+def test_neon_under_qemu(tmp_path):
+    program = build_check("aarch64-linux-gnu-g++", tmp_path / "check", "-static")
+    assert run(tool("qemu-aarch64"), program).stdout == "right on 4 lanes\n"
+
+
+WITHOUT_AVX = """
+import torch, torchbutterfly as tb
+matrix = tb.transforms.hadamard(32).to_dense()
+layer = tb.ButterflyLinear.from_matrix(tb.factorize(matrix, tb.Architecture.square_dyadic(32)))
+output = layer(torch.eye(32))
+output.sum().backward()
+print(tb.build_info()["instruction_set"], bool((output - matrix).abs().max() < 1e-4))
+"""
+
+
+def test_a_processor_with_no_avx():
+    done = run(tool("qemu-x86_64"), "-cpu", "Nehalem", sys.executable, "-c", WITHOUT_AVX)
+    assert done.stdout.split() == ["baseline", "True"]
+
+
+def test_under_the_sanitizers(tmp_path):
+    package = shutil.copytree(ROOT / "torchbutterfly", tmp_path / "torchbutterfly")
+    options = (
+        "-DTORCHBUTTERFLY_PYTHON=ON",
+        "-DTORCHBUTTERFLY_SANITIZE=ON",
+        f"-DPython_EXECUTABLE={sys.executable}",
+    )
+    run(tool("cmake"), "-S", ROOT, "-B", tmp_path / "build", "-G", "Ninja", *options)
+    run("cmake", "--build", tmp_path / "build", "--parallel", "2")
+    run("cmake", "--install", tmp_path / "build", "--prefix", package)
+    libraries = [
+        run("g++", f"-print-file-name={name}").stdout.strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    variables = {
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "PYTHONPATH": str(tmp_path),
+    }
+    code = (
+        "import sys, pytest, torchbutterfly as tb;"
+        f"assert tb.__file__.startswith({str(package)!r}); sys.exit(pytest.main(sys.argv[1:]))"
+    )
+    tests = [ROOT / test for test in KERNEL_TESTS]
+    done = python(code, "-xs", "-k", "not large_chains", *tests, cwd=tmp_path, **variables)
+    assert " passed" in done.stdout

@@ -1,0 +1,97 @@
+"""Every example, and every Python snippet of the manual."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from helpers import ROOT, tiny_bert, tiny_vit
+from PIL import Image
+
+import torchbutterfly as tb
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def example(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        path = ROOT / "examples" / name
+        monkeypatch.syspath_prepend(path.parent)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(path), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def percentages(text):
+    return [float(number) for number in re.findall(r"([\d.]+)%", text)]
+
+
+def test_the_demo(example):
+    dense, _, _, automatic, calibrated, _, _, monarch = percentages(example("compress_vit.py"))
+    assert dense > 90
+    assert min(automatic, calibrated, monarch) > dense - 8
+
+
+@pytest.mark.parametrize("options", [(), ("--data", "photos")])
+def test_any_vit(example, tmp_path, options):
+    tiny_vit(tmp_path / "vit")
+    for index in range(10):
+        (folder := tmp_path / "photos" / str(index % 2)).mkdir(parents=True, exist_ok=True)
+        Image.effect_noise((9, 9), 50 + index).save(folder / f"{index}.PNG")
+    assert len(percentages(example("compress_vit.py", "vit", *options))) == 8
+
+
+def test_training_from_scratch(example):
+    assert min(percentages(example("train_from_scratch.py", "--epochs", "6"))) > 75
+
+
+def test_a_text_encoder(example, tmp_path):
+    tiny_bert(tmp_path / "bert")
+    (tmp_path / "lines").write_text(
+        "\n".join("a cat " * (i % 4) + "sat " * (1 + i % 3) for i in range(100))
+    )
+    assert float(example("compress_text_encoder.py", "bert", "lines").split()[-1]) > 0.99
+
+
+def test_the_papers_experiments(example, tmp_path):
+    errors = re.findall(r": (\S+),", example("paper/hadamard.py", "--quick"))
+    assert len(errors) == 4
+    assert max(map(float, errors[:2])) < 1e-6
+    without, plain, refined = (
+        float(line.split()[-2]) for line in example("paper/noise.py", "--quick").splitlines()
+    )
+    assert refined < plain < min(0.1, without)
+    lines = example("paper/orders.py", "--quick").splitlines()
+    assert len(lines) == 3
+    for lower, error, upper in (map(float, line.split()[-5::2]) for line in lines):
+        assert lower < error < upper
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"hadamard", "noise", "orders"}
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_manuals_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(snippet, names)
+    assert names["tb"] is tb
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_api_page_names_all_that_is_public():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in (*tb.__all__, *tb.transforms.__all__, *tb.interop.__all__):
+        assert re.search(rf"`(\w+\.)?{name}\b", page), name

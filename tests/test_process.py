@@ -1,0 +1,96 @@
+"""What only a process of its own can show: imports, signals and memory."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from helpers import ROOT, python
+
+import torchbutterfly as tb
+
+IMPORT = """
+import importlib, sys
+for name in sys.argv[1:]:
+    importlib.import_module(name)
+import torch, torchbutterfly as tb, numpy
+torch.set_num_threads(1)
+tb.compress(torch.nn.Sequential(torch.nn.Linear(256, 256)), 0.25)
+numpy.linalg.svd(numpy.eye(200))
+print(tb.build_info()["threads"], {"transformers", "timm", "peft", "matplotlib"} & set(sys.modules))
+"""
+
+
+@pytest.mark.parametrize(
+    "order", ["torchbutterfly sklearn.cluster", "sklearn.cluster torchbutterfly"]
+)
+def test_any_import_order_works_and_brings_nothing_optional(order):
+    assert python(IMPORT, *order.split()).stdout == "1 set()\n"
+
+
+@pytest.mark.parametrize("fault", ["missing", "other release", "broken"])
+def test_a_binary_that_cannot_load_gives_one_clear_error(tmp_path, fault):
+    package = shutil.copytree(ROOT / "torchbutterfly", tmp_path / "torchbutterfly")
+    if fault == "other release":
+        (package / "_built_for.txt").write_text("1.2.3")
+    else:
+        for binary in package.glob("_C*"):
+            binary.unlink() if fault == "missing" else binary.write_bytes(b"not a library")
+    # Without the finder of an editable install, which would supply the checkout's binary.
+    code = "import sys; sys.meta_path = [f for f in sys.meta_path if 'ditable' not in repr(f)]"
+    code += "; import torchbutterfly"
+    message = python(code, cwd=tmp_path, check=False).stderr.splitlines()[-1]
+    assert message.startswith("ImportError")
+    assert "pip install" in message
+    assert ("missing" if fault == "missing" else torch.__version__) in message
+    assert fault != "other release" or "1.2.3" in message
+
+
+ENDLESS = """
+import signal, torch, torchbutterfly as tb
+signal.signal(signal.SIGINT, signal.default_int_handler)
+matrix = torch.randn(512, 512)
+try:
+    print("started", flush=True)
+    tb.factorize(matrix, tb.Architecture.kaleidoscope(512), refine=10**9)
+except KeyboardInterrupt:
+    print("interrupted", tb.is_butterfly(torch.ones(8, 8), tb.Architecture.square_dyadic(8)))
+"""
+
+
+def test_a_long_factorization_answers_ctrl_c():
+    with subprocess.Popen(
+        [sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE, text=True
+    ) as job:
+        try:
+            assert job.stdout.readline() == "started\n"
+            time.sleep(1)
+            job.send_signal(signal.SIGINT)
+            assert job.communicate(timeout=60)[0] == "interrupted True\n"
+        finally:
+            job.kill()
+
+
+MANY_ROWS = """
+import re, torch, torchbutterfly as tb
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) >> 10
+layer = tb.ButterflyLinear(1, 1, architecture=[(1, 1, 4096, 1), (1, 4096, 1, 1)])
+layer(torch.ones(100, 1)).sum().backward()
+before = peak()
+layer(torch.ones(100_000, 1)).sum().backward()
+print(peak() - before)
+"""
+
+
+def test_scratch_memory_does_not_grow_with_the_rows():
+    assert int(python(MANY_ROWS).stdout) < 50  # MB; the values between the factors take 1,600
+
+
+def test_compress_leaves_the_thread_count_alone():
+    torch.set_num_threads(2)
+    tb.compress(torch.nn.Sequential(*(torch.nn.Linear(32, 32) for _ in range(6))), 0.25)
+    assert tb.build_info()["threads"] == 2
