@@ -111,7 +111,7 @@ class LazyWeight(Tensor):
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod
-    def __torch_dispatch__(
+    def __torch_dispatch__(  # type: ignore[override]
         cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         args, kwargs = tree_map_only(cls, cls._dense, (args, kwargs or {}))
@@ -122,7 +122,7 @@ class LazyWeight(Tensor):
         return self._dense().detach()
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self._dense().detach().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
+        return self._dense().detach().__reduce_ex__(protocol)
 
 
 def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
