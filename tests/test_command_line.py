@@ -96,6 +96,12 @@ def test_a_code_page_is_not_guessed(tmp_path):
     assert read_lines(tmp_path / "lines", "cp1252") == LINES[::-1][1:]
 
 
+def test_a_stray_nul_is_not_taken_for_utf16(tmp_path):
+    (tmp_path / "lines").write_bytes(b"a cat\0\nsat")
+    with pytest.raises(ValueError, match="NUL"):
+        read_lines(tmp_path / "lines", None)
+
+
 def test_pictures_are_read_as_they_look(tmp_path):
     grey, path = np.arange(0, 240, 40, dtype=np.uint8).reshape(2, 3), tmp_path / "picture.png"
     exif = Image.Exif()

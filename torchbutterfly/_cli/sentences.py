@@ -18,9 +18,9 @@ def _encoding_of(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    # Unmarked UTF-16 shows by the zero bytes of its spaces and line ends.
+    # Unmarked UTF-16 shows by the zero bytes of its spaces and line ends: many, and on one side.
     even, odd = (content[first:4096:2].count(0) for first in (0, 1))
-    if max(even, odd) > 4 * min(even, odd):
+    if max(even, odd) > max(4 * min(even, odd), len(content[:4096]) / 32, 2):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
 
@@ -42,7 +42,7 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
             "encoding, as in --encoding cp1252"
         ) from None
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file: give one with a sample on each line")
+        raise ValueError(f"{path} holds NUL bytes: give a text file with one sample on each line")
     lines = (line.replace("\ufeff", "").strip() for line in re.split(r"[\r\n]", text))
     samples = [line for line in lines if line]
     if not samples:
