@@ -131,7 +131,9 @@ def test_auto_classes_need_the_integration(tmp_path):
     tb.compress(model.vit.layers, 0.4)  # only a part, and the whole must still save it
     model.save_pretrained(tmp_path)
     expected = ["refused", model(x).logits.tolist(), model.vit(x).last_hidden_state.tolist()]
-    assert python(AUTO_CLASSES, tmp_path).stdout.splitlines() == list(map(str, expected))
+    assert python(AUTO_CLASSES, tmp_path, cwd=tmp_path).stdout.splitlines() == list(
+        map(str, expected)
+    )
 
 
 def test_folders_that_cannot_be_opened_are_refused(tmp_path):
