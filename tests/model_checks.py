@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchbutterfly as tb
 
 
-def check_drop_in(model, batch, forward, folder, calibrate):
+def check_drop_in(model, batch, forward, folder, calibrate, keep=0.2):
     """It runs on the kernel, equals its dense form, trains, and saves."""
     model.eval()
     fresh = copy.deepcopy(model)
@@ -20,10 +20,10 @@ def check_drop_in(model, batch, forward, folder, calibrate):
         if isinstance(module, nn.Linear | nn.Conv2d) or type(module).__name__ == "Conv1D"
     }
     options = {"calibration": [batch] * 2, "forward": forward} if calibrate else {}
-    report = tb.compress(model, 0.2, **options)
+    report = tb.compress(model, keep, **options)
     assert layers <= {*converted(model), *report.skipped}
     assert len(report.layers) >= 3
-    assert report.params_after <= 0.2 * report.params_before
+    assert report.params_after <= keep * report.params_before
 
     with torch.no_grad(), operators_called() as names:
         output = forward(model, batch)

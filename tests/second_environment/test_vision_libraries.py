@@ -34,4 +34,7 @@ def test_drop_in(name, calibrate, tmp_path):
     for values in model.parameters():
         if not values.any():  # a head of zeros would hide every layer
             torch.nn.init.normal_(values, std=0.1)
-    check_drop_in(model, torch.randn(4, 3, 32, 32), lambda m, x: m(x), tmp_path, calibrate)
+    # Two of the ResNet's layers hold most of its weights, and a looser budget converts only those.
+    check_drop_in(
+        model, torch.randn(4, 3, 32, 32), lambda m, x: m(x), tmp_path, calibrate, keep=0.1
+    )
