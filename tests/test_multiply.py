@@ -1,4 +1,4 @@
-"""The kernels against dense algebra. test_builds.py runs this file on every instruction set."""
+"""The kernels against dense algebra. builds/ reruns this file on other instruction sets."""
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor

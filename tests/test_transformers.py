@@ -5,18 +5,13 @@ import copy
 import pytest
 import torch
 import transformers as hf
-from helpers import converted, python
+from helpers import TINY, converted, python
 from model_checks import check_drop_in
 from torch.testing import assert_close
 
 import torchbutterfly as tb
 
-SIZES = {
-    "hidden_size": 32,
-    "num_hidden_layers": 2,
-    "num_attention_heads": 2,
-    "intermediate_size": 64,
-}
+SIZES = TINY | {"num_hidden_layers": 2}
 IMAGE, TEXT = SIZES | {"image_size": 16, "patch_size": 4}, SIZES | {"vocab_size": 50}
 SWIN = {
     "image_size": 16,

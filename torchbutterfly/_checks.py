@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
@@ -29,6 +30,12 @@ def integers(values: Any, name: str, count: int | None = None) -> list[int]:
     if count is not None and len(numbers) != count:
         raise ValueError(f"{wanted}, got {tuple(numbers)}")
     return numbers
+
+
+def real(value: object, name: str, example: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number such as {example}, got {value!r}")
+    return float(value)
 
 
 def tensor(value: object, name: str) -> Tensor:

@@ -88,11 +88,11 @@ class _Loader(HfQuantizer):
         return model
 
 
-def _aliases(model: nn.Module, layers: Iterable[str]) -> dict[str, str]:
+def _aliases(model: nn.Module, layers: Iterable[str]) -> set[str]:
     """The second names of reused butterfly layers' tensors."""
     first_names = {model.get_submodule(name): name for name in layers}
     return {
-        f"{name}.{part}": f"{first_names[module]}.{part}"
+        f"{name}.{part}"
         for name, module in model.named_modules(remove_duplicate=False)
         if first_names.get(module, name) != name
         for part in module.state_dict()

@@ -27,13 +27,12 @@ constexpr double kConverged = 1e-6;
 constexpr double kOverRelaxation = 1.7;
 constexpr double kSlowGain = 0.1;
 
-// matrix·Xᴴ and matrix·X, for a factor or a chain.
-at::Tensor times_adjoint(const at::Tensor& matrix, at::TensorList chain) {
-  if (chain.empty()) return matrix;
-  return multiply(matrix.conj(), chain).conj().resolve_conj();
+// matrix·Xᴴ and matrix·X, for a factor X.
+at::Tensor times_adjoint(const at::Tensor& matrix, const at::Tensor& factor) {
+  return multiply(matrix.conj(), {factor}).conj().resolve_conj();
 }
-at::Tensor times(const at::Tensor& matrix, at::TensorList chain) {
-  return chain.empty() ? matrix : multiply(matrix, transposed(chain));
+at::Tensor times(const at::Tensor& matrix, const at::Tensor& factor) {
+  return multiply(matrix, transposed({factor}));
 }
 
 // The entries of leftᴴ·right on the factor's support: a weight gradient, and computed as one.
@@ -85,16 +84,16 @@ class Sweeper {
     const size_t depth = factors.size();
     std::vector<Environment> right(depth, input_);
     for (size_t i = depth - 1; i > 0; --i) {
-      const at::Tensor half = times_adjoint(right[i].matrix, {factors[i]});
-      right[i - 1] = on_right(times_adjoint(half.mH(), {factors[i]}), factors[i - 1]);
+      const at::Tensor half = times_adjoint(right[i].matrix, factors[i]);
+      right[i - 1] = on_right(times_adjoint(half.mH(), factors[i]), factors[i - 1]);
     }
     Environment left = output_;
     double gain = 0;
     for (size_t i = 0; i < depth; ++i) {
       check_interrupt();
       if (i > 0) {
-        const at::Tensor half = times(left.matrix, {factors[i - 1]});
-        left = on_left(times(half.mH(), {factors[i - 1]}), factors[i]);
+        const at::Tensor half = times(left.matrix, factors[i - 1]);
+        left = on_left(times(half.mH(), factors[i - 1]), factors[i]);
       }
       gain +=
           improve(factors[i], right_hand_side(factors, i), left, right[i], relaxation, negligible);
@@ -127,7 +126,7 @@ class Sweeper {
   static double improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
                         const Environment& right, double relaxation, double negligible) {
     const auto apply = [&](const at::Tensor& x) {
-      return sampled_product(left.matrix, times_adjoint(right.matrix, {x}).mH(), x);
+      return sampled_product(left.matrix, times_adjoint(right.matrix, x).mH(), x);
     };
     at::Tensor residual = target.sub(apply(factor));
     at::Tensor direction;

@@ -73,7 +73,7 @@ def _from_safetensors(path: Path, name: str | None) -> torch.Tensor:
                 f"{path} holds {len(matrices)} matrices, such as {matrices[:5]}: name one of them "
                 "with --tensor"
             )
-        return reading.tensor_in(file, name, "cpu")
+        return reading.tensor_reader(file)(name, "cpu")
 
 
 def _read_matrix(path: Path, name: str | None) -> torch.Tensor:

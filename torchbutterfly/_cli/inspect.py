@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbutterfly._files import reading
-from torchbutterfly._files.layout import KEY, Layout, parse_json
+from torchbutterfly._files.layout import Layout, parse_json
 from torchbutterfly._text import describe, sizes, table
 
 
@@ -21,9 +21,10 @@ def _layout_of_folder(folder: Path) -> Layout:
         raise FileNotFoundError(f"{folder} has no config.json: name a model's folder, or a file")
     config = parse_json(path.read_bytes(), str(path))
     record = config.get("quantization_config") if isinstance(config, dict) else None
-    if not isinstance(record, dict) or record.get("quant_method") != KEY:
+    layout = Layout.from_quantization_config(record, str(folder))
+    if layout is None:
         raise ValueError(f"{folder} records no butterfly layers: compress the model first")
-    return Layout.from_dict(record, str(folder))
+    return layout
 
 
 def _with_numbers_in_order(name: str) -> str:

@@ -35,13 +35,9 @@ def read_picture(path: Path, mode: str) -> Image.Image | None:
         return None
     if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these at 255
         values = np.asarray(picture, dtype=np.float32)
-        white = (
-            1
-            if picture.mode == "F" and values.max() <= 1
-            else 255
-            if picture.mode == "F"
-            else 65535
-        )
+        white = 65535
+        if picture.mode == "F":
+            white = 1 if values.max() <= 1 else 255
         picture = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
     if picture.has_transparency_data:
         paper = Image.new("RGBA", picture.size, "white")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
+from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._certificate import bounds, distance
 from torchbutterfly._compress import budget
@@ -103,14 +103,13 @@ def compress(
 
 
 def checked_keep(keep: object) -> float:
-    if isinstance(keep, bool) or not isinstance(keep, numbers.Real):
-        raise TypeError(f"keep must be a number such as 0.25, got {keep!r}")
-    if not 0 < float(keep) <= 1:
+    share = _checks.real(keep, "keep", "0.25")
+    if not 0 < share <= 1:
         raise ValueError(
             f"keep is the share of the weights that remains, such as 0.25: it must be above 0 and "
             f"at most 1, got {keep}"
         )
-    return float(keep)
+    return share
 
 
 def _chosen_by(choice: Choice, sites: Sequence[Site], keep: float) -> dict[Site, Architecture]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -63,6 +64,10 @@ class Problem:
     def _squared_norm(self, matrix: Tensor) -> float:
         return float((self.output_cov @ matrix * (matrix @ self.input_cov)).sum())
 
+    @functools.cached_property
+    def _squared_size(self) -> float:
+        return self._squared_norm(self.target)
+
     def solve(self, architecture: Architecture, sweeps: int) -> Fit:
         matrix = factorize(
             self.target,
@@ -74,5 +79,5 @@ class Problem:
         dense, bias = matrix.to_dense(), self.site.bias
         if bias is not None:
             bias = bias + self.mean_output - dense @ self.mean_input
-        error, size = self._squared_norm(self.target - dense), self._squared_norm(self.target)
+        error, size = self._squared_norm(self.target - dense), self._squared_size
         return Fit(matrix, bias, math.sqrt(max(error, 0) / size) if size > 0 else 0.0)

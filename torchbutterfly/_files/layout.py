@@ -66,6 +66,13 @@ class Layout:
             raise damaged(source, "an alias is not a name")
         return cls({name: _layer(entry, name, source) for name, entry in layers.items()}, aliases)
 
+    @classmethod
+    def from_quantization_config(cls, record: object, source: str) -> Layout | None:
+        """None unless that entry of a folder's config is ours."""
+        if not isinstance(record, dict) or record.get("quant_method") != KEY:
+            return None
+        return cls.from_dict(record, source)
+
     def check_against(self, shapes: Shapes, source: str) -> None:
         """The record must describe tensors that the file really holds, which bounds its sizes."""
         for alias, name in self.aliases.items():

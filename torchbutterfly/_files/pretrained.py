@@ -6,7 +6,7 @@ from typing import Any
 
 from safetensors import SafetensorError
 
-from torchbutterfly._files.layout import KEY, Layout
+from torchbutterfly._files.layout import Layout
 from torchbutterfly._files.reading import Path
 
 
@@ -28,9 +28,7 @@ def read_config(source: Path) -> Any:
 
 def recorded_layout(config: Any, source: Path) -> Layout | None:
     record = getattr(config, "quantization_config", None)
-    if not isinstance(record, dict) or record.get("quant_method") != KEY:
-        return None
-    return Layout.from_dict(record, os.fspath(source))
+    return Layout.from_quantization_config(record, os.fspath(source))
 
 
 def open_model(source: Path, config: Any, **options: Any) -> tuple[Any, list[str]]:

@@ -1,7 +1,7 @@
 """Opens safetensors files, with errors that name them."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,11 +54,16 @@ def shapes_in_all(paths: Iterable[Path]) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def tensor_in(file: Any, name: str, device: torch.device | str) -> Tensor:
-    """A copy, because the file's memory is mapped and the file may change."""
-    is_plain = name in set(file.keys())
-    values: Tensor = file.get_tensor(name if is_plain else name + PAIRS).to(device, copy=True)
-    return values if is_plain else torch.view_as_complex(values)
+def tensor_reader(file: Any) -> Callable[[str, torch.device | str], Tensor]:
+    """It returns copies, because the file's memory is mapped and the file may change."""
+    stored = set(file.keys())
+
+    def read(name: str, device: torch.device | str) -> Tensor:
+        is_plain = name in stored
+        values: Tensor = file.get_tensor(name if is_plain else name + PAIRS).to(device, copy=True)
+        return values if is_plain else torch.view_as_complex(values)
+
+    return read
 
 
 def layout_in(file: Any, path: Path) -> Layout:

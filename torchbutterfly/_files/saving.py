@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchbutterfly._files.atomic import replacing
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
-from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_in
+from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_reader
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._models.integrations import prepare_integrations
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
@@ -179,13 +179,14 @@ def _fill(
             sizes = f"{shapes[sources[name]]} in the file and {tuple(slot.shape)} in the model"
             raise _mismatch(path, f"{name!r} has shape {sizes}")
 
+    read = tensor_reader(file)
     loaded: dict[str, Tensor] = {}
     for name, slot in slots.items():
         holder_name, _, attribute = name.rpartition(".")
         holder = model.get_submodule(holder_name)
         if sources[name] not in loaded:
             device = devices.get(holder, slot.device)
-            values = tensor_in(file, sources[name], "cpu" if device.type == "meta" else device)
+            values = read(sources[name], "cpu" if device.type == "meta" else device)
             if _is_whole(values) != _is_whole(slot):
                 raise _mismatch(path, f"{name!r} is {values.dtype} in the file, not {slot.dtype}")
             is_parameter = isinstance(slot, nn.Parameter)

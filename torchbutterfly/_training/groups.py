@@ -1,20 +1,19 @@
 """Learning rates for factors."""
 
 import math
-import numbers
 from typing import Any
 
 from torch import nn
 
+from torchbutterfly import _checks
 from torchbutterfly._models.surgery import butterfly_layers, checked_model
 
 
 def checked_rate(lr: object) -> float:
-    if isinstance(lr, bool) or not isinstance(lr, numbers.Real):
-        raise TypeError(f"lr must be a number such as 1e-3, got {lr!r}")
-    if not 0 < float(lr) < math.inf:
+    rate = _checks.real(lr, "lr", "1e-3")
+    if not 0 < rate < math.inf:
         raise ValueError(f"lr must be positive and finite, got {lr}")
-    return float(lr)
+    return rate
 
 
 def param_groups(model: nn.Module, lr: float) -> list[dict[str, Any]]:
