@@ -170,9 +170,9 @@ def variants(write: bool) -> None:
             times = interleaved(calls | form_calls(wavy, z), rounds=7)
             halves.append(times["single"] / times["half"])
             waves.append(min(times[name] for name in FORMS) / times["complex"])
-        times = interleaved(
-            {str(n): functools.partial(on_threads, n, layer, x) for n in (1, threads)}, rounds=15
-        )
+        # Long turns, so that the change of thread count falls in the call that is not timed.
+        calls = {str(n): functools.partial(on_threads, n, layer, x) for n in (1, threads)}
+        times = interleaved(calls, seconds=0.2)
         scaling = f"{times['1'] / times[str(threads)]:.2f}"
         table.append([case, joined(halves, ".2f"), joined(waves), scaling])
     header = ["case", "bfloat16 over float32", "complex64 over the best other form"]

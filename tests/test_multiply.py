@@ -105,6 +105,15 @@ def test_every_route_on_large_chains(chain, dtype):
         check(chain, count, dtype)
 
 
+@pytest.mark.parametrize("dtype", [torch.float, torch.double, torch.half])
+@pytest.mark.parametrize("left", [[], [(2, 5, 16, 1)]])
+@pytest.mark.parametrize("right", [[], [(1, 8, 3, 4)]])
+def test_pairs_in_place_beside_other_factors(left, right, dtype):
+    dyadic = list(tb.Architecture.square_dyadic(32))
+    for middle, count, maps in itertools.product((dyadic, dyadic[:4]), (9, 70), (False, True)):
+        check(left + middle + right, count, dtype, maps=(maps, maps))
+
+
 @given(chains(), st.integers(0, 9), st.tuples(st.booleans(), st.booleans()), seeds)
 def test_the_path_of_other_devices(chain, count, maps, seed):
     torch.manual_seed(seed)

@@ -69,10 +69,11 @@ struct Call {
   T* run_stages(const Program<T>& program, T* from, T* to, const Apply& apply) const {
     for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
       const Part whole = program.whole(stage);
+      T* const target = program.plan().stages[stage].is_pair() ? from : to;
       share(team, [&](int64_t index) {
-        apply(stage, share_of(whole.block_end, whole.output_end, index, team), from, to);
+        apply(stage, share_of(whole.block_end, whole.output_end, index, team), from, target);
       });
-      std::swap(from, to);
+      if (target == to) std::swap(from, to);
     }
     return from;
   }
@@ -132,6 +133,17 @@ int64_t panel_tiles_for(const Chain& chain, Storage storage) {
   return bytes > last_cache_bytes() / 8 || storage != Storage::native ? kPanelTiles : 1;
 }
 
+// Widening 16-bit weights by pieces takes panels of several tiles, which crowd the cache. Once the
+// activations far outnumber the weights, one copy of those is cheaper.
+bool widens_ahead(const Chain& chain, int64_t rows) {
+  int64_t features = chain.patterns.back().cols();
+  for (const Pattern& pattern : chain.patterns) {
+    if (pattern.b == 2 && pattern.c == 2) return true;  // their kernels take no pieces
+    features += pattern.rows();
+  }
+  return rows >= ceil_div(5 * num_params(chain.patterns), features);
+}
+
 }  // namespace
 
 template <class T>
@@ -152,10 +164,7 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   const bool as_team = rows < width * threads && by_stage >= by_rows;
   const int64_t workers = as_team ? 1 : by_rows;
 
-  // The tile kernels for 2×2 blocks take no pieces, so their few weights are widened ahead.
-  const auto is_2x2 = [](const Pattern& pattern) { return pattern.b == 2 && pattern.c == 2; };
-  const bool widen = std::ranges::any_of(chain.patterns, is_2x2);
-  const Weights<T> weights(kernels, chain, Direction::forward, widen, depth);
+  const Weights<T> weights(kernels, chain, Direction::forward, widens_ahead(chain, rows), depth);
   const int64_t panel_rows =
       width * (as_team ? threads : panel_tiles_for<T>(chain, weights.storage()));
   std::vector<Queue> queues(workers);

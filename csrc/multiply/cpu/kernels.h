@@ -27,7 +27,7 @@ struct Pass {
   bool is_complex;
   int64_t b, c, pitch;
   const int32_t* slots;  // as in Stage; null if that is empty
-  // For a pair of 2×2 factors, and null otherwise.
+  // For a pair of 2×2 factors, whose input is its output, and null otherwise.
   const void* second_weights;
   const int32_t* quartets;
   // Of the blocks·b rows of weights, the one that `weights` points to. Only a widened piece skips

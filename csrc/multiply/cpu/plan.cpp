@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <map>
 #include <mutex>
+#include <numeric>
 #include <optional>
 #include <tuple>
 
@@ -114,11 +115,16 @@ Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
   Plan plan;
   plan.exit = slots_of(last.outputs, last.b, pitch_for(last.b));
   plan.slots = last.blocks * pitch_for(last.b);
+  // Pairs inherit their slots, and features in order suit the tile's load and store best.
+  if (!last.quartets.empty()) std::iota(plan.exit.begin(), plan.exit.end(), 0);
   plan.entry = plan.exit;  // built backwards: the slots that the following stage reads
   for (auto wiring = wirings.rbegin(); wiring != wirings.rend(); ++wiring) {
     const int64_t pitch = pitch_for(wiring->c);
     for (int32_t& feature : wiring->outputs) feature = plan.entry[feature];
     plan.entry = slots_of(wiring->inputs, wiring->c, pitch);
+    if (!wiring->quartets.empty()) {
+      for (int32_t& slot : plan.entry) slot = wiring->outputs[slot];
+    }
     plan.slots = std::max(plan.slots, wiring->blocks * pitch);
     plan.stages.push_back({wiring->factor, wiring->blocks, wiring->b, wiring->c, pitch,
                            std::move(wiring->outputs), std::move(wiring->quartets)});

@@ -29,6 +29,8 @@ struct Stage {
   std::vector<int32_t> slots;
   std::vector<int32_t> quartets;  // of a pair, [blocks][4]: two blocks of each factor
 
+  // A pair works in place: its inputs are in the slots that its outputs go to.
+  bool is_pair() const { return !quartets.empty(); }
   int64_t input_slots() const { return blocks * pitch; }
 };
 

@@ -86,11 +86,10 @@ Program<T>::Program(const Chain& chain, const Weights<T>& weights, Direction dir
   const int64_t parts = chain.is_complex ? 2 : 1;
   passes_.reserve(plan_->stages.size());
   for (const Stage& stage : plan_->stages) {
-    const bool is_pair = !stage.quartets.empty();
     passes_.push_back({weights[stage.factor], weights.storage(), chain.is_complex, stage.b / parts,
                        stage.c, stage.pitch, stage.slots.empty() ? nullptr : stage.slots.data(),
-                       is_pair ? weights[stage.factor - 1] : nullptr,
-                       is_pair ? stage.quartets.data() : nullptr});
+                       stage.is_pair() ? weights[stage.factor - 1] : nullptr,
+                       stage.is_pair() ? stage.quartets.data() : nullptr});
   }
   entry_ = mapped_slots(plan_->entry, adjoint ? chain.rows : chain.cols, parts);
   exit_ = mapped_slots(plan_->exit, adjoint ? chain.cols : chain.rows, parts);

@@ -91,13 +91,15 @@ void apply_singles(const Pass pass, const Part part, const T* input, T* output) 
 
 // Two factors of 2×2 blocks, four features at a time, with the values between them in registers.
 template <class T, int Width>
-void apply_pairs(const Pass pass, const Part part, const T* input, T* output) {
+void apply_pairs(const Pass pass, const Part part, T* tile) {
   const T* first = static_cast<const T*>(pass.weights);
   const T* second = static_cast<const T*>(pass.second_weights);
   for (int64_t at = 4 * part.block_begin; at < 4 * part.block_end; at += 4) {
+    const int32_t slots[4] = {pass.slots[at], pass.slots[at + 1], pass.slots[at + 2],
+                              pass.slots[at + 3]};
     Vec<T> x[4][Width];
     TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 4; ++i) load_slot<T, Width>(input, at + i, x[i]);
+    for (int i = 0; i < 4; ++i) load_slot<T, Width>(tile, slots[i], x[i]);
     const int32_t* blocks = pass.quartets + at;
     apply_2x2<T, Width>(first + (int64_t{4} * blocks[0]), x[0], x[1]);
     apply_2x2<T, Width>(first + (int64_t{4} * blocks[1]), x[2], x[3]);
@@ -105,7 +107,7 @@ void apply_pairs(const Pass pass, const Part part, const T* input, T* output) {
     apply_2x2<T, Width>(second + (int64_t{4} * blocks[3]), x[1], x[3]);
     constexpr int kHeldIn[4] = {0, 2, 1, 3};
     TORCHBUTTERFLY_UNROLL
-    for (int j = 0; j < 4; ++j) store_slot<T, Width>(x[kHeldIn[j]], pass.slots[at + j], output);
+    for (int j = 0; j < 4; ++j) store_slot<T, Width>(x[kHeldIn[j]], slots[j], tile);
   }
 }
 
@@ -120,7 +122,7 @@ void apply_to_tile(const Pass& pass, const Part& part, int64_t rows, const T* in
     });
   }
   with_constant<2>(vectors, [&]<int Width>() {
-    if (pass.quartets != nullptr) return apply_pairs<T, Width>(pass, part, input, output);
+    if (pass.quartets != nullptr) return apply_pairs<T, Width>(pass, part, output);
     if (pass.b == 2 && pass.c == 2) return apply_singles<T, Width>(pass, part, input, output);
     constexpr int kMaxHeight = Width == 2 ? kStrip : 8;
     const Strips strips(outputs, kMaxHeight);
