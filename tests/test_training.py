@@ -37,6 +37,17 @@ def test_distillation_closes_the_gap(pair, dtype):
     assert all(p.grad is None for p in student.parameters())
 
 
+@pytest.mark.parametrize("noise", [1e-5, 1e-3, 1e-1])
+def test_the_default_rate_suits_a_student_at_any_distance(noise):
+    teacher, x = mlp(), torch.cat(correlated(5, 32))
+    student = copy.deepcopy(teacher)
+    for values in student.parameters():
+        values.detach().mul_(1 + noise * torch.randn_like(values))
+    before = relative(student(x), teacher(x))
+    tb.distill(student, teacher, correlated(100, 32))
+    assert relative(student(x), teacher(x)) < 0.6 * before
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import Any
@@ -23,6 +24,10 @@ from torchbutterfly._progress import tracked
 from torchbutterfly._training.groups import checked_rate
 
 _DEFAULT_RATE = 2e-3
+# The default is at most this share of the student's relative error at the start: larger steps
+# shake a student that is already close out of place.
+_RATE_PER_ERROR = 2e-2
+_STEPS_TO_MEASURE = 8
 _WARM_UP = 0.05
 # A bias that is all zeros must still be able to move.
 _SMALLEST_SCALE = 1e-2
@@ -52,11 +57,12 @@ def distill(
         forward: as for `compress`.
         epochs: passes over the batches.
         lr: Adam's peak rate, as a share of the typical size of each parameter's entries.
+            By default 2e-3, and less in proportion if the output starts within 10% of the aim.
         progress: whether to show a progress bar. By default, long work does.
     """
     student, teacher = checked_model(student, "student"), checked_model(teacher, "teacher")
     run = checked_forward(forward)
-    rate = _DEFAULT_RATE if lr is None else checked_rate(lr)
+    rate = None if lr is None else checked_rate(lr)
     if _checks.integer(epochs, "epochs") < 1:
         raise ValueError(f"epochs must be at least 1, got {epochs}")
     taught = {id(values) for values in teacher.parameters()}
@@ -124,19 +130,25 @@ def _restored_on_failure(parameters: list[nn.Parameter]) -> Iterator[None]:
 class _Optimizer:
     """Adam with a warm-up and a linear decay. Half precision is stepped in float32 copies."""
 
-    def __init__(self, parameters: list[nn.Parameter], rate: float, steps: int) -> None:
+    def __init__(self, parameters: list[nn.Parameter], rate: float | None, steps: int) -> None:
         self._parameters = parameters
         self._masters = [
             p.detach().to(torch.promote_types(p.dtype, torch.float32)) for p in parameters
         ]
-        groups = [{"params": [m], "lr": rate * _scale(m)} for m in self._masters]
+        groups = [{"params": [m], "scale": _scale(m)} for m in self._masters]
         is_real = not any(master.is_complex() for master in self._masters)
         self._adam = torch.optim.Adam(groups, betas=_BETAS, fused=is_real or None)
-        rise = math.ceil(_WARM_UP * steps)
-        self._schedule = torch.optim.lr_scheduler.LambdaLR(
-            self._adam,
-            lambda step: min((step + 1) / rise, max(steps - step, 0) / max(steps - rise, 1)),
-        )
+        self._peak, self._steps, self._rise = rate, steps, math.ceil(_WARM_UP * steps)
+        self._losses: list[float] = []
+
+    def _rate(self) -> float:
+        """For the step whose loss came last."""
+        peak, step = self._peak, len(self._losses) - 1
+        if peak is None:
+            first = self._losses[: min(_STEPS_TO_MEASURE, self._rise)]
+            peak = min(_DEFAULT_RATE, _RATE_PER_ERROR * math.sqrt(statistics.fmean(first)))
+        decay = max(self._steps - step, 0) / max(self._steps - self._rise, 1)
+        return peak * min((step + 1) / self._rise, decay)
 
     def step(self, loss: Tensor) -> float:
         if not loss.isfinite():
@@ -151,12 +163,15 @@ class _Optimizer:
         gradients = [master.grad for master in self._masters if master.grad is not None]
         if not nn.utils.get_total_norm(gradients, foreach=False).isfinite():
             raise ValueError("a gradient is NaN or infinite: distil the model in float32")
+        self._losses.append(loss.item())
+        rate = self._rate()
+        for group in self._adam.param_groups:
+            group["lr"] = rate * group["scale"]
         self._adam.step()
-        self._schedule.step()
         for values, master in zip(self._parameters, self._masters, strict=True):
             if master.dtype != values.dtype:
                 values.detach().copy_(master)
-        return loss.item()
+        return self._losses[-1]
 
 
 def _scale(values: Tensor) -> float:
