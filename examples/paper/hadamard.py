@@ -10,6 +10,8 @@ from torch import Tensor
 import torchbutterfly as tb
 
 Iterates = Iterator[tb.ButterflyMatrix]
+# An error of zero has no place on a logarithmic axis.
+FLOOR = 1e-8
 
 
 def random_start(architecture: tb.Architecture) -> list[Tensor]:
@@ -50,7 +52,7 @@ def alternating_least_squares(target: Tensor, architecture: tb.Architecture) -> 
             (above,) = torch.autograd.grad(overlap, factor)
             (below,) = torch.autograd.grad(energy, squares[index])
             factor.detach().copy_(above / below)
-        yield tb.ButterflyMatrix(factors)
+            yield tb.ButterflyMatrix(factors)
 
 
 def main() -> None:
@@ -61,27 +63,27 @@ def main() -> None:
     def hierarchical(orthonormalize: bool) -> Iterates:
         yield tb.factorize(target, chain, order="balanced", orthonormalize=orthonormalize)
 
-    for warm_up in (hierarchical(True), gradient_descent(target, chain)):
-        next(warm_up)
     methods = {
-        "with orthonormalization": hierarchical(True),
-        "without orthonormalization": hierarchical(False),
-        "gradient descent": gradient_descent(target, chain),
-        "alternating least squares": alternating_least_squares(target, chain),
+        "with orthonormalization": lambda: hierarchical(True),
+        "without orthonormalization": lambda: hierarchical(False),
+        "gradient descent": lambda: gradient_descent(target, chain),
+        "alternating least squares": lambda: alternating_least_squares(target, chain),
     }
     figure = common.new_figure(6)
     axes = figure.subplots()
-    for name, iterates in methods.items():
+    for name, method in methods.items():
+        next(method())  # a warm-up
         times, errors, start = [0.0], [], time.perf_counter()
-        for matrix in iterates:
+        for matrix in method():
             times.append(times[-1] + time.perf_counter() - start)
             errors.append(common.relative_error(target, matrix))
             start = time.perf_counter()
-        axes.loglog(times[1:], errors, "o" if len(errors) == 1 else "-", label=name)
+        shown = [max(error, FLOOR) for error in errors]
+        axes.loglog(times[1:], shown, "o" if len(errors) == 1 else "-", label=name)
         reached = next(t for t, e in zip(times[1:], errors, strict=True) if e <= 2 * errors[-1])
         print(f"{name}: {errors[-1]:.1e}, within twice that after {reached:.3f} s")
     axes.set(xlabel="seconds", ylabel="relative error", title=f"Hadamard {n}, square dyadic")
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(arguments.out / "hadamard.png", dpi=100)
 
 
