@@ -65,10 +65,23 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
     assert [layer["name"] for layer in command("inspect out")["layers"]] == sorted(names)
 
     (tmp_path / "out" / "mine.txt").write_text("kept")
+    assert len({path.stat().st_mode for path in (tmp_path / "out").iterdir()}) == 1
+    (tmp_path / "out" / "model.safetensors").chmod(0o640)
     assert "--force" in command("compress vit out", 1)
     assert command("compress vit out --force --keep 0.2")["params_after"] < report["params_after"]
     assert (tmp_path / "out" / "mine.txt").read_text() == "kept"
+    assert (tmp_path / "out" / "model.safetensors").stat().st_mode & 0o777 == 0o640
     assert "compressed already" in command("compress out again", 1)
+
+
+def test_a_mistyped_folder_is_named(command, monkeypatch):
+    def unreachable(*_, **__):
+        raise OSError("no connection")
+
+    monkeypatch.setattr(hf.AutoConfig, "from_pretrained", unreachable)
+    message = command("compress vti out", 1)
+    assert "no folder vti" in message
+    assert "no connection" in message
 
 
 def test_compress_on_a_text_file(command, tmp_path):

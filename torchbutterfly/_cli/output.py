@@ -41,6 +41,11 @@ def new_folder(target: Path) -> Iterator[Path]:
         folder = Path(scratch, "new")
         folder.mkdir()
         yield folder
+        # Some writers make their files private. Each gets the mode of the one that it replaces,
+        # or the usual one.
+        for path in filter(Path.is_file, folder.iterdir()):
+            old = target / path.name
+            path.chmod((old if old.is_file() else folder).stat().st_mode & 0o666)
         if not target.exists():
             folder.rename(target)
             return

@@ -23,7 +23,14 @@ def read_config(source: Path) -> Any:
     could_be_on_hub = isinstance(source, str) and name.count("/") <= 1 and name[:1].isalnum()
     if not os.path.isdir(name) and not could_be_on_hub:
         raise FileNotFoundError(f"there is no folder {name}: check the path")
-    return AutoConfig.from_pretrained(name, trust_remote_code=False)
+    try:
+        return AutoConfig.from_pretrained(name, trust_remote_code=False)
+    except OSError as error:
+        if os.path.isdir(name):
+            raise
+        raise FileNotFoundError(
+            f"there is no folder {name}, and the hub gave no such model: check the name. {error}"
+        ) from None
 
 
 def recorded_layout(config: Any, source: Path) -> Layout | None:
