@@ -80,3 +80,26 @@ def test_a_large_block_with_no_spectral_gap():
     found = tb.factorize(matrix, tb.Architecture.low_rank(1000, 900, 2))
     best = float(torch.linalg.svdvals(matrix.double())[2:].norm())
     assert float((found.to_dense() - matrix).double().norm()) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.double, torch.cdouble])
+def test_the_bounds_enclose_an_error_that_the_gram_matrix_blurs(dtype):
+    chain = tb.Architecture.low_rank(2, 2, 1)
+    for _ in range(300):
+        u, v = torch.linalg.qr(torch.randn(2, 2, 2, dtype=dtype))[0]
+        matrix = u * torch.tensor([1, 3.5e-4], dtype=torch.double) @ v
+        certificate = tb.certify(matrix, tb.factorize(matrix, chain))
+        assert certificate.lower_bound <= 3.5e-4 <= certificate.upper_bound
+        assert certificate.error <= certificate.upper_bound
+
+
+def test_the_upper_bound_covers_near_ties_in_a_large_float32_block():
+    chain = tb.Architecture.low_rank(300, 300, 20)
+    # The least tail for which a float32 Gram matrix is used, and so the most that it costs.
+    values = 0.0379 * torch.linspace(1.005, 1, 300, dtype=torch.double)
+    values[0] = 1
+    for _ in range(40):
+        u, v = torch.linalg.qr(torch.randn(2, 300, 300, dtype=torch.double))[0]
+        matrix = (u * values @ v).float()
+        certificate = tb.certify(matrix, tb.factorize(matrix, chain))
+        assert certificate.error <= certificate.upper_bound <= 1.0002 * values[20:].norm()

@@ -44,12 +44,13 @@ std::vector<SquaredNorm> split_errors(const at::Tensor& matrix, double scale, Pa
     // A split that merging removes costs only what lies outside the support.
     const std::vector<SquaredNorm> kept = split_errors(matrix, scale, reduction.chain);
     const double outside = squared_norm_outside(matrix, scale, reduction.chain);
-    std::vector<SquaredNorm> errors(chain.size() - 1, {outside, outside});
+    std::vector<SquaredNorm> errors(chain.size() - 1, SquaredNorm::exactly(outside));
     for (size_t i = 0; i < reduction.splits.size(); ++i) errors[reduction.splits[i] - 1] = kept[i];
     return errors;
   }
   const double outside = squared_norm_outside(matrix, scale, chain);
-  std::vector<SquaredNorm> errors(std::max<size_t>(1, chain.size() - 1), {outside, outside});
+  std::vector<SquaredNorm> errors(std::max<size_t>(1, chain.size() - 1),
+                                  SquaredNorm::exactly(outside));
   for (size_t point = 1; point < chain.size(); ++point) {
     errors[point - 1] =
         errors[point - 1] + discarded_by_split(matrix, scale, product(chain.first(point)),
@@ -89,8 +90,8 @@ at::Tensor bounds(const at::Tensor& matrix, at::IntArrayRef patterns, at::IntArr
   double sum_of_squares = 0;
   for (const SquaredNorm& error : split_errors(target.matrix, target.scale(), chain)) {
     figures[2] = std::max(figures[2], std::sqrt(error.at_least) * (1 - kSumSlack));
-    sum += std::sqrt(error.estimate);
-    sum_of_squares += error.estimate;
+    sum += std::sqrt(error.at_most);
+    sum_of_squares += error.at_most;
     if (chain.size() > 1) figures.push_back(std::sqrt(error.estimate));
   }
   figures[3] =

@@ -23,10 +23,10 @@ bool has_exact_float32_products() {
 }
 
 // A Gram matrix that is off by δ costs at most 2·rank·δ of squared error. In float32, δ is below
-// 2e-6 of the largest eigenvalue, and the cost must stay below 2e-4 of the discarded part.
+// 2e-6 of the largest eigenvalue.
 bool holds_in_single(const Spectrum& spectrum, int64_t rank) {
-  return spectrum.tail >= 0.02 * static_cast<double>(rank) * spectrum.largest &&
-         spectrum.largest > 1e-20;
+  const double cost = 2 * static_cast<double>(rank) * 2e-6 * spectrum.largest;
+  return cost <= kExcessInSingle * spectrum.tail && spectrum.largest > 1e-20;
 }
 
 bool holds_for_double_data(const Spectrum& spectrum) {

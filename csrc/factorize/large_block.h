@@ -5,6 +5,9 @@
 
 namespace torchbutterfly {
 
+// For float32 data, the share by which the squared error may exceed the least possible.
+inline constexpr double kExcessInSingle = 2e-4;
+
 // Squared singular values, in sums.
 struct Spectrum {
   at::Tensor vectors;  // in the precision of the strips; undefined if they were not found

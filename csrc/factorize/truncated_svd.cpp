@@ -160,6 +160,7 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
   const at::Tensor doubt =
       figures.squared_norms * ((1 + std::sqrt(rank)) * (cols + (8 * rows)) * DBL_EPSILON);
   const at::Tensor at_least = (tails - doubt).clamp_min(0);
+  const at::Tensor at_most = tails + doubt;
 
   // If the doubt matters, singular values settle it. It does not for what is below float32's
   // own rounding.
@@ -175,9 +176,12 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
           8 * (rows + std::sqrt(cols)) * DBL_EPSILON * values.norm().item<double>();
       pick(tails).fill_(tail * tail);
       pick(at_least).fill_(std::pow(std::max(0.0, tail - slack), 2));
+      pick(at_most).fill_(std::pow(tail + slack, 2));
     });
   }
-  return {tails.sum().item<double>(), at_least.sum().item<double>()};
+  const bool may_use_single = n > kMaxSmallRows && !precision_of(blocks).is_double;
+  return {tails.sum().item<double>(), at_least.sum().item<double>(),
+          at_most.sum().item<double>() * (1 + (may_use_single ? kExcessInSingle : 0))};
 }
 
 }  // namespace torchbutterfly

@@ -13,16 +13,19 @@ enum class Side : std::uint8_t { left, right };
 Side truncated_svd(const at::Tensor& blocks, double scale, const at::Tensor& left,
                    const at::Tensor& right, Backend backend);
 
-// A squared Frobenius norm: the best estimate, and a value that it is certainly not below.
+// A squared Frobenius norm: the best estimate, and the range in which it certainly lies.
 struct SquaredNorm {
-  double estimate = 0, at_least = 0;
+  double estimate = 0, at_least = 0, at_most = 0;
+
+  static SquaredNorm exactly(double value) { return {value, value, value}; }
 
   SquaredNorm operator+(const SquaredNorm& other) const {
-    return {estimate + other.estimate, at_least + other.at_least};
+    return {estimate + other.estimate, at_least + other.at_least, at_most + other.at_most};
   }
 };
 
 // What the best approximation of that rank leaves out of scale·blocks. For CPU tensors.
+// The range also holds what truncated_svd leaves out, but for the rounding of its factors.
 SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int64_t rank);
 
 }  // namespace torchbutterfly
