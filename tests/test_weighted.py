@@ -65,6 +65,29 @@ def test_more_sweeps_never_raise_the_objective(chain, dtype, seed):
     assert all(later <= earlier + slack for earlier, later in itertools.pairwise(values))
 
 
+@pytest.mark.parametrize(("dtype", "slack"), [(torch.float, 1e-4), (torch.cdouble, 1e-8)])
+@pytest.mark.parametrize(
+    "chain",
+    [
+        [(2, 1, 2, 2), (2, 2, 5, 2), (4, 5, 2, 1)],
+        [(5, 2, 6, 1), (5, 3, 6, 2), (5, 12, 1, 1)],
+        [(4, 1, 2, 1), (4, 2, 6, 1), (12, 1, 2, 2), (6, 8, 1, 1)],
+    ],
+)
+def test_redundant_channels_do_not_undo_earlier_sweeps(chain, dtype, slack):
+    for seed in range(20):
+        torch.manual_seed(seed)
+        matrix = torch.randn(Architecture(chain).shape, dtype=dtype)
+        g, h = (covariance(size, dtype) for size in matrix.shape)
+        first, last = (
+            objective(
+                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
+            )
+            for n in (1, 8)
+        )
+        assert last <= first + slack * float((g @ matrix @ h @ matrix.mH).trace().real)
+
+
 def test_refinement_reaches_the_least_squares_solution_and_stops():
     chain, matrix = [(2, 3, 4, 1)], torch.randn(6, 8, dtype=torch.double)
     g, h = covariance(6), covariance(8)

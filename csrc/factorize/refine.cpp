@@ -10,6 +10,7 @@
 #include <ATen/ops/real.h>
 
 #include <cmath>
+#include <utility>
 
 #include "factorize/balance.h"
 #include "support/interrupt.h"
@@ -26,6 +27,8 @@ constexpr double kConverged = 1e-6;
 // valleys of alternating methods in far fewer sweeps. It is used once the gains have become small.
 constexpr double kOverRelaxation = 1.7;
 constexpr double kSlowGain = 0.1;
+// A preconditioned step is about 1 long. One far longer follows rounding along a null space.
+constexpr double kLongestStep = 1e3;
 
 // matrix·Xᴴ and matrix·X, for a factor X.
 at::Tensor times_adjoint(const at::Tensor& matrix, const at::Tensor& factor) {
@@ -45,16 +48,29 @@ double inner_product(const at::Tensor& x, const at::Tensor& y) {
   return at::real(x.conj().mul(y).sum()).item<double>();
 }
 
-// Damped, because unused channels make blocks singular.
+at::Tensor definite_inverse(const at::Tensor& blocks) {
+  const auto [triangles, failed] = at::linalg_cholesky_ex(blocks);
+  const at::Tensor jacobi =
+      blocks.diagonal(0, 2, 3).abs().sqrt().to(blocks.scalar_type()).diag_embed();
+  return at::cholesky_inverse(jacobi.where(failed.ne(0).unsqueeze(2).unsqueeze(3), triangles));
+}
+
+// Damped, because unused and redundant channels make blocks singular.
 at::Tensor inverse_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {
   const at::Tensor blocks = diagonal_blocks(matrix, a, size, d).clone(at::MemoryFormat::Contiguous);
   const at::Tensor diagonal = blocks.diagonal(0, 2, 3);
-  const double damping = precision_of(matrix).is_double ? 1e-11 : 1e-5;
+  const bool is_double = precision_of(matrix).is_double;
+  const double damping = is_double ? 1e-11 : 1e-5;
   const at::Tensor floor = diagonal.abs().mean().mul(damping * damping).add(1e-30);
   diagonal.mul_(1 + damping).add_(floor);
-  const auto [triangles, failed] = at::linalg_cholesky_ex(blocks);
-  const at::Tensor jacobi = diagonal.abs().sqrt().to(blocks.scalar_type()).diag_embed();
-  return at::cholesky_inverse(jacobi.where(failed.ne(0).view({a, d, 1, 1}), triangles));
+  at::Tensor inverse = definite_inverse(blocks);
+
+  // Two singular blocks would magnify rounding by 1/damping², so they are damped more.
+  const at::Tensor singular =
+      inverse.diagonal(0, 2, 3).mul(diagonal).abs().sum(2, true).gt(0.5 / damping);
+  if (!singular.any().item<bool>()) return inverse;
+  diagonal.add_(diagonal.mul(singular), is_double ? 1e-6 : 1e-3);
+  return definite_inverse(blocks);
 }
 
 // M or N for one factor.
@@ -139,7 +155,7 @@ class Sweeper {
       direction = step == 0 ? guess : guess.add(direction, slope / previous);
       const at::Tensor image = apply(direction);
       const double length = slope / inner_product(direction, image);
-      if (!std::isfinite(length) || length <= 0) break;
+      if (!(length > 0) || length > kLongestStep) break;
       factor = factor.add(direction, length * relaxation);
       residual = residual.sub(image, length);
       gain += length * slope * relaxation * (2 - relaxation);
@@ -152,6 +168,13 @@ class Sweeper {
   Weighting weighting_;
   at::Tensor weighted_;
   Environment output_, input_;
+};
+
+struct Progress {
+  std::vector<at::Tensor> factors;
+  double objective;  // an estimate, between checks
+  double relaxation = 1;
+  int64_t sweeps = 0;
 };
 
 }  // namespace
@@ -170,26 +193,34 @@ std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor>
                                const Weighting& weighting, int64_t sweeps) {
   balance(factors, 0);
   const Sweeper sweeper(matrix, weighting, factors);
-  std::vector<at::Tensor> best = factors;
-  double lowest = sweeper.objective(best);
-  double estimate = lowest;
-  double relaxation = 1;
-  for (int64_t sweep = 1; sweep <= sweeps && lowest > 0; ++sweep) {
-    const double gain = sweeper.sweep(factors, relaxation, 1e-3 * kConverged * estimate);
-    const bool converged = gain <= kConverged * estimate;
-    relaxation = gain < kSlowGain * estimate ? kOverRelaxation : 1;
-    estimate -= gain;
+  const double drift = precision_of(matrix).is_double ? 1e-9 : 1e-4;
+  int64_t sweeps_per_check = kSweepsPerCheck;
+  Progress best{factors, sweeper.objective(factors)};
+  Progress now = best;
+  while (now.sweeps < sweeps && best.objective > 0) {
+    const double gain =
+        sweeper.sweep(now.factors, now.relaxation, 1e-3 * kConverged * now.objective);
+    const bool converged = gain <= kConverged * now.objective;
+    now.relaxation = gain < kSlowGain * now.objective ? kOverRelaxation : 1;
+    now.objective -= gain;
+    ++now.sweeps;
     // Near an exact fit the estimate is all rounding, so check at once.
-    if (!converged && sweep < sweeps && sweep % kSweepsPerCheck != 0 && estimate > lowest / 100) {
+    if (!converged && now.sweeps < sweeps && now.sweeps % sweeps_per_check != 0 &&
+        now.objective > best.objective / 100) {
       continue;
     }
-    estimate = sweeper.objective(factors);
-    if (!(estimate < lowest)) break;
-    lowest = estimate;
-    best = factors;
+    const double estimate = std::exchange(now.objective, sweeper.objective(now.factors));
+    if (!(now.objective <= estimate + (drift * best.objective)) && now.sweeps > best.sweeps + 1) {
+      // One of these sweeps went wrong. Take them again one by one, to keep those before it.
+      now = best;
+      sweeps_per_check = 1;
+      continue;
+    }
+    if (!(now.objective < best.objective)) break;
+    best = now;
     if (converged) break;
   }
-  return best;
+  return best.factors;
 }
 
 }  // namespace torchbutterfly

@@ -163,12 +163,14 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
   const at::Tensor at_most = tails + doubt;
 
   // If the doubt matters, singular values settle it. It does not for what is below float32's
-  // own rounding.
-  const double floor = precision_of(blocks).is_double ? -1 : 1e-14;
+  // own rounding. For float64 data it also does wherever they are ten times sharper.
+  const bool is_double = precision_of(blocks).is_double;
+  const at::Tensor least_clear =
+      (doubt * 1e7).maximum(figures.squared_norms * (is_double ? 1e-2 : 0));
   const double total = tails.sum().item<double>();
-  if (doubt.sum().item<double>() > 1e-7 * total &&
-      total > floor * figures.squared_norms.sum().item<double>()) {
-    each_block(doubt > tails * 1e-7, n * job.blocks.size(5), [&](const auto& pick) {
+  if (total < least_clear.sum().item<double>() &&
+      (is_double || total > 1e-14 * figures.squared_norms.sum().item<double>())) {
+    each_block(tails < least_clear, n * job.blocks.size(5), [&](const auto& pick) {
       const at::Tensor block = widened(pick(job.blocks), scale);
       const at::Tensor values = interruptible(n, [block] { return at::linalg_svdvals(block); });
       const double tail = values.slice(0, rank).norm().item<double>();
