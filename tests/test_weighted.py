@@ -88,6 +88,30 @@ def test_redundant_channels_do_not_undo_earlier_sweeps(chain, dtype, slack):
         assert last <= first + slack * float((g @ matrix @ h @ matrix.mH).trace().real)
 
 
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
+def test_refinement_is_judged_after_rounding_to_16_bits(dtype):
+    chain = Architecture([(2, 2, 3, 36), (2, 9, 4, 12), (2, 12, 8, 4), (4, 8, 2, 2)])
+    for _ in range(20):
+        matrix = torch.randn(40, 7).to(dtype)
+        g, h = (covariance(size, torch.float, samples=1) for size in matrix.shape)
+        start, refined = (
+            objective(
+                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
+            )
+            for n in (0, 8)
+        )
+        assert refined <= start * 1.01
+
+
+def test_refinement_hides_no_huge_error_behind_singular_covariances():
+    chain = Architecture([(2, 2, 3, 36), (2, 9, 4, 12), (2, 12, 8, 4), (4, 8, 2, 2)])
+    for _ in range(20):
+        matrix = torch.randn(40, 7)
+        g, h = (covariance(size, torch.float, samples=1) for size in matrix.shape)
+        found = tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=8)
+        assert relative(dense_of(found), matrix) < 1e3
+
+
 def test_refinement_reaches_the_least_squares_solution_and_stops():
     chain, matrix = [(2, 3, 4, 1)], torch.randn(6, 8, dtype=torch.double)
     g, h = covariance(6), covariance(8)

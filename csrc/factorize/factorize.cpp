@@ -41,7 +41,8 @@ std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArra
   const auto start = guaranteed ? project_weighted : starting_point;
   std::vector<at::Tensor> factors = start(target.matrix, target.scale(), chain, method, weighting);
   if (sweeps > 0) {
-    factors = refine(scaled(target.matrix, target.scale()), factors, weighting, sweeps);
+    factors = refine(scaled(target.matrix, target.scale()), factors, weighting, sweeps,
+                     matrix.scalar_type());
   }
   balance(factors, target.exponent);
   for (at::Tensor& factor : factors) {

@@ -9,6 +9,7 @@
 #include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/real.h>
 
+#include <cfloat>
 #include <cmath>
 #include <utility>
 
@@ -92,7 +93,9 @@ class Sweeper {
   double objective(at::TensorList factors) const {
     const at::Tensor identity = at::eye(matrix_.size(1), matrix_.options());
     const at::Tensor error = matrix_.sub(multiply(identity, factors).t());
-    return inner_product(error, weigh(error));
+    // Singular covariances can hide a huge error, whose weighted norm is then all rounding.
+    const double epsilon = precision_of(matrix_).is_double ? DBL_EPSILON : FLT_EPSILON;
+    return std::max(inner_product(error, weigh(error)), epsilon * inner_product(error, error));
   }
 
   // Improves each factor, left to right. Returns the fall of the objective.
@@ -170,6 +173,14 @@ class Sweeper {
   Environment output_, input_;
 };
 
+// A copy, rounded to that dtype's digits.
+std::vector<at::Tensor> balanced(std::vector<at::Tensor> factors, at::ScalarType dtype) {
+  for (at::Tensor& factor : factors) factor = factor.clone();
+  balance(factors, 0);
+  for (at::Tensor& factor : factors) factor = factor.to(dtype).to(factor.scalar_type());
+  return factors;
+}
+
 struct Progress {
   std::vector<at::Tensor> factors;
   double objective;  // an estimate, between checks
@@ -190,13 +201,19 @@ void check_refinable(Patterns chain) {
 }
 
 std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor> factors,
-                               const Weighting& weighting, int64_t sweeps) {
-  balance(factors, 0);
+                               const Weighting& weighting, int64_t sweeps, at::ScalarType stored) {
   const Sweeper sweeper(matrix, weighting, factors);
   const double drift = precision_of(matrix).is_double ? 1e-9 : 1e-4;
   int64_t sweeps_per_check = kSweepsPerCheck;
-  Progress best{factors, sweeper.objective(factors)};
+  const std::vector<at::Tensor> start = balanced(factors, matrix.scalar_type());
+  Progress best{start, sweeper.objective(start)};
   Progress now = best;
+  // A better fit may rest on a cancellation that 16 bits cannot hold.
+  const auto stored_objective = [&](const std::vector<at::Tensor>& latest) {
+    return stored == matrix.scalar_type() ? best.objective
+                                          : sweeper.objective(balanced(latest, stored));
+  };
+  double lowest_stored = stored_objective(factors);
   while (now.sweeps < sweeps && best.objective > 0) {
     const double gain =
         sweeper.sweep(now.factors, now.relaxation, 1e-3 * kConverged * now.objective);
@@ -218,9 +235,13 @@ std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor>
     }
     if (!(now.objective < best.objective)) break;
     best = now;
+    if (const double objective = stored_objective(best.factors); objective < lowest_stored) {
+      lowest_stored = objective;
+      factors = best.factors;
+    }
     if (converged) break;
   }
-  return best.factors;
+  return factors;
 }
 
 }  // namespace torchbutterfly

@@ -8,9 +8,10 @@ namespace torchbutterfly {
 // Refuses a chain whose normal equations would not fit in memory.
 void check_refinable(Patterns chain);
 
-// Runs up to `sweeps` sweeps, and fewer once they stop paying. The objective never rises.
-// The matrix and the factors should be scaled to entries of about 1.
+// Runs up to `sweeps` sweeps, and fewer once they stop paying. The objective never rises,
+// even with the factors rounded to `stored`. The matrix and the factors should be scaled to entries
+// of about 1.
 std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor> factors,
-                               const Weighting& weighting, int64_t sweeps);
+                               const Weighting& weighting, int64_t sweeps, at::ScalarType stored);
 
 }  // namespace torchbutterfly
