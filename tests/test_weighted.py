@@ -90,17 +90,17 @@ def test_redundant_channels_do_not_undo_earlier_sweeps(chain, dtype, slack):
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
 def test_refinement_is_judged_after_rounding_to_16_bits(dtype):
-    chain = Architecture([(2, 2, 3, 36), (2, 9, 4, 12), (2, 12, 8, 4), (4, 8, 2, 2)])
+    chain = Architecture.square_dyadic(16)
     for _ in range(20):
-        matrix = torch.randn(40, 7).to(dtype)
-        g, h = (covariance(size, torch.float, samples=1) for size in matrix.shape)
+        matrix = dense(random_factors(chain)).to(dtype)
+        g, h = (covariance(size, torch.float) for size in matrix.shape)
         start, refined = (
             objective(
                 matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
             )
             for n in (0, 8)
         )
-        assert refined <= start * 1.01
+        assert refined <= start * 1.0001
 
 
 def test_refinement_hides_no_huge_error_behind_singular_covariances():
@@ -110,6 +110,20 @@ def test_refinement_hides_no_huge_error_behind_singular_covariances():
         g, h = (covariance(size, torch.float, samples=1) for size in matrix.shape)
         found = tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=8)
         assert relative(dense_of(found), matrix) < 1e3
+
+
+def test_refinement_goes_on_after_a_step_along_a_null_space():
+    chain = Architecture.monarch(64, 96, (4, 4), 2)
+    for _ in range(10):
+        matrix = torch.randn(61, 90)
+        g, h = covariance(61, torch.float, samples=3), covariance(90, torch.float, samples=10)
+        start, refined = (
+            objective(
+                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
+            )
+            for n in (0, 20)
+        )
+        assert refined < start / 100  # 30 equations in over a thousand unknowns
 
 
 def test_refinement_reaches_the_least_squares_solution_and_stops():

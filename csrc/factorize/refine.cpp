@@ -29,7 +29,9 @@ constexpr double kConverged = 1e-6;
 constexpr double kOverRelaxation = 1.7;
 constexpr double kSlowGain = 0.1;
 // A preconditioned step is about 1 long. One far longer follows rounding along a null space.
+// The tighter limit slows convergence, so it waits until a sweep has failed.
 constexpr double kLongestStep = 1e3;
+constexpr double kLongestCautiousStep = 10;
 
 // matrix·Xᴴ and matrix·X, for a factor X.
 at::Tensor times_adjoint(const at::Tensor& matrix, const at::Tensor& factor) {
@@ -74,6 +76,10 @@ at::Tensor inverse_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int
   return definite_inverse(blocks);
 }
 
+struct Stride {
+  double relaxation = 1, longest = kLongestStep;
+};
+
 // M or N for one factor.
 struct Environment {
   at::Tensor matrix, inverse;
@@ -99,7 +105,7 @@ class Sweeper {
   }
 
   // Improves each factor, left to right. Returns the fall of the objective.
-  double sweep(std::vector<at::Tensor>& factors, double relaxation, double negligible) const {
+  double sweep(std::vector<at::Tensor>& factors, Stride stride, double negligible) const {
     const size_t depth = factors.size();
     std::vector<Environment> right(depth, input_);
     for (size_t i = depth - 1; i > 0; --i) {
@@ -114,8 +120,7 @@ class Sweeper {
         const at::Tensor half = times(left.matrix, factors[i - 1]);
         left = on_left(times(half.mH(), factors[i - 1]), factors[i]);
       }
-      gain +=
-          improve(factors[i], right_hand_side(factors, i), left, right[i], relaxation, negligible);
+      gain += improve(factors[i], right_hand_side(factors, i), left, right[i], stride, negligible);
       right[i] = {};
     }
     return gain;
@@ -143,7 +148,7 @@ class Sweeper {
   }
 
   static double improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
-                        const Environment& right, double relaxation, double negligible) {
+                        const Environment& right, Stride stride, double negligible) {
     const auto apply = [&](const at::Tensor& x) {
       return sampled_product(left.matrix, times_adjoint(right.matrix, x).mH(), x);
     };
@@ -158,10 +163,10 @@ class Sweeper {
       direction = step == 0 ? guess : guess.add(direction, slope / previous);
       const at::Tensor image = apply(direction);
       const double length = slope / inner_product(direction, image);
-      if (!(length > 0) || length > kLongestStep) break;
-      factor = factor.add(direction, length * relaxation);
+      if (!(length > 0) || length > stride.longest) break;
+      factor = factor.add(direction, length * stride.relaxation);
       residual = residual.sub(image, length);
-      gain += length * slope * relaxation * (2 - relaxation);
+      gain += length * slope * stride.relaxation * (2 - stride.relaxation);
       previous = slope;
     }
     return gain;
@@ -184,7 +189,7 @@ std::vector<at::Tensor> balanced(std::vector<at::Tensor> factors, at::ScalarType
 struct Progress {
   std::vector<at::Tensor> factors;
   double objective;  // an estimate, between checks
-  double relaxation = 1;
+  Stride stride{};
   int64_t sweeps = 0;
 };
 
@@ -215,10 +220,9 @@ std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor>
   };
   double lowest_stored = stored_objective(factors);
   while (now.sweeps < sweeps && best.objective > 0) {
-    const double gain =
-        sweeper.sweep(now.factors, now.relaxation, 1e-3 * kConverged * now.objective);
+    const double gain = sweeper.sweep(now.factors, now.stride, 1e-3 * kConverged * now.objective);
     const bool converged = gain <= kConverged * now.objective;
-    now.relaxation = gain < kSlowGain * now.objective ? kOverRelaxation : 1;
+    now.stride.relaxation = gain < kSlowGain * now.objective ? kOverRelaxation : 1;
     now.objective -= gain;
     ++now.sweeps;
     // Near an exact fit the estimate is all rounding, so check at once.
@@ -233,7 +237,12 @@ std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor>
       sweeps_per_check = 1;
       continue;
     }
-    if (!(now.objective < best.objective)) break;
+    if (!(now.objective < best.objective)) {
+      if (converged || best.stride.longest == kLongestCautiousStep) break;
+      best.stride.longest = kLongestCautiousStep;
+      now = best;
+      continue;
+    }
     best = now;
     if (const double objective = stored_objective(best.factors); objective < lowest_stored) {
       lowest_stored = objective;
