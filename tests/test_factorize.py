@@ -95,6 +95,16 @@ def test_the_bounds_hold(chain, dtype, transpose, seed, data):
     assert certificate.error <= certificate.upper_bound <= bound + slack
 
 
+def test_a_redundant_pair_in_a_transposed_chain_has_its_split_error():
+    chain = Architecture([(1, 4, 3, 4), (1, 3, 1, 4), (1, 4, 4, 1)]).T
+    matrix = torch.randn(chain.shape, dtype=torch.double)
+    # Rank 1 and then rank 3, on every fourth column.
+    values = torch.linalg.svdvals(matrix.view(4, 4, 4).permute(2, 0, 1))
+    certificate = tb.certify(matrix, tb.factorize(matrix, chain))
+    expected = [float(values[:, rank:].norm()) for rank in (1, 3)]
+    assert certificate.split_errors == pytest.approx(expected)
+
+
 @settings(max_examples=150)
 @given(chainable(), exact_dtypes, st.sampled_from([0, 0.3, 0.7]), st.booleans(), seeds, st.data())
 def test_products_are_recovered(chain, dtype, zeros, transpose, seed, data):

@@ -36,12 +36,13 @@ double squared_norm_outside(const at::Tensor& matrix, double scale, Patterns cha
 std::vector<SquaredNorm> split_errors(const at::Tensor& matrix, double scale, Patterns chain) {
   if (!is_chainable(chain) && chain.size() > 2) {
     const Reduction reduction = remove_redundancy(chain);
-    if (reduction.chain.size() > 2 && !is_chainable(reduction.chain)) {
+    if (is_chainable(transposed(chain)) ||
+        (reduction.chain.size() > 2 && !is_chainable(reduction.chain))) {
       std::vector<SquaredNorm> errors = split_errors(matrix.t(), scale, transposed(chain));
       std::ranges::reverse(errors);
       return errors;
     }
-    // A split that merging removes costs only what lies outside the support.
+    // A split that merging removes is never solved: it counts as what lies outside the support.
     const std::vector<SquaredNorm> kept = split_errors(matrix, scale, reduction.chain);
     const double outside = squared_norm_outside(matrix, scale, reduction.chain);
     std::vector<SquaredNorm> errors(chain.size() - 1, SquaredNorm::exactly(outside));
