@@ -24,6 +24,13 @@ def objective(matrix, found, output_cov, input_cov):
     return float((wide(output_cov) @ error @ wide(input_cov) @ error.mH).trace().real)
 
 
+def objectives_after(sweeps, matrix, chain, g, h):
+    return [
+        objective(matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h)
+        for n in sweeps
+    ]
+
+
 @given(chainable(depths=(2, 4)), st.sampled_from([torch.double, torch.cdouble]), seeds)
 def test_the_guarantee_holds_in_the_norm_of_the_diagonal_blocks(chain, dtype, seed):
     torch.manual_seed(seed)
@@ -57,10 +64,7 @@ def test_more_sweeps_never_raise_the_objective(chain, dtype, seed):
     torch.manual_seed(seed)
     matrix = torch.randn(chain.shape, dtype=dtype)
     g, h = (covariance(size, dtype) for size in chain.shape)
-    values = [
-        objective(matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h)
-        for n in ((0, 1, 8) if chain.is_chainable else (1, 8))
-    ]
+    values = objectives_after((0, 1, 8) if chain.is_chainable else (1, 8), matrix, chain, g, h)
     slack = 1e-8 * float(g.norm() * h.norm())
     assert all(later <= earlier + slack for earlier, later in itertools.pairwise(values))
 
@@ -79,12 +83,7 @@ def test_redundant_channels_do_not_undo_earlier_sweeps(chain, dtype, slack):
         torch.manual_seed(seed)
         matrix = torch.randn(Architecture(chain).shape, dtype=dtype)
         g, h = (covariance(size, dtype) for size in matrix.shape)
-        first, last = (
-            objective(
-                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
-            )
-            for n in (1, 8)
-        )
+        first, last = objectives_after((1, 8), matrix, chain, g, h)
         assert last <= first + slack * float((g @ matrix @ h @ matrix.mH).trace().real)
 
 
@@ -94,12 +93,7 @@ def test_refinement_is_judged_after_rounding_to_16_bits(dtype):
     for _ in range(20):
         matrix = dense(random_factors(chain)).to(dtype)
         g, h = (covariance(size, torch.float) for size in matrix.shape)
-        start, refined = (
-            objective(
-                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
-            )
-            for n in (0, 8)
-        )
+        start, refined = objectives_after((0, 8), matrix, chain, g, h)
         assert refined <= start * 1.0001
 
 
@@ -117,12 +111,7 @@ def test_refinement_goes_on_after_a_step_along_a_null_space():
     for _ in range(10):
         matrix = torch.randn(61, 90)
         g, h = covariance(61, torch.float, samples=3), covariance(90, torch.float, samples=10)
-        start, refined = (
-            objective(
-                matrix, tb.factorize(matrix, chain, output_cov=g, input_cov=h, refine=n), g, h
-            )
-            for n in (0, 20)
-        )
+        start, refined = objectives_after((0, 20), matrix, chain, g, h)
         assert refined < start / 100  # 30 equations in over a thousand unknowns
 
 

@@ -181,7 +181,7 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
       pick(at_most).fill_(std::pow(tail + slack, 2));
     });
   }
-  const bool may_use_single = n > kMaxSmallRows && !precision_of(blocks).is_double;
+  const bool may_use_single = n > kMaxSmallRows && !is_double;
   return {tails.sum().item<double>(), at_least.sum().item<double>(),
           at_most.sum().item<double>() * (1 + (may_use_single ? kExcessInSingle : 0))};
 }
