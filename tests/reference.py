@@ -18,8 +18,9 @@ def dense_factor(values):
 
 def dense(factors, rows=None, cols=None):
     product = functools.reduce(torch.matmul, map(dense_factor, factors))
-    product = product if rows is None else product[rows]
-    return product if cols is None else product[:, cols]
+    bordered = torch.nn.functional.pad(product, (0, 1, 0, 1))  # so that the index -1 finds zeros
+    bordered = bordered[:-1] if rows is None else bordered[rows]
+    return bordered[:, :-1] if cols is None else bordered[:, cols]
 
 
 def dense_of(matrix):

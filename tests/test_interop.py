@@ -11,7 +11,9 @@ import torchbutterfly as tb
 from torchbutterfly import interop
 
 
-@pytest.mark.parametrize("maps", [(None, None), ([3, 1, 10], [7, 0, 2, 5])])
+@pytest.mark.parametrize(
+    "maps", [(None, None), ([3, 1, 10], [7, 0, 2, 5]), ([-1, 11, -1], [7, -1, -1, 5])]
+)
 def test_to_lazylinop(maps):
     matrix = tb.ButterflyMatrix(
         random_factors(tb.Architecture.monarch(12, 8, (3, 2)), torch.cdouble), *maps

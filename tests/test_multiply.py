@@ -43,7 +43,12 @@ def strided(values, layout):
 
 
 def random_map(size, is_given):
-    return torch.randperm(size)[: int(torch.randint(1, size + 1, ()))] if is_given else None
+    """Some of the indices, and in two cases of three some -1 among them."""
+    if not is_given:
+        return None
+    indices = torch.randperm(size)[: int(torch.randint(1, size + 1, ()))]
+    indices = torch.cat([indices, torch.full(((0, 1, size)[int(torch.randint(3, ()))],), -1)])
+    return indices[torch.randperm(len(indices))]
 
 
 def check(chain, count, dtype, layout="plain", maps=(False, False), wanted=None, op=ops.multiply):
@@ -193,7 +198,7 @@ BLOCKS = [torch.ones(1, 2, 3, 2), torch.ones(2, 1, 2, 4)]
         ({"blocks": [torch.ones(3, 8)]}, "four dimensions"),
         ({"blocks": [torch.ones(1, 1, 1, 1).expand(2**20, 2**20, 2**10, 8)]}, "too large"),
         ({"rows": torch.tensor([0, 6])}, "out of range"),
-        ({"rows": torch.tensor([-1])}, "out of range"),
+        ({"rows": torch.tensor([-2])}, "out of range"),
         ({"rows": torch.tensor([1, 1])}, "repeats"),
         ({"cols": torch.arange(1, 9)}, "out of range"),
         ({"cols": torch.arange(8).int()}, "int64"),

@@ -79,7 +79,11 @@ def test_onnx(tmp_path, dynamo):
     import onnxruntime
 
     layers = tb.ButterflyConv2d(3, 32, 2, 2), nn.Flatten(), tb.ButterflyLinear(512, 510)
-    model, path = nn.Sequential(*layers).eval(), tmp_path / "model.onnx"
+    spread = [torch.randperm(510).sub(310).clamp_min(-1) for _ in range(2)]
+    zeros = tb.ButterflyLinear.from_matrix(
+        tb.ButterflyMatrix([torch.randn(1, 200, 200, 1) / 15], *spread)
+    )
+    model, path = nn.Sequential(*layers, zeros).eval(), tmp_path / "model.onnx"
     options = (
         {"dynamic_shapes": ({0: "batch"},), "external_data": False}
         if dynamo

@@ -1,14 +1,16 @@
 """Butterfly matrices for PyTorch: certified factorization, fast layers and model compression."""
 
-from torchbutterfly import interop, transforms
+from torchbutterfly import _hooks, _integrations, _plotting, interop, transforms
 from torchbutterfly._architecture import Architecture, Pattern
 from torchbutterfly._binary import build_info
 from torchbutterfly._certificate import Certificate, certify, is_butterfly
 from torchbutterfly._compress.compress import compress
 from torchbutterfly._compress.report import Report
+from torchbutterfly._evaluate.compare import compare
+from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._factorize import factorize, factorize_fixed_support
-from torchbutterfly._files.pretrained import from_pretrained
 from torchbutterfly._files.saving import load, save
+from torchbutterfly._integrations.pretrained import from_pretrained
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._matrix import ButterflyMatrix
@@ -18,16 +20,21 @@ from torchbutterfly._training.groups import param_groups
 
 __version__ = "0.1.0"
 
+_hooks.draw_architecture = _plotting.draw_supports
+_hooks.layers_swapped = _integrations.register_those_in_use
+
 __all__ = [
     "Architecture",
     "ButterflyConv2d",
     "ButterflyLinear",
     "ButterflyMatrix",
     "Certificate",
+    "Comparison",
     "Pattern",
     "Report",
     "build_info",
     "certify",
+    "compare",
     "compress",
     "decompress",
     "distill",

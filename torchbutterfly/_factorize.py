@@ -39,6 +39,7 @@ def factorize(
             error E. The bounds hold for the diagonal blocks of G and H that the end factors absorb.
         refine: the most sweeps of alternating least squares to run, under all of G and H.
         rows: where A's rows stand in the product, for a permutation or to choose the padding.
+            -1 leaves a row out, as zeros. With a covariance, the others make up for it if they can.
         cols: likewise for its columns.
     """
     A = _checks.tensor(A, "A")

@@ -30,22 +30,25 @@ def index_map(indices: IndexMap, name: str, device: torch.device) -> Tensor | No
 def check_indices(indices: Tensor | None, size: int, name: str) -> None:
     if indices is None or indices.is_meta:
         return
-    outside = indices[(indices < 0) | (indices >= size)]
+    outside = indices[(indices < -1) | (indices >= size)]
     if len(outside) > 0:
         raise ValueError(
             f"{name} holds the index {int(outside[0])}, which is out of range: "
-            f"indices run from 0 to {size - 1}"
+            f"indices run from 0 to {size - 1}, and -1 stands for zeros"
         )
-    values, counts = indices.unique(return_counts=True)
-    if len(values) < len(indices):
+    values, counts = indices[indices >= 0].unique(return_counts=True)
+    if (counts > 1).any():
         raise ValueError(
             f"{name} repeats the index {int(values[counts > 1][0])}: each may appear only once"
         )
 
 
 def padding_map(count: int, size: int, device: torch.device | str | None) -> Tensor | None:
-    """Selects the first `count` of `size` features; None if that is all of them."""
-    return torch.arange(count, device=device) if count < size else None
+    """Takes `size` features in order, and zeros if `count` is more; None if the two are equal."""
+    if count == size:
+        return None
+    indices = torch.arange(count, device=device)
+    return indices if count < size else indices.masked_fill(indices >= size, -1)
 
 
 class ButterflyMatrix:
@@ -54,7 +57,8 @@ class ButterflyMatrix:
     Args:
         factors: tensors of shape (a, b, c, d), leftmost first, chainable or not. They are not
             copied, so gradients reach them and later changes to them show.
-        rows: indices without repeats, for a permutation or to drop padding.
+        rows: indices without repeats, for a permutation or to drop padding. Any number of them
+            may be -1, which gives a row of zeros.
         cols: likewise.
     """
 

@@ -18,6 +18,15 @@ distance: Callable[..., Tensor] = _library.distance.default
 fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] = (
     _library.fixed_support.default
 )
+add_gram: Callable[[Tensor, Tensor], None] = _library.add_gram.default
+regression: Callable[[Tensor, Tensor], Tensor] = _library.regression.default
+weighted_spectrum: Callable[[Tensor, Tensor, Tensor], Tensor] = _library.weighted_spectrum.default
+paired_bases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] = (
+    _library.paired_bases.default
+)
+elimination_order: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] = (
+    _library.elimination_order.default
+)
 
 
 def _factorize_fake(

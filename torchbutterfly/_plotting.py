@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from torchbutterfly._files.atomic import replacing
+from torchbutterfly._atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -79,10 +79,11 @@ def to_lazylinop(B: ButterflyMatrix) -> Any:
         return whole
 
     def mapped(operator: Any, inputs: Tensor | None, outputs: Tensor | None, x: Tensor) -> Tensor:
+        # The index -1 leads to a spare row at the end.
         if inputs is not None:
-            x = x.new_zeros(operator.shape[1], *x.shape[1:]).index_copy(0, inputs, x)
-        result: Tensor = operator @ x
-        return result if outputs is None else result[outputs]
+            x = x.new_zeros(operator.shape[1] + 1, *x.shape[1:]).index_put((inputs,), x)[:-1]
+        y: Tensor = operator @ x
+        return y if outputs is None else torch.cat([y, torch.zeros_like(y[:1])])[outputs]
 
     return lazylinop.LazyLinOp(
         tuple(B.shape),

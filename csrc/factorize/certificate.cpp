@@ -89,7 +89,9 @@ at::Tensor bounds(const at::Tensor& matrix, at::IntArrayRef patterns, at::IntArr
   std::vector<double> figures{target.scale(), norm, 0, 0};
   double sum = 0;
   double sum_of_squares = 0;
-  for (const SquaredNorm& error : split_errors(target.matrix, target.scale(), chain)) {
+  const SquaredNorm dropped = SquaredNorm::exactly(target.squared_norm_dropped());
+  for (const SquaredNorm& split : split_errors(target.matrix, target.scale(), chain)) {
+    const SquaredNorm error = split + dropped;
     figures[2] = std::max(figures[2], std::sqrt(error.at_least) * (1 - kSumSlack));
     sum += std::sqrt(error.at_most);
     sum_of_squares += error.at_most;

@@ -34,7 +34,12 @@ std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArra
                     "with no bound, or take a chainable one such as Architecture.from_factors");
   if (sweeps > 0) check_refinable(chain);
 
-  const Target target(matrix, chain, rows, cols);
+  Target target(matrix, chain, rows, cols);
+  if (target.rows.drops || target.cols.drops) {
+    const at::Tensor right = compensated(target.given, target.cols, input_cov, "input_cov");
+    const at::Tensor both = compensated(right.mH(), target.rows, output_cov, "output_cov").mH();
+    target = Target(both.contiguous(), chain, rows, cols);
+  }
   const Weighting weighting{
       prepare_covariance(output_cov, target.rows, target.matrix, "output_cov"),
       prepare_covariance(input_cov, target.cols, target.matrix, "input_cov")};

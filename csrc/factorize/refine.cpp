@@ -35,7 +35,7 @@ constexpr double kLongestCautiousStep = 10;
 
 // matrix·Xᴴ and matrix·X, for a factor X.
 at::Tensor times_adjoint(const at::Tensor& matrix, const at::Tensor& factor) {
-  return multiply(matrix.conj(), {factor}).conj().resolve_conj();
+  return torchbutterfly::multiply(matrix.conj(), {factor}).conj().resolve_conj();
 }
 at::Tensor times(const at::Tensor& matrix, const at::Tensor& factor) {
   return multiply(matrix, transposed({factor}));

@@ -87,28 +87,36 @@ Placement::Placement(const OptionalTensor& given, int64_t count, int64_t size, a
     TORCH_CHECK_VALUE(mapped_size(map, size, device, name) == count, name, " has ", map.numel(),
                       " indices but A has ", count, " ", name, ": give one index for each");
     check_map_values(map.cpu().contiguous(), size, name);
+    drops = map.lt(0).any().item<bool>();
   } else if (count < size) {
     map = at::arange(count, device);
   }
 }
 
+at::Tensor Placement::kept() const { return map.ge(0).nonzero().flatten(); }
+at::Tensor Placement::dropped() const { return map.lt(0).nonzero().flatten(); }
+
 at::Tensor place(const at::Tensor& matrix, const Placement& rows, const Placement& cols) {
   if (!rows.map.defined() && !cols.map.defined()) return matrix;
   const auto indices = [&](const Placement& side) {
-    return side.map.defined() ? side.map : at::arange(side.count, matrix.device());
+    const at::Tensor all = side.map.defined() ? side.map : at::arange(side.count, matrix.device());
+    return side.drops ? all.index_select(0, side.kept()) : all;
   };
+  at::Tensor kept = rows.drops ? matrix.index_select(0, rows.kept()) : matrix;
+  if (cols.drops) kept = kept.index_select(1, cols.kept());
   return matrix.new_zeros({rows.size, cols.size})
-      .index_put_(c10::List<OptionalTensor>({indices(rows).unsqueeze(1), indices(cols)}), matrix);
+      .index_put_(c10::List<OptionalTensor>({indices(rows).unsqueeze(1), indices(cols)}), kept);
 }
 
 namespace {
 
-at::Tensor fitting(const at::Tensor& matrix, Patterns chain) {
+// A map can leave rows or columns out, so a side that has one may be of any length.
+at::Tensor fitting(const at::Tensor& matrix, Patterns chain, bool maps_rows, bool maps_cols) {
   constexpr int64_t kMaxPaddedEntries = int64_t{1} << 32;
   const int64_t m = chain.front().rows();
   const int64_t n = chain.back().cols();
-  TORCH_CHECK_VALUE(matrix.size(0) <= m && matrix.size(1) <= n, "A has shape ", matrix.sizes(),
-                    " but the architecture has shape [", m, ", ", n,
+  TORCH_CHECK_VALUE((maps_rows || matrix.size(0) <= m) && (maps_cols || matrix.size(1) <= n),
+                    "A has shape ", matrix.sizes(), " but the architecture has shape [", m, ", ", n,
                     "]: it must be at least as large as A, and both are (out, in)");
   TORCH_CHECK_VALUE(m * n <= std::max(kMaxPaddedEntries, 4 * matrix.numel()), "A has shape ",
                     matrix.sizes(), ", and padding it to the architecture's shape [", m, ", ", n,
@@ -121,11 +129,19 @@ at::Tensor fitting(const at::Tensor& matrix, Patterns chain) {
 
 Target::Target(const at::Tensor& original, Patterns chain, const OptionalTensor& row_map,
                const OptionalTensor& col_map)
-    : given(fitting(working_matrix(original, "A"), chain)),
+    : given(fitting(working_matrix(original, "A"), chain, is_given(row_map), is_given(col_map))),
       rows(row_map, given.size(0), chain.front().rows(), given.device(), "rows"),
       cols(col_map, given.size(1), chain.back().cols(), given.device(), "cols"),
       exponent(checked_exponent(given, "A")),
       matrix(place(given, rows, cols)) {}
+
+double Target::squared_norm_dropped() const {
+  double sum = 0;
+  if (rows.drops) sum += squared_norm(given.index_select(0, rows.dropped()), scale());
+  if (!cols.drops) return sum;
+  const at::Tensor rest = rows.drops ? given.index_select(0, rows.kept()) : given;
+  return sum + squared_norm(rest.index_select(1, cols.dropped()), scale());
+}
 
 double Target::scale() const { return std::ldexp(1.0, -exponent); }
 

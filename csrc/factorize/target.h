@@ -22,10 +22,15 @@ double squared_norm(const at::Tensor& tensor, double scale);
 struct Placement {
   at::Tensor map;  // undefined if they fill it in order
   int64_t count, size;
+  bool drops = false;  // whether the map holds a -1
 
   // With no map, they come first and the rest is padding.
   Placement(const OptionalTensor& given, int64_t count, int64_t size, at::Device device,
             const char* name);
+
+  // If it drops any: which of the matrix's rows, or columns, have a place, and which have none.
+  at::Tensor kept() const;
+  at::Tensor dropped() const;
 };
 
 // Zero wherever the matrix does not reach.
@@ -42,6 +47,8 @@ struct Target {
 
   // Brings the largest entry near 1, exactly.
   double scale() const;
+  // Of the scaled entries that the maps leave out. For a matrix on the CPU.
+  double squared_norm_dropped() const;
 };
 
 }  // namespace torchbutterfly

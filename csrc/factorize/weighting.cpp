@@ -1,5 +1,6 @@
 #include "factorize/weighting.h"
 
+#include <ATen/ops/cholesky_solve.h>
 #include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/real.h>
@@ -24,7 +25,7 @@ at::Tensor whitening(const at::Tensor& covariance, const Pattern& factor) {
 }
 
 at::Tensor whiten(const at::Tensor& matrix, const at::Tensor& square_factor) {
-  return multiply(matrix, {square_factor.mT()});
+  return torchbutterfly::multiply(matrix, {square_factor.mT()});
 }
 
 at::Tensor divided(const at::Tensor& factor, const at::Tensor& triangles) {
@@ -69,6 +70,20 @@ at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement&
   }
   TORCH_CHECK_VALUE(false, name,
                     " is not positive semi-definite: pass a covariance such as x.T @ x / len(x)");
+}
+
+at::Tensor compensated(const at::Tensor& matrix, const Placement& cols,
+                       const OptionalTensor& covariance, const char* name) {
+  if (!cols.drops) return matrix;
+  const Placement all(std::nullopt, cols.count, cols.count, matrix.device(), name);
+  const at::Tensor whole = prepare_covariance(covariance, all, matrix, name);
+  if (!whole.defined()) return matrix;
+  const at::Tensor kept = cols.kept();
+  const at::Tensor dropped = cols.dropped();
+  const at::Tensor of_kept = whole.index_select(0, kept);
+  const at::Tensor triangle = std::get<0>(at::linalg_cholesky_ex(of_kept.index_select(1, kept)));
+  const at::Tensor lost = of_kept.index_select(1, dropped).mm(matrix.index_select(1, dropped).mH());
+  return matrix.index_add(1, kept, at::cholesky_solve(lost, triangle).mH().resolve_conj());
 }
 
 at::Tensor diagonal_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {

@@ -12,6 +12,11 @@ namespace torchbutterfly {
 at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement& placement,
                               const at::Tensor& matrix, const char* name);
 
+// The matrix whose kept columns also do the work of those that the placement drops, as far as the
+// covariance predicts those from them. Fitting it minimizes the error over all the columns.
+at::Tensor compensated(const at::Tensor& matrix, const Placement& cols,
+                       const OptionalTensor& covariance, const char* name);
+
 // An undefined covariance is the identity.
 struct Weighting {
   at::Tensor output, input;

@@ -12,6 +12,7 @@ using OptionalTensor = std::optional<at::Tensor>;
 
 // input·Wᵀ + bias, where W = (blocks[0] ⋯ blocks[L-1])[rows][:, cols].
 // Each of `blocks` is one factor as an (a, d, b, c) tensor; the maps are int64, without repeats.
+// With one factor in braces, qualify the call: an unqualified one may find at::multiply instead.
 at::Tensor multiply(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias = {},
                     const OptionalTensor& rows = {}, const OptionalTensor& cols = {});
 

@@ -42,16 +42,17 @@ int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device,
   TORCH_CHECK(map->device() == device, name, " is on ", map->device(), " but the factors are on ",
               device, ": move it with .to(device)");
   const int64_t length = fixed_size(*map, 0);
-  TORCH_CHECK_VALUE(length >= 1 && length <= size, name, " must hold between 1 and ", size,
-                    " indices, got ", length);
+  TORCH_CHECK_VALUE(length >= 1, name, " must hold at least one index");
   return length;
 }
 
 void check_map_values(const at::Tensor& map, int64_t size, const char* name) {
   std::vector<char> seen(size);
   for (const int64_t index : std::span(map.const_data_ptr<int64_t>(), map.numel())) {
+    if (index == -1) continue;
     TORCH_CHECK_VALUE(index >= 0 && index < size, name, " holds the index ", index,
-                      ", which is out of range: indices run from 0 to ", size - 1);
+                      ", which is out of range: indices run from 0 to ", size - 1,
+                      ", and -1 stands for zeros");
     TORCH_CHECK_VALUE(seen[index] == 0, name, " repeats the index ", index,
                       ": each may appear only once");
     seen[index] = 1;

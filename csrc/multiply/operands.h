@@ -15,7 +15,8 @@ Architecture architecture_of(at::TensorList blocks);
 // map. Reads no values.
 int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device, const char* name);
 
-// Refuses values out of range and repeats, in a contiguous map on the CPU.
+// Refuses values out of range and repeats, in a contiguous map on the CPU. Any number of entries
+// may be -1, which stands for a row or column of zeros.
 void check_map_values(const at::Tensor& map, int64_t size, const char* name);
 
 // Checks sizes, dtypes and devices; the input's leading sizes may be symbolic.

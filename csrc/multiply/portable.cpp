@@ -1,6 +1,7 @@
 #include "multiply/portable.h"
 
 #include <ATen/ops/conj_physical.h>
+#include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/matmul.h>
 #include <torch/library.h>
 
@@ -15,11 +16,14 @@ at::Tensor spread(const at::Tensor& tensor, const OptionalTensor& map, int64_t s
   for (int64_t dim = 0; dim + 1 < tensor.dim(); ++dim) count *= tensor.sym_size(dim);
   at::Tensor flat = tensor.reshape_symint({count, tensor.sym_size(-1)});
   if (!map || !map->defined()) return flat;
-  return flat.new_zeros_symint({count, size}).scatter(1, map->expand_as(flat), flat);
+  // A spare first column takes the features whose index is -1.
+  const at::Tensor places = map->add(1).expand_as(flat);
+  return flat.new_zeros_symint({count, size + 1}).scatter(1, places, flat).slice(1, 1);
 }
 
 at::Tensor select(const at::Tensor& flat, const OptionalTensor& map) {
-  return map && map->defined() ? flat.index_select(1, *map) : flat;
+  if (!map || !map->defined()) return flat;
+  return at::constant_pad_nd(flat, {1, 0}).index_select(1, map->add(1));
 }
 
 // (rows, a·size·d) as (a, d, rows, size).

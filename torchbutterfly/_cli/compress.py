@@ -8,7 +8,7 @@ from typing import Any
 from torchbutterfly._cli import samples
 from torchbutterfly._cli.output import check_target, new_folder, tell
 from torchbutterfly._compress.compress import checked_keep, compress
-from torchbutterfly._files.pretrained import open_model, read_config, recorded_layout
+from torchbutterfly._integrations.pretrained import open_model, read_config, recorded_layout
 
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json")
 _IMAGE_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")

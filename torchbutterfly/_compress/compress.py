@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchbutterfly import _checks
+from torchbutterfly import _checks, _hooks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._certificate import bounds, distance
 from torchbutterfly._compress import budget
@@ -21,7 +21,6 @@ from torchbutterfly._compress.report import LayerReport, Report
 from torchbutterfly._compress.selection import Filter, select
 from torchbutterfly._compress.team import Team
 from torchbutterfly._models.batches import Forward, checked_batches, checked_forward, evaluating
-from torchbutterfly._models.integrations import prepare_integrations
 from torchbutterfly._models.sites import Site
 from torchbutterfly._models.surgery import checked_model, operating_on
 
@@ -98,7 +97,7 @@ def compress(
                 outcome = fit_calibrated(data, keep, given)
             report = _report(sites, outcome, skipped, team)
         surgery.swap({site.module: fit.layer(site) for site, fit in outcome.fits.items()})
-        prepare_integrations()
+        _hooks.layers_swapped()
     return report
 
 

@@ -15,7 +15,7 @@ from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._models.sites import Site, dense_class
 from torchbutterfly._models.surgery import butterfly_layers
 
-FORMAT = 1
+FORMAT = 2
 KEY = "torchbutterfly"
 
 Shapes = Mapping[str, Sequence[int]]
@@ -64,7 +64,8 @@ class Layout:
             raise damaged(source, "it does not list its layers and aliases")
         if not all(isinstance(name, str) for name in aliases.values()):
             raise damaged(source, "an alias is not a name")
-        return cls({name: _layer(entry, name, source) for name, entry in layers.items()}, aliases)
+        records = {name: _layer(entry, name, source, version) for name, entry in layers.items()}
+        return cls(records, aliases)
 
     @classmethod
     def from_quantization_config(cls, record: object, source: str) -> Layout | None:
@@ -82,7 +83,7 @@ class Layout:
             chain = layer.architecture
             wanted = {f"factor_{i}": (a, d, b, c) for i, (a, b, c, d) in enumerate(chain)}
             for side, count, size in zip(("rows", "cols"), layer.shape, chain.shape, strict=True):
-                if count < size or self.stored_name(name, side) in shapes:
+                if count != size or self.stored_name(name, side) in shapes:
                     wanted[side] = (count,)  # type: ignore[assignment]
             for part, shape in wanted.items():
                 key = self.stored_name(name, part)
@@ -115,7 +116,7 @@ def parse_json(text: str | bytes, source: str) -> object:
         raise damaged(source, "its record of layers is not JSON") from None
 
 
-def _layer(entry: object, name: str, source: str) -> LayerRecord:
+def _layer(entry: object, name: str, source: str, version: int) -> LayerRecord:
     if not isinstance(entry, dict):
         raise damaged(source, f"layer {name!r} has no description")
     try:
@@ -123,6 +124,8 @@ def _layer(entry: object, name: str, source: str) -> LayerRecord:
         architecture = Architecture(entry.get("architecture", ()))
     except (TypeError, ValueError) as error:
         raise damaged(source, f"in layer {name!r}, {str(error)[:300]}") from None
-    if not (1 <= height <= architecture.shape[0] and 1 <= width <= architecture.shape[1]):
+    # Only format 2 has the rows and columns of zeros that make a layer larger than its factors.
+    is_larger = height > architecture.shape[0] or width > architecture.shape[1]
+    if min(height, width) < 1 or (is_larger and version == 1):
         raise damaged(source, f"the shape of layer {name!r} does not fit its architecture")
     return LayerRecord((height, width), architecture)

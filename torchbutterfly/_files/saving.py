@@ -11,11 +11,11 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from torchbutterfly._files.atomic import replacing
+from torchbutterfly import _hooks
+from torchbutterfly._atomic import replacing
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_reader
 from torchbutterfly._layers.linear import ButterflyLinear
-from torchbutterfly._models.integrations import prepare_integrations
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -105,15 +105,15 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
                     surgery.set(layer, "_given_maps", layer._checked_maps())
                 except (TypeError, ValueError) as error:
                     raise damaged(str(path), f"in layer {name!r}, {error}") from None
-    prepare_integrations()
+    _hooks.layers_swapped()
     return model
 
 
 def _bare_layer(layout: Layout, shapes: Shapes, path: Path) -> ButterflyLinear:
     if set(layout.layers) != {""}:
         raise ValueError(f"{path} holds a whole model: pass one, built as it was before compress")
-    (height, width), chain = layout.layers[""].shape, layout.layers[""].architecture
-    return ButterflyLinear(width, height, "bias" in shapes, architecture=chain, device="meta")
+    record = layout.layers[""]
+    return ButterflyLinear._empty(record.shape, "bias" in shapes, record.architecture)
 
 
 def _mismatch(path: Path, problem: str) -> ValueError:

@@ -33,7 +33,7 @@ class ButterflyLayer(nn.Module):
     """Holds an (out, in) butterfly matrix and a bias.
 
     The parameters `factor_0`, `factor_1`, ... are contiguous (a, d, b, c) tensors, leftmost first.
-    The buffers `rows` and `cols` exist only where the matrix is padded or permuted.
+    The buffers `rows` and `cols` exist only where the matrix is padded, permuted or has zeros.
     """
 
     bias: Any
@@ -73,6 +73,13 @@ class ButterflyLayer(nn.Module):
         self.register_buffer("cols", None)
         # Drawing on the meta device does nothing, slowly.
         (self._reset_maps if values.is_meta else self.reset_parameters)()
+
+    def _resize(self, shape: tuple[int, int]) -> None:
+        """For a layer on the meta device, whose maps will add rows or columns of zeros."""
+        self._shape = shape
+        if self.bias is not None:
+            self.bias = nn.Parameter(self.bias.new_empty(shape[0]))
+        self._reset_maps()
 
     def _adopt(self, matrix: ButterflyMatrix, bias: Tensor | None) -> None:
         """Takes copies of these values, in a layer of the same architecture."""
@@ -165,7 +172,7 @@ class ButterflyLayer(nn.Module):
         chain = self.architecture
         inputs = self._shape[1]
         log_gain = sum(math.log(min(b, c) / c) for _, b, c, _ in chain)
-        log_gain += math.log(inputs / chain.shape[1])  # padding feeds in zeros
+        log_gain += math.log(min(1, inputs / chain.shape[1]))  # padding feeds in zeros
         correction = math.exp((math.log(1 / 3) - log_gain) / (2 * len(chain)))
         for factor, (_, b, c, _) in zip(self._factors(), chain, strict=True):
             nn.init.normal_(factor, std=correction * math.sqrt(min(b, c)) / c)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly import _checks
-from torchbutterfly._architecture import ArchitectureLike
+from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
@@ -47,8 +47,17 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
     def from_matrix(cls, B: ButterflyMatrix, bias: Tensor | None = None) -> ButterflyLinear:
         """A layer with copies of B's factors and of the bias."""
         height, width = butterfly_matrix(B, "B").shape
-        layer = cls(width, height, bias is not None, architecture=B.architecture, device="meta")
+        layer = cls._empty((height, width), bias is not None, B.architecture)
         layer._adopt(B, bias)
+        return layer
+
+    @classmethod
+    def _empty(cls, shape: tuple[int, int], bias: bool, chain: Architecture) -> ButterflyLinear:
+        """On the meta device. Its maps are yet to come, so the chain may be of any shape."""
+        height, width = map(min, shape, chain.shape)
+        layer = cls(width, height, bias, architecture=chain, device="meta")
+        layer.out_features, layer.in_features = shape
+        layer._resize(shape)
         return layer
 
     @classmethod

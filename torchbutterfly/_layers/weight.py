@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
-if TYPE_CHECKING:
-    from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._matrix import ButterflyMatrix
 
 READ_ONLY = (
     "the weight of a butterfly layer is computed from its factors and cannot be written. Change "
@@ -29,6 +28,16 @@ _IN_PLACE_OPERATORS |= {"__idiv__", "__ipow__"}
 _CONVERSIONS = {"to", "type_as", "contiguous", "float", "double", "half", "bfloat16", "cpu"}
 
 
+class Layer(Protocol):
+    """What a weight needs of its layer."""
+
+    @property
+    def matrix(self) -> ButterflyMatrix: ...
+    def _factors(self) -> list[Tensor]: ...
+    def _weight_shape(self) -> tuple[int, ...]: ...
+    def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor: ...
+
+
 def linear_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
     return {**dict(zip(("input", "weight", "bias"), args, strict=False)), **kwargs}
 
@@ -44,16 +53,14 @@ def _name_of(function: Callable[..., Any]) -> str:
 class LazyWeight(Tensor):
     """Holds no values. Products with it run the layer's factors; other uses get a dense copy."""
 
-    _layer: ButterflyLayer
+    _layer: Layer
     _transposed: bool
     _detached: bool
     # Tells transformers' initializers, which write to `.weight`, to pass it by.
     _is_hf_initialized = True
 
     @staticmethod
-    def __new__(
-        cls: Any, layer: ButterflyLayer, transposed: bool = False, detached: bool = False
-    ) -> Any:
+    def __new__(cls: Any, layer: Layer, transposed: bool = False, detached: bool = False) -> Any:
         factors = layer._factors()
         shape = layer._weight_shape()
         weight = Tensor._make_wrapper_subclass(
@@ -142,7 +149,7 @@ def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
 class TracedWeight(Tensor):
     """For torch.compile: the dense matrix, which leaves the graph if only F.linear uses it."""
 
-    _layer: ButterflyLayer
+    _layer: Layer
 
     @classmethod
     def __torch_function__(
@@ -157,7 +164,7 @@ class TracedWeight(Tensor):
             return func(*args, **kwargs)
 
 
-def lazy_weight(layer: ButterflyLayer) -> Tensor:
+def lazy_weight(layer: Layer) -> Tensor:
     if not torch.compiler.is_dynamo_compiling():
         lazy: Tensor = LazyWeight(layer)
         return lazy

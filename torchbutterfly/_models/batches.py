@@ -58,12 +58,25 @@ def default_forward(model: Any, batch: Any) -> Tensor:
     if isinstance(batch, Tensor):
         return _first_tensor(model(batch))
     # An encoder-decoder makes its decoder's inputs from the labels.
-    decodes = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
-    output = _first_tensor(model(**{k: v for k, v in batch.items() if decodes or k not in _LABELS}))
-    mask = batch.get("decoder_attention_mask" if decodes else "attention_mask")
-    if isinstance(mask, Tensor) and output.ndim == 3 and mask.shape == output.shape[:2]:
+    inputs = {k: v for k, v in batch.items() if _decodes(model) or k not in _LABELS}
+    output, mask = _first_tensor(model(**inputs)), padding_mask(model, batch)
+    is_padded = mask is not None and output.ndim == 3 and mask.shape == output.shape[:2]
+    if mask is not None and is_padded and not mask.all():
         return output.masked_fill(mask[..., None] == 0, 0)
     return output
+
+
+def _decodes(model: Any) -> bool:
+    return bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
+
+
+def padding_mask(model: Any, batch: Any) -> Tensor | None:
+    """The batch's attention mask for the tokens of the output, if it has one."""
+    if isinstance(batch, tuple | list) and batch:
+        batch = batch[0]
+    name = "decoder_attention_mask" if _decodes(model) else "attention_mask"
+    mask = batch.get(name) if isinstance(batch, Mapping) else None
+    return mask if isinstance(mask, Tensor) else None
 
 
 def _first_tensor(output: Any) -> Tensor:
@@ -96,12 +109,19 @@ def checked_forward(forward: Forward | None) -> Forward:
 
 
 @contextmanager
-def evaluating(*models: nn.Module) -> Iterator[None]:
-    """Eval mode, with no compiler in the way; each module then gets its own mode back."""
+def in_eval_mode(*models: nn.Module) -> Iterator[None]:
+    """Each module then gets its own mode back."""
     with ExitStack() as undo:
         for module in itertools.chain.from_iterable(model.modules() for model in models):
             undo.callback(setattr, module, "training", module.training)
             module.training = False
+        yield
+
+
+@contextmanager
+def evaluating(*models: nn.Module) -> Iterator[None]:
+    """Eval mode, with no compiler in the way."""
+    with in_eval_mode(*models), ExitStack() as undo:
         if "torch._dynamo" in sys.modules:
             undo.enter_context(torch.compiler.set_stance("force_eager"))
         yield

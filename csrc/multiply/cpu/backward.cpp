@@ -45,8 +45,9 @@ class Backward {
     }
     kept_offsets_.push_back(0);
     for (size_t stage = 0; stage <= recomputed_; ++stage) {
-      kept_offsets_.push_back(kept_offsets_.back() +
-                              (forward_.plan().stages[stage].input_slots() * width_));
+      const int64_t slots =
+          stage == 0 ? forward_.entry_slots() : forward_.plan().stages[stage].input_slots();
+      kept_offsets_.push_back(kept_offsets_.back() + (slots * width_));
     }
   }
 
@@ -136,7 +137,7 @@ class Backward {
                  T* sums) const {
     const int64_t rows = input.count;
     const int64_t kept_stride = kept_offsets_.back();
-    const int64_t stride = adjoint_.plan().slots * width_;
+    const int64_t stride = adjoint_.slots() * width_;
     const Scratch<T> kept(kPanelTiles * kept_stride);
     const Scratch<T> flowing(2 * kPanelTiles * stride);
     const Scratch<T> pack(pack_size_);
@@ -169,6 +170,7 @@ class Backward {
                               stride);
       std::swap(from, to);
     }
+    adjoint_.clear_zero_slot(from, ceil_div(rows, width_), stride, width_);
     adjoint_.store_tiles(kernels_, from, stride, 0, nullptr,
                          slice_rows<T>(gradients_.input, first_row, rows),
                          outgrows_caches<T>(gradients_.input));

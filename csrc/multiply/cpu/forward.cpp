@@ -80,7 +80,7 @@ struct Call {
 
   void run_rows(const Program<T>& program, int64_t first, int64_t rows) const {
     // An odd count of cache lines, so that the rows fall in different sets.
-    const int64_t stride = round_up(program.plan().slots, 32) + 16;
+    const int64_t stride = round_up(program.slots(), 32) + 16;
     const Scratch<T> scratch(2 * rows * stride);
     for (int64_t row = 0; row < rows; ++row) {
       for (const int32_t slot : program.unfed()) scratch.data()[(row * stride) + slot] = 0;
@@ -90,20 +90,22 @@ struct Call {
       const Scratch<T> work(rows * stride);
       kernels.row.apply(program.pass(stage), part, rows, stride, from, work.data(), to);
     };
-    const T* result = run_stages(program, scratch.data(), scratch.data() + (rows * stride), apply);
+    T* result = run_stages(program, scratch.data(), scratch.data() + (rows * stride), apply);
+    program.clear_zero_slot(result, rows, stride, 1);
     kernels.row.store(result, program.exit(), stride, bias, slice_rows<T>(output, first, rows));
   }
 
   void run_panel(const Program<T>& program, int64_t first, int64_t rows) const {
     const int64_t width = 2 * kernels.tile.lanes;
-    const int64_t stride = program.plan().slots * width;
+    const int64_t stride = program.slots() * width;
     const int64_t buffer = ceil_div(rows, width) * stride;
     const Scratch<T> scratch(2 * buffer);
     program.load_tiles(kernels, slice_rows<T>(input, first, rows), scratch.data(), stride);
     const auto apply = [&](size_t stage, const Part& part, const T* from, T* to) {
       program.apply_to_tiles(kernels, stage, part, rows, from, stride, to, stride);
     };
-    const T* result = run_stages(program, scratch.data(), scratch.data() + buffer, apply);
+    T* result = run_stages(program, scratch.data(), scratch.data() + buffer, apply);
+    program.clear_zero_slot(result, ceil_div(rows, width), stride, width);
     const int64_t parts = std::clamp<int64_t>(rows * output.features / kCyclesPerTask, 1, team);
     share(parts, [&](int64_t index) {
       const Share lines(ceil_div(output.features, width), index, parts);

@@ -30,12 +30,17 @@ void copy_share(const PackKernels<T>& pack, const Chain& chain, Direction direct
   }
 }
 
+// Features whose index is -1 get slots from `end` on, which then moves past them: one slot each, or
+// one for all.
 std::vector<int32_t> mapped_slots(const std::vector<int32_t>& slots, std::span<const int64_t> map,
-                                  int64_t parts) {
+                                  int64_t parts, bool one_each, int64_t& end) {
   std::vector<int32_t> result(map.size() * parts);
+  const int64_t first = end;
   for (int64_t part = 0; part < parts; ++part) {
     for (size_t i = 0; i < map.size(); ++i) {
-      result[(i * parts) + part] = slots[(map[i] * parts) + part];
+      if (map[i] < 0) end = one_each ? end + 1 : first + 1;
+      result[(i * parts) + part] =
+          map[i] < 0 ? static_cast<int32_t>(end - 1) : slots[(map[i] * parts) + part];
     }
   }
   return result;
@@ -91,10 +96,15 @@ Program<T>::Program(const Chain& chain, const Weights<T>& weights, Direction dir
                        stage.is_pair() ? weights[stage.factor - 1] : nullptr,
                        stage.is_pair() ? stage.quartets.data() : nullptr});
   }
-  entry_ = mapped_slots(plan_->entry, adjoint ? chain.rows : chain.cols, parts);
-  exit_ = mapped_slots(plan_->exit, adjoint ? chain.cols : chain.rows, parts);
-  if (!entry_.empty() && entry_.size() < plan_->entry.size()) {
-    std::vector<char> fed(plan_->slots);
+  // The adjoint keeps what it does not use apart, because the bias's gradient needs it.
+  slots_ = plan_->slots;
+  entry_ = mapped_slots(plan_->entry, adjoint ? chain.rows : chain.cols, parts, adjoint, slots_);
+  const bool ignores_inputs = slots_ > plan_->slots;
+  entry_slots_ = ignores_inputs ? slots_ : plan_->stages.front().input_slots();
+  zero_slot_ = slots_;
+  exit_ = mapped_slots(plan_->exit, adjoint ? chain.cols : chain.rows, parts, false, slots_);
+  if (!entry_.empty() && (ignores_inputs || entry_.size() < plan_->entry.size())) {
+    std::vector<char> fed(slots_);
     for (const int32_t slot : entry_) fed[slot] = 1;
     for (const int32_t slot : plan_->entry) {
       if (fed[slot] == 0) unfed_.push_back(slot);
@@ -149,6 +159,13 @@ void Program<T>::apply_to_tiles(const Kernels<T>& kernels, size_t stage, const P
                        cut + 1 < cuts ? first + piece_outputs : part.output_end};
       is_native ? apply(pass, piece) : widen_and_apply(piece);
     }
+  }
+}
+
+template <class T>
+void Program<T>::clear_zero_slot(T* buffer, int64_t count, int64_t stride, int64_t width) const {
+  for (int64_t i = 0; i < count && zero_slot_ < slots_; ++i) {
+    std::fill_n(buffer + (i * stride) + (zero_slot_ * width), width, T{0});
   }
 }
 

@@ -67,6 +67,10 @@ class Program {
 
   const Plan& plan() const { return *plan_; }
   const Pass& pass(size_t stage) const { return passes_[stage]; }
+  // The plan's slots, and after them those of the features whose index is -1.
+  int64_t slots() const { return slots_; }
+  // Of those, the ones that loading may write.
+  int64_t entry_slots() const { return entry_slots_; }
   // The slot of each of the tensors' features.
   const int32_t* entry() const { return entry_.empty() ? plan_->entry.data() : entry_.data(); }
   const int32_t* exit() const { return exit_.empty() ? plan_->exit.data() : exit_.data(); }
@@ -77,6 +81,9 @@ class Program {
   void load_tiles(const Kernels<T>& kernels, const Rows& source, T* tiles, int64_t stride) const;
   void apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
                       const T* input, int64_t input_stride, T* output, int64_t output_stride) const;
+  // Before a store: outputs whose index is -1 read one slot, of `width` numbers, in each of `count`
+  // tiles or rows.
+  void clear_zero_slot(T* buffer, int64_t count, int64_t stride, int64_t width) const;
   // The target's features are the chain's from `feature` on.
   void store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t stride, int64_t feature,
                    const T* bias, const Rows& target, bool streaming) const;
@@ -87,6 +94,7 @@ class Program {
   std::shared_ptr<const Plan> plan_;
   std::vector<Pass> passes_;
   std::vector<int32_t> entry_, exit_, unfed_;
+  int64_t slots_, entry_slots_, zero_slot_;
 };
 
 }  // namespace torchbutterfly::cpu

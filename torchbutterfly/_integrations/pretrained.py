@@ -1,6 +1,5 @@
 """Hugging Face folders."""
 
-import importlib
 import os
 from typing import Any
 
@@ -8,11 +7,12 @@ from safetensors import SafetensorError
 
 from torchbutterfly._files.layout import Layout
 from torchbutterfly._files.reading import Path
+from torchbutterfly._integrations import register
 
 
 def read_config(source: Path) -> Any:
     """Of a folder or a hub name. Code that comes with a model is never run."""
-    importlib.import_module("torchbutterfly.huggingface")
+    register("transformers")
     from transformers import AutoConfig
 
     name = os.fspath(source)

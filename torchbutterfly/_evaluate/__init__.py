@@ -1,0 +1,1 @@
+"""The one place where quality and speed are measured."""
