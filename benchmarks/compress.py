@@ -131,7 +131,7 @@ def quality(write: bool) -> None:
     figure = Figure(figsize=(9, 6.5), layout="constrained")
     cases = [
         ("MiniLM", tasks.minilm(), (0.5, 0.25), "MiniLM: cosine to the dense embedding"),
-        ("ViT", tasks.vit(), (0.1, 0.05), "ViT: test accuracy, %"),
+        ("ViT", tasks.fashion_vit(), (0.1, 0.05), "ViT: test accuracy, %"),
     ]
     columns: dict[str, dict[str, str]] = {}
     for (name, task, keeps, label), panels in zip(

@@ -21,7 +21,7 @@ def load(task):
 
 @pytest.fixture(scope="module")
 def vit():
-    return load(tasks.vit)
+    return load(tasks.fashion_vit)
 
 
 def test_a_quarter_of_the_vit_with_no_calibration(vit):

@@ -4,7 +4,7 @@ from torchbutterfly import _hooks, _integrations, _plotting, interop, transforms
 from torchbutterfly._architecture import Architecture, Pattern
 from torchbutterfly._binary import build_info
 from torchbutterfly._certificate import Certificate, certify, is_butterfly
-from torchbutterfly._compress.compress import compress
+from torchbutterfly._compress.api import compress
 from torchbutterfly._compress.report import Report
 from torchbutterfly._evaluate.compare import compare
 from torchbutterfly._evaluate.comparison import Comparison

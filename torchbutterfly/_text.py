@@ -30,6 +30,8 @@ def sizes(before: int, after: int) -> list[str]:
 def describe(architecture: Architecture) -> str:
     """The family's name where it has one, else the patterns."""
     match architecture:
+        case [(1, height, width, 1)]:
+            return f"one block {height}x{width}"
         case [(1, _, rank, 1), (1, _, _, 1)]:
             return f"rank {rank}"
         case [(1, _, width, p), (q, _, _, 1)] if width % q == 0:

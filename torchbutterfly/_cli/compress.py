@@ -7,7 +7,7 @@ from typing import Any
 
 from torchbutterfly._cli import samples
 from torchbutterfly._cli.output import check_target, new_folder, tell
-from torchbutterfly._compress.compress import checked_keep, compress
+from torchbutterfly._compress.api import checked_goal, compress
 from torchbutterfly._integrations.pretrained import open_model, read_config, recorded_layout
 
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json")
@@ -65,7 +65,7 @@ def _batches(arguments: argparse.Namespace, config: Any, tokenizer: Any, process
 
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     source, calibration = arguments.model, arguments.calibration
-    checked_keep(arguments.keep)
+    checked_goal(arguments.keep, None, True, False)
     if arguments.samples < 1:
         raise ValueError(f"--samples must be at least 1, got {arguments.samples}")
     if calibration is not None and not calibration.exists():

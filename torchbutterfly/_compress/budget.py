@@ -1,14 +1,14 @@
 """Shares out the weights that may remain."""
 
+import heapq
 import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 
 import torch
-from torch import Tensor
 
 from torchbutterfly._architecture import Architecture
-from torchbutterfly._compress import families
+from torchbutterfly._compress.menu import Option
 from torchbutterfly._models.sites import Site
 
 # The share of the budget that may go to keeping narrow layers dense.
@@ -21,6 +21,10 @@ def budget_of(sites: Iterable[Site], keep: float) -> int:
 
 def _least(site: Site) -> int:
     return min(sum(site.shape), site.size)
+
+
+def least_weights(sites: Iterable[Site]) -> int:
+    return sum(map(_least, sites))
 
 
 def _check_feasible(needed: int, sites: Sequence[Site], keep: float, what: str) -> None:
@@ -39,7 +43,7 @@ def check_given(given: Mapping[Site, Architecture], keep: float) -> None:
 
 
 def check_room(sites: Sequence[Site], keep: float) -> None:
-    _check_feasible(sum(map(_least, sites)), sites, keep, "even rank 1 in every layer takes")
+    _check_feasible(least_weights(sites), sites, keep, "even rank 1 in every layer takes")
 
 
 def evenly(sites: Sequence[Site], keep: float) -> dict[Site, int]:
@@ -50,7 +54,7 @@ def evenly(sites: Sequence[Site], keep: float) -> dict[Site, int]:
     """
     check_room(sites, keep)
     budget = budget_of(sites, keep)
-    allowance = min(_NARROW_ALLOWANCE * budget, budget - sum(map(_least, sites)))
+    allowance = min(_NARROW_ALLOWANCE * budget, budget - least_weights(sites))
     usual = statistics.median_high(min(site.shape) for site in sites)
     shares = {}
     for site in sorted(sites, key=lambda site: site.size):
@@ -69,37 +73,28 @@ def evenly(sites: Sequence[Site], keep: float) -> dict[Site, int]:
     return shares
 
 
-def by_spectra(spectra: Mapping[Site, Tensor], keep: float) -> dict[Site, int]:
-    """Buys the largest squared singular values for each weight spent, across all the layers.
+def best_options(menus: Sequence[Sequence[Option]], weights: int) -> list[Option]:
+    """One from each menu. From the smallest, it buys the most loss saved for each weight spent."""
+    tables = [
+        torch.tensor([o[:2] for o in menu], dtype=torch.double, device="cpu") for menu in menus
+    ]
+    chosen = [0] * len(menus)
+    room = weights - sum(menu[0].weights for menu in menus)
+    offers: list[tuple[float, int, int]] = []
 
-    Returns the rank of each layer that does not stay dense.
-    """
-    costs, losses = {}, {}
-    for site, values in spectra.items():
-        top = families.highest_fast_rank(*site.shape)
-        top = max(top, int(_least(site) < site.size))  # the budget may leave no other choice
-        tails = values.double().cpu().flip(0).cumsum(0).flip(0)
-        ranks = torch.arange(1, top + 1, device="cpu")
-        costs[site] = [*(ranks * sum(site.shape)).tolist(), site.size]
-        losses[site] = [*tails[ranks].tolist(), 0.0]
+    def make_offer(unit: int) -> None:
+        steps = tables[unit][chosen[unit] + 1 :] - tables[unit][chosen[unit]]
+        steps = steps[steps[:, 0] <= room]
+        if len(steps) > 0:
+            slope, place = (steps[:, 1] / steps[:, 0]).min(0)
+            heapq.heappush(offers, (float(slope), unit, chosen[unit] + 1 + int(place)))
 
-    def best_step(site: Site, room: int) -> tuple[float, int]:
-        """The best gain for each weight: of the next rank, or of going dense."""
-        cost, loss, now = costs[site], losses[site], chosen[site]
-        steps = [i for i in (now + 1, len(cost) - 1) if now < i < len(cost)]
-        affordable = [i for i in steps if cost[i] - cost[now] <= room]
-        gains = [((loss[now] - loss[i]) / (cost[i] - cost[now]), i) for i in affordable]
-        return max(gains, default=(-1.0, now))
-
-    chosen = dict.fromkeys(spectra, 0)
-    room = budget_of(spectra, keep) - sum(cost[0] for cost in costs.values())
-    steps = {site: best_step(site, room) for site in spectra}
-    while True:
-        site = max(steps, key=steps.__getitem__)
-        gain, index = steps[site]
-        if gain < 0:
-            return {s: index + 1 for s, index in chosen.items() if index + 1 < len(costs[s])}
-        price = costs[site][index] - costs[site][chosen[site]]
+    for unit in range(len(menus)):
+        make_offer(unit)
+    while offers:
+        _, unit, place = heapq.heappop(offers)
+        price = menus[unit][place].weights - menus[unit][chosen[unit]].weights
         if price <= room:
-            room, chosen[site] = room - price, index
-        steps[site] = best_step(site, room)
+            room, chosen[unit] = room - price, place
+        make_offer(unit)
+    return [menu[place] for menu, place in zip(menus, chosen, strict=True)]

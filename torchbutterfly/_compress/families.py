@@ -1,5 +1,7 @@
 """The architectures that `compress` considers for a layer."""
 
+import bisect
+import functools
 from collections.abc import Callable, Iterable
 
 from torchbutterfly._architecture import Architecture
@@ -18,6 +20,12 @@ def is_faster_than_dense(architecture: Architecture, m: int, n: int) -> bool:
         return architecture.num_params < m * n
     work = sum(p.num_params + _COST_OF_AN_OUTPUT * p.shape[0] for p in architecture)
     return work <= _EFFICIENCY * m * (n + _COST_OF_AN_OUTPUT)
+
+
+def is_refinable(architecture: Architecture) -> bool:
+    """Whether it is within the limit that `factorize` sets for `refine`."""
+    sizes = (architecture.shape[0], *(pattern.shape[1] for pattern in architecture))
+    return sum(size**2 for size in sizes) <= 1 << 30
 
 
 def _largest(family: Callable[[int], Architecture], params: int) -> Architecture | None:
@@ -55,9 +63,12 @@ def richer(m: int, n: int, params: int) -> list[Architecture]:
     def fast(options: Iterable[Architecture | None]) -> list[Architecture]:
         return [chain for chain in options if chain and is_faster_than_dense(chain, m, n)][:1]
 
-    return fast([monarch(m, n, params, 2)]) + fast(bases)
+    return fast([monarch(m, n, params, 2)]) + fast(b for b in bases if b and is_refinable(b))
 
 
+@functools.lru_cache(4096)
 def highest_fast_rank(m: int, n: int) -> int:
-    ranks = range(m * n // (m + n), 0, -1)
-    return next((r for r in ranks if is_faster_than_dense(Architecture.low_rank(m, n, r), m, n)), 0)
+    def is_slow(rank: int) -> bool:
+        return not is_faster_than_dense(Architecture.low_rank(m, n, rank), m, n)
+
+    return bisect.bisect_left(range(1, m * n // (m + n) + 1), True, key=is_slow)

@@ -40,4 +40,3 @@ class Outcome:
     # Why a layer stays dense: at the budget's expense, or outside it.
     left_dense: dict[Site, str] = field(default_factory=dict)
     left_out: dict[Site, str] = field(default_factory=dict)
-    output_error: float | None = None

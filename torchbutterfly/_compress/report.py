@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from torchbutterfly._architecture import Architecture
+from torchbutterfly._evaluate.comparison import Comparison, size_line, verdict_lines
 from torchbutterfly._plotting import finish, new_figure
 from torchbutterfly._text import describe, printable, sizes, table
 
@@ -19,7 +20,8 @@ class LayerReport:
     """One converted layer. Sizes count weights, not biases.
 
     Attributes:
-        relative_error: ‖W - B‖ / ‖W‖ in the Frobenius norm. Calibration does not aim at it.
+        relative_error: ‖W - B‖ / ‖W‖ in the Frobenius norm. Calibration does not aim at it, and
+            it means little where attention's heads have a new basis.
         lower_bound: the least `relative_error` that the architecture allows; None if unknown.
         weighted_error: with calibration, the relative error in the norm that was minimized.
     """
@@ -35,7 +37,7 @@ class LayerReport:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """Prints as a table.
+    """Prints as a table of the layers, and a verdict on the whole model.
 
     Attributes:
         layers: the converted layers, in the model's order.
@@ -43,8 +45,10 @@ class Report:
         params_before: the weights that the budget covers: those of `layers`, and of the layers
             that could have been converted but were better left dense.
         params_after: what is left of them.
-        output_error: with calibration, the relative change of the model's output on the batches
-            that were set aside.
+        warning: what is wrong with the result and what to try, or None.
+
+    The other attributes are those of a `Comparison` with the dense model, on calibration samples
+    that had no part in any choice. Without such samples, those that need them are None.
     """
 
     layers: tuple[LayerReport, ...]
@@ -52,6 +56,15 @@ class Report:
     params_before: int
     params_after: int
     output_error: float | None = None
+    agreement: float | None = None
+    agreement_kind: str | None = None
+    agreement_interval: tuple[float, float] | None = None
+    divergence: float | None = None
+    speedup: float | None = None
+    model_params_before: int = 0
+    model_params_after: int = 0
+    samples: int | None = None
+    warning: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
@@ -59,7 +72,21 @@ class Report:
             vars(layer) | {"architecture": [list(pattern) for pattern in layer.architecture]}
             for layer in self.layers
         ]
-        return vars(self) | {"layers": layers, "skipped": dict(self.skipped)}
+        interval = None if self.agreement_interval is None else list(self.agreement_interval)
+        plain = {"layers": layers, "skipped": dict(self.skipped), "agreement_interval": interval}
+        return vars(self) | plain
+
+    def _verdict(self) -> list[str]:
+        if self.agreement is None:
+            return [
+                size_line(self.model_params_before, self.model_params_after),
+                "quality was not measured, nor was speed: that takes calibration samples to set "
+                "aside, or a call of compare",
+            ]
+        found = Comparison(
+            **{field.name: getattr(self, field.name) for field in fields(Comparison)}
+        )
+        return verdict_lines(found, "the dense model", "samples that had no part in any choice")
 
     def __repr__(self) -> str:
         weighted = any(layer.weighted_error is not None for layer in self.layers)
@@ -76,10 +103,9 @@ class Report:
         total = ["total", "", *sizes(self.params_before, self.params_after), "", "", ""]
         lines = [table([row[: 8 if weighted else 7] for row in (header, *rows, total)], labels=2)]
         lines += [printable(f"skipped {name}: {reason}") for name, reason in self.skipped.items()]
-        if self.output_error is not None:
-            lines.append(
-                f"relative change of the output, on unseen batches: {self.output_error:.4f}"
-            )
+        lines += ["", *self._verdict()]
+        if self.warning is not None:
+            lines.append(f"warning: {self.warning}")
         return "\n".join(lines)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:

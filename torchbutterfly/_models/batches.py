@@ -27,6 +27,13 @@ def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
     return tree_map_only(Tensor, function, value)
 
 
+def as_plain(batch: Any) -> Any:
+    """With a dict in place of a tokenizer's mapping, so that its tensors can be listed."""
+    if isinstance(batch, Mapping):
+        return {key: as_plain(entry) for key, entry in batch.items()}
+    return list(map(as_plain, batch)) if isinstance(batch, tuple | list) else batch
+
+
 def checked_batches(batches: object, name: str) -> Iterable[Any]:
     if isinstance(batches, Tensor | Mapping):
         raise TypeError(

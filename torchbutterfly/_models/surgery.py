@@ -68,6 +68,26 @@ class Surgery:
                 if child in replacements:
                     self.set(parent, name, replacements[child])
 
+    @contextmanager
+    def undone(self, replacements: Mapping[Any, nn.Module]) -> Iterator[nn.Module]:
+        """The model as it was before that swap, with its fused paths, for a while."""
+        originals = {new: old for old, new in replacements.items()}
+        places = [
+            (parent, name, child)
+            for parent in self._model.modules()
+            for name, child in parent._modules.items()
+            if child is not None and (child in originals or isinstance(parent, UnpackedAttention))
+        ]
+        try:
+            for parent, name, child in places:
+                parent._modules[name] = originals.get(child, child)
+            self.tidy()
+            yield self._model
+        finally:
+            self.open_up()
+            for parent, name, child in places:
+                parent._modules[name] = child
+
     def tidy(self) -> None:
         for module in list(self._model.modules()):
             if isinstance(module, UnpackedAttention) and _has_plain_layers(module):

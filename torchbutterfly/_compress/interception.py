@@ -5,14 +5,19 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchbutterfly._layers.weight import linear_arguments
+from torchbutterfly._models.batches import Forward, map_tensors
 from torchbutterfly._models.sites import Site
+
+StandIns = Mapping[Site, nn.Module]
 
 
 @contextmanager
@@ -27,24 +32,44 @@ def forwards_replaced(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Itera
         yield
 
 
-class Tap(TorchFunctionMode):
+@dataclass(frozen=True)
+class Subject:
+    """The model that is being compressed, and how to run it."""
+
+    model: nn.Module
+    forward: Forward
+
+    def run(self, batch: Any) -> Tensor:
+        fresh = map_tensors(torch.clone, batch)  # the model may write to its input
+        # A model that draws numbers even in eval mode gets the same ones on every run.
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)
+            return self.forward(self.model, fresh)
+
+
+class Interceptor(TorchFunctionMode):
     """Sees every use of the sites: as modules, and as F.linear(x, layer.weight)."""
 
-    def __init__(self, sites: Iterable[Site], layers: Mapping[Site, nn.Module]) -> None:
+    def __init__(self, sites: Iterable[Site], stand_ins: StandIns | None = None) -> None:
         super().__init__()
         self._sites = {id(site.module.weight): site for site in sites}
-        self._layers = layers
+        self._stand_ins = stand_ins or {}
         self._is_inside = False
 
-    def run(self, work: Callable[[], Tensor]) -> Tensor:
+    @contextmanager
+    def attached(self) -> Iterator[None]:
         forwards = {s.module: functools.partial(self._enter, s) for s in self._sites.values()}
         with forwards_replaced(forwards), self:
-            return work()
+            yield
+
+    def run(self, subject: Subject, batch: Any) -> Tensor:
+        with self.attached():
+            return subject.run(batch)
 
     def on_site(self, site: Site, input: Tensor) -> Tensor:
         """The site's output: from its stand-in if it has one, else from the dense layer."""
-        if site in self._layers:
-            output: Tensor = self._layers[site].forward(input)
+        if site in self._stand_ins:
+            output: Tensor = self._stand_ins[site].forward(input)
         else:
             output = type(site.module).forward(site.module, input)
         return output
@@ -74,6 +99,8 @@ class Tap(TorchFunctionMode):
                 output, own = self._enter(site, given["input"]), site.module.bias
                 if given.get("bias") is own:
                     return output
-                output = output if own is None else output - own
-                return output if given.get("bias") is None else output + given["bias"]
+                shift = 0 if given.get("bias") is None else given["bias"]
+                return self.on_function(
+                    torch.add, (output, shift if own is None else shift - own), {}
+                )
         return self.on_function(func, args, kwargs)

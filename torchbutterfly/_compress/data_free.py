@@ -9,8 +9,8 @@ from torchbutterfly._architecture import Architecture
 from torchbutterfly._certificate import bounds
 from torchbutterfly._compress import budget, families
 from torchbutterfly._compress.fit import Fit, Outcome
-from torchbutterfly._compress.moments import widened
-from torchbutterfly._compress.team import Team
+from torchbutterfly._compress.processes import Processes
+from torchbutterfly._compress.units.channels import widened
 from torchbutterfly._factorize import factorize
 from torchbutterfly._models.sites import Site
 
@@ -51,16 +51,16 @@ def _as_given(site: Site, architecture: Architecture) -> Fit:
     return Fit(factorize(site.matrix, architecture, refine=0 if is_solved else _SWEEPS), site.bias)
 
 
-def fit_plainly(
-    sites: Sequence[Site], keep: float, given: Mapping[Site, Architecture], team: Team
+def fit_without_data(
+    sites: Sequence[Site], keep: float, given: Mapping[Site, Architecture], processes: Processes
 ) -> Outcome:
     if given:
-        fits = team.map(lambda site: _as_given(site, given[site]), sites, "factorizing")
+        fits = processes.map(lambda site: _as_given(site, given[site]), sites, "factorizing")
         return Outcome(dict(zip(sites, fits, strict=True)))
     shares = budget.evenly(sites, keep)
     chosen = [site for site in sites if shares[site] < site.size]
     are_short = all(site.size <= _SHORT_SIZE and site.matrix.is_cpu for site in chosen)
-    fits = team.map(
+    fits = processes.map(
         lambda s: _least_error(s, shares[s]), chosen, "factorizing", are_short=are_short
     )
     reason = "it is narrow, so factors would lose much and save little"

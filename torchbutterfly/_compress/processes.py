@@ -15,7 +15,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-class Team:
+class Processes:
     def __init__(self, distributed: bool | None, wanted: bool, progress: bool | None) -> None:
         is_running = dist.is_available() and dist.is_initialized()
         if distributed and not is_running:

@@ -1,0 +1,115 @@
+"""The calibration batches, and which of them serve what."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from torchbutterfly._compress.calibration import settings
+from torchbutterfly._models.batches import as_plain, map_tensors
+
+
+def sample_count(batch: Any) -> int | None:
+    """The first size of the batch's tensors. None if they disagree, or it holds text as well."""
+    leaves = tree_leaves(as_plain(batch))
+    if not all(isinstance(leaf, Tensor | int | float | None) for leaf in leaves):
+        return None
+    lengths = {len(leaf) for leaf in leaves if isinstance(leaf, Tensor) and leaf.ndim > 1}
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def samples_of(batch: Any, first: int, last: int) -> Any:
+    count = sample_count(batch)
+    return map_tensors(lambda x: x[first:last] if x.shape[:1] == (count,) else x, batch)
+
+
+def _cut(batch: Any, parts: int) -> list[Any]:
+    count = sample_count(batch) or 1
+    if (parts := min(parts, count)) == 1:
+        return [batch]
+    return [samples_of(batch, i * count // parts, (i + 1) * count // parts) for i in range(parts)]
+
+
+def can_be_cut(batch: Any, run: Callable[[Any], Tensor]) -> bool:
+    """Whether the model gives the same for a batch in two parts: its samples may be on any axis."""
+    count = min(sample_count(batch) or 1, 4)
+    if count < 2:
+        return False
+    few = samples_of(batch, 0, count)
+    try:
+        whole, parts = run(few), torch.cat([run(part) for part in _cut(few, 2)])
+    except (RuntimeError, ValueError, IndexError, AssertionError):
+        return False
+    return parts.shape == whole.shape and bool((parts - whole).norm() <= 1e-2 * whole.norm())
+
+
+def read_batches(batches: Iterable[Any], name: str) -> list[Any]:
+    # Copied, because a loader may fill the same tensor again.
+    kept = [map_tensors(lambda x: x.detach().clone(), batch) for batch in batches]
+    if not kept:
+        raise ValueError(f"{name} holds no batches: pass some, or a generator that is not used up")
+    return kept
+
+
+@dataclass
+class Splits:
+    """No sample is in two of these."""
+
+    fitting: list[Any]
+    choosing: list[Any]  # between sizes, for `min_agreement`
+    verdict: list[Any]
+
+    @classmethod
+    def of(cls, batches: list[Any], may_cut: bool, has_choice: bool) -> Splits:
+        period = settings.ROUND_OF_BATCHES
+        if may_cut:
+            parts = math.ceil(period / len(batches))
+            batches = [part for batch in batches for part in _cut(batch, parts)]
+        splits = cls([], [], [])
+        # Spread through the batches, which may be sorted. The first is always for fitting.
+        choices = (1, period // 2) if has_choice else ()
+        for index, batch in enumerate(batches):
+            place = (len(batches) - 1 - index) % period if index > 0 else None
+            role = splits.verdict if place == 0 else splits.fitting
+            (splits.choosing if place in choices else role).append(batch)
+        return splits
+
+
+def in_pieces(batches: list[Any], values_per_input: float) -> list[Any]:
+    """Cut so that the widest layer's output, so many times the input's size, stays small."""
+    parts = (
+        input_size(batch) * values_per_input / settings.VALUES_IN_A_TENSOR for batch in batches
+    )
+    cuts = map(_cut, batches, (max(1, math.ceil(count)) for count in parts))
+    return [piece for pieces in cuts for piece in pieces]
+
+
+def input_size(batch: Any) -> int:
+    leaves = tree_leaves(as_plain(batch))
+    return max([1, *(leaf.numel() for leaf in leaves if isinstance(leaf, Tensor))])
+
+
+def first_samples(batches: Iterable[Any], count: int, may_cut: bool) -> list[Any]:
+    """Batches that hold about that many samples."""
+    taken = []
+    for batch in batches:
+        if count <= 0:
+            break
+        size = sample_count(batch) or 1
+        taken.append(samples_of(batch, 0, count) if may_cut and size > count else batch)
+        count -= size
+    return taken
+
+
+def check_finite(output: Tensor) -> None:
+    if not (output.sum().isfinite() or output.isfinite().all()):
+        raise ValueError(
+            "the model's output on a calibration batch is NaN or infinite: remove such batches, "
+            "or compress the model in float32"
+        )

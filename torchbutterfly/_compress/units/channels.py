@@ -1,0 +1,207 @@
+"""Puts a coupling's channels in order of worth, and cuts its layers down to the best of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchbutterfly import _ops
+from torchbutterfly._compress.units.unit import Coupling, Kind, Part
+from torchbutterfly._models.sites import Site
+
+
+def widened(values: Tensor) -> Tensor:
+    return values.detach().to(torch.promote_types(values.dtype, torch.float32))
+
+
+def changed_basis(rows: Tensor, places: Tensor, basis: Tensor) -> Tensor:
+    """Multiplies each head's features, at (..., heads, size) `places`, by its own matrix."""
+    result = widened(rows).clone()
+    places = places.to(rows.device)
+    result[..., places] = torch.einsum("...hj,hij->...hi", result[..., places], basis.to(result))
+    return result
+
+
+@dataclass(frozen=True)
+class Side:
+    """What becomes of a layer's inputs or outputs: new bases in some heads, and fewer features.
+
+    Values change by a basis A. What multiplies them, a gradient or the next layer's weight, changes
+    by the dual basis, which is the inverse of A's transpose.
+    """
+
+    size: int
+    kept: Tensor | None = None
+    bases: list[tuple[Tensor, Tensor, Tensor]] = field(default_factory=list)  # places, A, dual
+
+    @property
+    def count(self) -> int:
+        return self.size if self.kept is None else len(self.kept)
+
+    def select(self, rows: Tensor) -> Tensor:
+        return rows if self.kept is None else rows.index_select(-1, self.kept.to(rows.device))
+
+    def values(self, rows: Tensor) -> Tensor:
+        for places, basis, _ in self.bases:
+            rows = changed_basis(rows, places, basis)
+        return self.select(rows)
+
+    def duals(self, rows: Tensor) -> Tensor:
+        for places, _, dual in self.bases:
+            rows = changed_basis(rows, places, dual)
+        return self.select(rows)
+
+    def index_map(self, inner: Tensor | None, device: torch.device) -> Tensor | None:
+        """From the map of a matrix on the kept features, to that of the whole layer."""
+        if self.kept is None:
+            return inner
+        indices = torch.full((self.size,), -1, device=device)
+        indices[self.kept.to(device)] = (
+            torch.arange(self.count, device=device) if inner is None else inner
+        )
+        return indices
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A layer as its couplings leave it."""
+
+    site: Site
+    outputs: Side
+    inputs: Side
+
+    @classmethod
+    def whole(cls, site: Site) -> Cut:
+        return cls(site, Side(site.shape[0]), Side(site.shape[1]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outputs.count, self.inputs.count
+
+    @property
+    def weight(self) -> Tensor:
+        return self.outputs.values(self.inputs.duals(widened(self.site.matrix)).T).T
+
+    @property
+    def bias(self) -> Tensor | None:
+        return None if self.site.bias is None else self.outputs.values(widened(self.site.bias))
+
+    def output_cov(self, gradients: Tensor) -> Tensor:
+        """From the covariance of the whole layer's gradients, or its diagonal."""
+        if gradients.ndim == 1 and not self.outputs.bases:
+            return self.outputs.select(gradients)
+        gradients = gradients.diag() if gradients.ndim == 1 else gradients
+        return self.outputs.duals(self.outputs.duals(gradients).T)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of a dense layer. The covariances are damped, and `inputs` is about `mean`."""
+
+    mean: Tensor
+    inputs: Tensor
+    gradients: Tensor
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """A coupling's channels, best first, in bases where that order means the most."""
+
+    order: Tensor
+    losses: Tensor  # of keeping only the first 0, 1, 2... of them
+    bases: tuple[Tensor, Tensor] | None  # of the first producer, and its dual
+
+
+def _by_head(covariance: Tensor, places: Tensor) -> Tensor:
+    """The (..., heads, size, size) blocks on the diagonal."""
+    covariance = covariance.diag() if covariance.ndim == 1 else covariance
+    places = places.to(covariance.device)
+    return covariance[places[..., None], places[..., None, :]]
+
+
+def _balanced(covariance: Tensor) -> Tensor:
+    """Each head's block at a trace of 1."""
+    return covariance / covariance.diagonal(0, -2, -1).sum(-1)[..., None, None].clamp_min(1e-30)
+
+
+def _ranking(order: Tensor, worth: Tensor, bases: tuple[Tensor, Tensor] | None) -> Ranking:
+    """From the worst channel to the best, and what dropping each adds to the loss."""
+    losses = torch.cat([worth.new_zeros(1), worth]).cpu().double().cumsum(0)
+    return Ranking(order.flip(0).cpu(), losses.flip(0), bases)
+
+
+def _rank_scores(queries: Part, keys: Part, statistics: Mapping[Site, Statistics]) -> Ranking:
+    """A query's gradient is a weighted sum of keys less their attended mean, and the reverse."""
+    site, of_queries = queries.site, statistics[queries.site]
+    weight = widened(site.matrix)[queries.places]
+    mean = weight @ of_queries.mean + (0 if site.bias is None else site.bias[queries.places])
+    moments = weight @ of_queries.inputs @ weight.mT + mean[..., None] * mean[:, None]
+    seen_by_keys = _balanced(_by_head(statistics[keys.site].gradients, keys.places))
+    traces = moments.diagonal(0, 1, 2).sum(1)[:, None, None]
+    basis, dual, worth = _ops.paired_bases(
+        (moments + traces * seen_by_keys) / 2, _by_head(of_queries.gradients, queries.places)
+    )
+    worth, order = worth.flatten().sort(stable=True)
+    return _ranking(order, worth, (basis, dual))
+
+
+def rank_channels(coupling: Coupling, statistics: Mapping[Site, Statistics]) -> Ranking:
+    if coupling.consumer is None:
+        return _rank_scores(coupling.producers[0], coupling.producers[1], statistics)
+    site, places = coupling.consumer.site, coupling.consumer.places
+    weight, found = widened(site.matrix), statistics[site]
+    if coupling.kind is Kind.NEURONS:
+        return _ranking(*_ops.elimination_order(weight, found.gradients, found.inputs), None)
+    weighed = (
+        found.gradients[:, None] * weight if found.gradients.ndim == 1 else found.gradients @ weight
+    )
+    basis, dual, worth = _ops.paired_bases(
+        _by_head(found.inputs, places).mean(0), _by_head(weight.T @ weighed, places).sum(0)
+    )
+    if len(places) > 1:  # a channel is several inputs, which elimination would part
+        worth, order = worth.flatten().sort(stable=True)
+    else:
+        side = Side(site.shape[1], None, [(places, basis, dual)])
+        inputs = side.values(side.values(found.inputs).T)
+        order, worth = _ops.elimination_order(side.duals(weight), found.gradients, inputs)
+    return _ranking(order, worth, (basis, dual))
+
+
+def cut_of(site: Site, kept: Mapping[Coupling, int], rankings: Mapping[Coupling, Ranking]) -> Cut:
+    """The layer when each coupling keeps so many channels. One that keeps all changes nothing."""
+    masks = [torch.ones(size, dtype=torch.bool, device="cpu") for size in site.shape]
+    bases: tuple[list[tuple[Tensor, Tensor, Tensor]], ...] = [], []
+    for coupling, count in kept.items():
+        if count == coupling.channels:
+            continue
+        ranking = rankings[coupling]
+        for part in (*coupling.producers, coupling.consumer):
+            if part is None or part.site is not site:
+                continue
+            side = int(part is coupling.consumer)
+            masks[side][part.places.flatten(-2)[..., ranking.order[count:]]] = False
+            if ranking.bases is not None:
+                basis, dual = ranking.bases
+                is_keys = coupling.kind is Kind.SCORES and part is coupling.producers[1]
+                bases[side].append(
+                    (part.places, dual, basis) if is_keys else (part.places, basis, dual)
+                )
+    outputs, inputs = (
+        Side(len(mask), None if mask.all() else mask.nonzero()[:, 0], changes)
+        for mask, changes in zip(masks, bases, strict=True)
+    )
+    return Cut(site, outputs, inputs)
+
+
+def cut_shape(site: Site, kept: Mapping[Coupling, int]) -> tuple[int, int]:
+    """The shape of `cut_of`, at no cost."""
+    m, n = site.shape
+    for coupling, count in kept.items():
+        dropped = coupling.channels - count
+        m -= dropped * sum(part.site is site for part in coupling.producers)
+        if coupling.consumer is not None and coupling.consumer.site is site:
+            n -= dropped * len(coupling.consumer.places)
+    return m, n

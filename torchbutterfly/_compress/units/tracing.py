@@ -1,0 +1,66 @@
+"""Follows one batch through the model, to see which layers feed which."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from torchbutterfly._compress.interception import Interceptor, Subject
+from torchbutterfly._models.sites import Site
+
+# No more layers than q, k and v lead straight to another.
+MOST_PRODUCERS = 3
+
+
+class Trace(Interceptor):
+    """
+    Attributes:
+        sources: for each layer that ran, those whose outputs reach it with no layer between.
+        readers: the reverse. None stands for the model's output.
+        last_sizes: the last sizes that a layer's output takes on its way, as when heads are split.
+        twins: for a layer that has the same input as the one just before it, that one.
+        widest: the number of values in the largest input or output.
+    """
+
+    def __init__(self, subject: Subject, sites: Sequence[Site], batch: Any) -> None:
+        super().__init__(sites)
+        self.sources: dict[Site, set[Site]] = defaultdict(set)
+        self.readers: dict[Site, set[Site | None]] = defaultdict(set)
+        self.last_sizes: dict[Site, set[int]] = defaultdict(set)
+        self.twins: dict[Site, Site] = {}
+        self.widest = 0
+        self._origins = WeakTensorKeyDictionary()
+        self._latest: tuple[Site, Tensor] | None = None
+        output = self.run(subject, batch)
+        for site in self._origins.get(output, ()):
+            self.readers[site].add(None)
+        self.widest = max(self.widest, output.numel())
+
+    def on_site(self, site: Site, input: Tensor) -> Tensor:
+        if self._latest is not None and self._latest[1] is input and site not in self.sources:
+            self.twins[site] = self._latest[0]
+        self._latest = site, input
+        self.sources[site].update(self._origins.get(input, ()))
+        for source in self.sources[site]:
+            self.readers[source].add(site)
+        output = super().on_site(site, input)
+        self._origins[output] = frozenset([site])
+        self.widest = max(self.widest, input.numel(), output.numel())
+        return output
+
+    def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        result = func(*args, **kwargs)
+        inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        origins = frozenset().union(*(self._origins.get(tensor, ()) for tensor in inputs))
+        changed = args[0] if func is Tensor.__setitem__ else result
+        for tensor in tree_leaves(changed) if origins else ():
+            if isinstance(tensor, Tensor):
+                self._origins[tensor] = origins
+                for site in origins if len(origins) <= MOST_PRODUCERS else ():
+                    self.last_sizes[site].update(tensor.shape[-1:])
+        return result
