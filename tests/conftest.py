@@ -1,10 +1,6 @@
-import os
-
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
-
-os.environ["HF_HUB_OFFLINE"] = "1"
 
 settings.register_profile(
     "seeded",

@@ -1,6 +1,8 @@
 """`compress` with calibration batches."""
 
+import contextlib
 import copy
+import tempfile
 
 import pytest
 import torch
@@ -12,7 +14,9 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbutterfly as tb
-from torchbutterfly._compress import statistics, streams
+from torchbutterfly._compress.calibration import replay, settings, steps, workspace
+
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
 
 def compressed(model, keep=0.25, **options):
@@ -124,11 +128,73 @@ def test_ctrl_c_leaves_the_model_dense_and_whole(calls):
     assert state_of(model) == state
 
 
-def test_covariances_may_wait_on_disk(monkeypatch):
-    model, batches = mlp(), correlated(5, 32)
-    expected = compressed(model, calibration=batches)[0].state_dict()
-    monkeypatch.setattr(statistics, "BYTES_AT_ONCE", 1)
-    assert_close(compressed(model, calibration=batches)[0].state_dict(), expected)
+def test_what_outgrows_memory_waits_on_disk(monkeypatch, tmp_path):
+    model = nn.TransformerEncoder(nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), 2)
+    batches, files = torch.randn(5, 4, 6, 32).unbind(), []
+
+    def forward(model, batch):
+        files.append(len(list(tmp_path.rglob("*.safetensors"))))
+        return model(batch)
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    expected = compressed(model, calibration=batches, forward=forward)[0].state_dict()
+    assert max(files) == 0
+    monkeypatch.setattr(settings, "SHELF_BYTES", 0)
+    assert_close(compressed(model, calibration=batches, forward=forward)[0].state_dict(), expected)
+    assert max(files) > 0
+    assert not list(tmp_path.glob("torchbutterfly*"))
+
+
+def test_fitting_runs_each_block_a_fixed_number_of_times():
+    def runs_of_the_first_block(depth):
+        model, runs = nn.Sequential(*(mlp(32, 64, 32) for _ in range(depth))), []
+        model[0][1].register_forward_hook(lambda _m, x, _y: runs.append(len(x[0]) == 17))
+        tb.compress(
+            model, 0.3, calibration=[*correlated(1, 32), *correlated(1, 32, 17), *correlated(8, 32)]
+        )
+        return sum(runs)
+
+    assert 0 < runs_of_the_first_block(2) == runs_of_the_first_block(6)
+
+
+def test_min_agreement_gives_a_smaller_model_for_less(monkeypatch):
+    model, batches, measured = mlp(), torch.randn(40, 64, 32).unbind(), []
+    measure = steps.measure_worth
+    monkeypatch.setattr(steps, "measure_worth", lambda *a: measured.append(1) or measure(*a))
+    sizes = []
+    for aim in (0.9, 0.98):
+        small, report = compressed(model, None, min_agreement=aim, calibration=batches)
+        assert aim - 0.005 < tb.compare(small, model, [torch.randn(2000, 32)]).agreement
+        smaller = 0.75 * report.params_after / report.params_before
+        assert compressed(model, smaller, calibration=batches)[1].agreement < aim
+        sizes.append(report.params_after)
+    assert sizes[0] < sizes[1]
+    assert len(measured) == 4  # once for each call
+
+
+def test_an_agreement_out_of_reach_changes_nothing():
+    model = mlp()
+    state = state_of(model)
+    with pytest.warns(UserWarning, match="unchanged"):
+        report = tb.compress(model, min_agreement=1, calibration=torch.randn(10, 16, 32).unbind())
+    assert state_of(model) == state
+    assert (report.layers, report.params_after) == ((), report.params_before)
+    assert "unchanged" in str(report)
+
+
+def test_what_is_too_large_to_refine_is_said_before_any_batch_is_read():
+    def batches():
+        raise KeyboardInterrupt
+        yield
+
+    model = nn.Sequential(nn.Linear(4, 40_000))
+    with pytest.warns(UserWarning, match="too large to refine"), pytest.raises(KeyboardInterrupt):
+        tb.compress(model, 0.6, calibration=batches())
+    bases = tb.Architecture.shared_bases(40_000, 4, (2, 2), 1)
+    with pytest.raises(ValueError, match="'0' needs refinement"):
+        tb.compress(model, 0.6, calibration=batches(), architecture=lambda *_: bases)
+    with pytest.warns(UserWarning, match="too large to refine"):
+        assert tb.compress(model, 0.8, calibration=correlated(10, 4)).output_error < 0.1
 
 
 class Blocks(nn.Module):
@@ -156,16 +222,18 @@ class Blocks(nn.Module):
 
 
 @pytest.mark.parametrize("wiring", ["skip", "in place", "reused", "routed", "side channel"])
+@pytest.mark.filterwarnings("error:.*slow")
 def test_skipping_finished_blocks_changes_nothing(wiring, monkeypatch):
-    def result():
+    def result(is_slow):
         torch.manual_seed(0)
         model = Blocks(wiring)
-        tb.compress(model, 0.3, calibration=correlated(5, 32))
+        with pytest.warns(UserWarning, match="slow") if is_slow else contextlib.nullcontext():
+            assert tb.compress(model, 0.3, calibration=correlated(5, 32)).output_error < 0.1
         return model.state_dict()
 
-    found = result()
-    monkeypatch.setattr(streams.Streams, "_holds", lambda *_: False)
-    assert_close(found, result(), rtol=0, atol=0)
+    found = result(wiring == "side channel")
+    monkeypatch.setattr(workspace, "cheapest_keeping", lambda *_: replay.Keeping.NONE)
+    assert_close(found, result(True), rtol=0, atol=0)
 
 
 def test_a_weight_that_is_only_read_is_calibrated():

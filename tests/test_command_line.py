@@ -93,6 +93,24 @@ def test_compress_on_a_text_file(command, tmp_path):
     assert tb.from_pretrained("out")(**tokens).last_hidden_state.isfinite().all()
 
 
+def test_a_size_by_agreement_and_a_second_opinion(command, tmp_path):
+    tiny_bert(tmp_path / "bert")
+    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
+    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
+    report = command("compress bert out --min-agreement 0.999 --calibration lines.txt")
+    found = command("compare out bert --samples-from lines.txt")
+    assert (found["agreement_kind"], found["samples"]) == ("cosine", 100)
+    assert 0.999 < found["agreement"] < 1
+    assert (
+        found["model_params_after"] == report["model_params_after"] < found["model_params_before"]
+    )
+    assert "calibration" in command("compress bert other --min-agreement 0.9", 1)
+    assert "no lines.tx" in command("compare out bert --samples-from lines.tx", 1)
+    message = command("compress bert other --min-agreement 1 --calibration lines.txt", 1)
+    assert "nothing was written" in message
+    assert not (tmp_path / "other").exists()
+
+
 @pytest.mark.parametrize(
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )

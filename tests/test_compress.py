@@ -62,7 +62,7 @@ def test_the_report(tmp_path):
     assert layer.lower_bound == pytest.approx(layer.relative_error, rel=2e-4)
     assert layer.lower_bound <= layer.relative_error
     assert json.loads(json.dumps(report.to_dict()))["layers"][0]["name"] == name
-    assert len(str(report).splitlines()) == 4
+    assert len(str(report).splitlines()) == 7
     assert "\x1b" not in str(report)
     report.plot(tmp_path / "report.png")
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
@@ -101,6 +101,15 @@ def interrupt(name, module):
     [
         ({"keep": 25}, ValueError, "at most 1"),
         ({"keep": float("nan")}, ValueError, "above 0"),
+        ({"keep": None}, TypeError, "either keep"),
+        ({"min_agreement": 0.9}, ValueError, "not both"),
+        ({"keep": None, "min_agreement": 0.9}, ValueError, "pass calibration"),
+        ({"keep": None, "min_agreement": 90}, ValueError, "at most 1"),
+        (
+            {"keep": None, "min_agreement": 0.9, "calibration": [torch.ones(1, 32)]},
+            ValueError,
+            "separate samples",
+        ),
         ({"keep": "0.5"}, TypeError, "a number"),
         ({"include": "nothing*"}, ValueError, "selects no layer"),
         ({"exclude": [3]}, TypeError, "glob"),

@@ -74,6 +74,13 @@ def test_format_1_still_opens():
     assert_close(model(IMAGES), torch.tensor(expected["output"]))
 
 
+def test_format_2_still_opens():
+    model = tb.load(mlp(4, 12, 4), ROOT / "tests" / "data" / "format_2.safetensors")
+    expected = json.loads((ROOT / "tests" / "data" / "format_2.json").read_text())
+    assert (model[0].rows < 0).any()
+    assert_close(model(IMAGES[0, 0]), torch.tensor(expected["output"]))
+
+
 RELOAD = """
 import sys, torch, torchbutterfly as tb
 model = torch.nn.Sequential(torch.nn.Linear(512, 500))

@@ -53,4 +53,4 @@ def test_a_quarter_of_minilm_with_calibration():
     tb.compress(task.model, 0.25, calibration=task.batches(1024), **options)
     spearman, cosine = task.score(task.model)
     assert spearman >= 85
-    assert cosine >= 0.77
+    assert cosine >= 0.85

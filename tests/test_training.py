@@ -5,6 +5,7 @@ import torch
 from helpers import correlated, mlp, state_of
 from reference import relative
 from torch import nn
+from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
 
@@ -46,6 +47,40 @@ def test_the_default_rate_suits_a_student_at_any_distance(noise):
     before = relative(student(x), teacher(x))
     tb.distill(student, teacher, correlated(100, 32))
     assert relative(student(x), teacher(x)) < 0.6 * before
+
+
+def test_a_rate_that_ruins_the_student_is_undone(pair):
+    student, teacher = pair
+    state = state_of(student)
+    with pytest.warns(UserWarning, match="unchanged"):
+        tb.distill(student, teacher, correlated(20, 32), lr=30)
+    assert state_of(student) == state
+
+
+@pytest.mark.filterwarnings("ignore:distill did not improve")
+@pytest.mark.parametrize(
+    "loader", [list, lambda rows: DataLoader(torch.cat(rows), 2, shuffle=True)]
+)
+def test_learning_a_few_samples_by_heart_is_not_mistaken_for_progress(loader):
+    teacher, x = mlp(), torch.randn(2000, 32)
+    student = copy.deepcopy(teacher)
+    tb.compress(student, 0.3, calibration=torch.randn(20, 100, 32).unbind())
+    before = relative(student(x), teacher(x))
+    losses = tb.distill(
+        student, teacher, loader(torch.randn(20, 2, 32).unbind()), epochs=20, lr=0.02
+    )
+    assert losses[-1] < 0.5 * before**2
+    assert relative(student(x), teacher(x)) <= before
+
+
+def test_logits_are_trained_by_their_divergence(pair):
+    student, teacher = pair
+    student[-1].bias.data += 100  # softmax ignores it
+    x = correlated(10, 32)
+    before = tb.compare(student, teacher, x, logits=True).divergence
+    (loss,) = tb.distill(student, teacher, correlated(100, 32), logits=True)
+    assert tb.compare(student, teacher, x, logits=True).divergence < 0.5 * before
+    assert loss < 2 * before
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import torchbutterfly
-from torchbutterfly._cli import compress, factorize, inspect
+from torchbutterfly._cli import compare, compress, factorize, inspect
 from torchbutterfly._text import printable
 
 _MISTAKES = (OSError, ValueError, TypeError, RuntimeError, ImportError, MemoryError)
@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchbutterfly", description=torchbutterfly.__doc__)
     parser.add_argument("--version", action="version", version=torchbutterfly.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (compress, factorize, inspect):
+    for module in (compress, compare, factorize, inspect):
         name = module.__name__.rpartition(".")[2]
         # Abbreviations would break whenever an option is added.
         command = commands.add_parser(

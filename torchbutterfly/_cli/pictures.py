@@ -8,7 +8,7 @@ import numpy as np
 try:
     from PIL import Image, ImageOps
 except ImportError as error:
-    raise ImportError("calibrating on images needs Pillow: `pip install pillow`") from error
+    raise ImportError("reading images needs Pillow: `pip install pillow`") from error
 
 # Not every format that Pillow knows: it opens PostScript by running it.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "JPEG2000")

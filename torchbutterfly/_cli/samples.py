@@ -1,5 +1,6 @@
-"""Calibration batches for a Hugging Face model, from a folder of images or a text file."""
+"""Batches for a Hugging Face model, from a folder of images or a text file."""
 
+import argparse
 import copy
 import random
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._cli.output import tell
 from torchbutterfly._cli.sentences import read_lines
 from torchbutterfly._progress import tracked
@@ -15,6 +17,40 @@ _BATCH = 16
 _MAX_TOKENS = 256
 # Tokenizing all of a huge line would be slow, and its end is cut anyway.
 _MAX_CHARACTERS = 64 * _MAX_TOKENS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--samples", metavar="N", type=int, default=1024, help="the most to use (%(default)s)")
+    add("--encoding", help="of the text file, if it is not UTF-8, UTF-16 or UTF-32")
+
+
+def check(path: Path | None, arguments: argparse.Namespace) -> None:
+    if arguments.samples < 1:
+        raise ValueError(f"--samples must be at least 1, got {arguments.samples}")
+    if path is not None and not path.exists():
+        raise FileNotFoundError(f"there is no {path} to take samples from: check the path")
+
+
+def batches(
+    path: Path, arguments: argparse.Namespace, config: Any, preprocessors: Preprocessors
+) -> list[Any]:
+    source, tokenizer, processor = preprocessors
+    if tokenizer is not None and processor is not None:
+        raise ValueError(
+            "this model takes both images and text, which the command cannot pair: call "
+            "torchbutterfly from Python with your own batches"
+        )
+    if path.is_dir() and processor is not None:
+        return image_batches(path, arguments.samples, config, processor)
+    if not path.is_dir() and tokenizer is not None:
+        return text_batches(path, arguments.samples, arguments.encoding, config, tokenizer)
+    lacks, other = (
+        ("an image processor", "a text file")
+        if path.is_dir()
+        else ("a tokenizer", "a folder of images")
+    )
+    raise ValueError(f"{path} needs {lacks}, and {source} has none: add it there, or give {other}")
 
 
 def _shuffled(items: list[Any]) -> list[Any]:
@@ -41,7 +77,7 @@ def image_batches(folder: Path, count: int, config: Any, processor: Any) -> list
             break
     if not samples:
         raise ValueError(f"{folder} holds no images: give a folder with JPEG or PNG files, say")
-    tell(f"calibrating on {len(samples)} images")
+    tell(f"using {len(samples)} images")
     if others:
         tell(f"passed over {len(others)} files that are not whole images, such as {min(others)}")
     if any(sample.shape != samples[0].shape for sample in samples):
@@ -61,7 +97,7 @@ def text_batches(
     longest = min(
         _MAX_TOKENS, tokenizer.model_max_length, positions if positions > 0 else _MAX_TOKENS
     )
-    tell(f"calibrating on {len(lines)} lines, of at most {longest} tokens each")
+    tell(f"using {len(lines)} lines, of at most {longest} tokens each")
     batches = []
     for part in _parts(sorted(lines, key=len)):  # like lengths need little padding
         batch = dict(

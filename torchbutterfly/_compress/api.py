@@ -17,7 +17,6 @@ from torchbutterfly._certificate import bounds, distance
 from torchbutterfly._compress import budget, families
 from torchbutterfly._compress.calibration import settings, steps
 from torchbutterfly._compress.calibration.dataset import read_batches
-from torchbutterfly._compress.calibration.shelf import temporary_shelf
 from torchbutterfly._compress.calibration.workspace import Workspace
 from torchbutterfly._compress.data_free import fit_without_data
 from torchbutterfly._compress.fit import Fit, Outcome, is_finite
@@ -29,6 +28,7 @@ from torchbutterfly._compress.verdict import advice, judged
 from torchbutterfly._evaluate.compare import count_parameters
 from torchbutterfly._evaluate.outputs import checked_logits
 from torchbutterfly._models.batches import Forward, checked_batches, checked_forward, evaluating
+from torchbutterfly._models.shelf import temporary_shelf
 from torchbutterfly._models.sites import Site
 from torchbutterfly._models.surgery import checked_model, operating_on
 

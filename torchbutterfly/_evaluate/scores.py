@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -84,6 +85,16 @@ class Scores:
     def loss(self) -> float:
         """The one figure to make small: the divergence, or else the squared relative change."""
         return self.output_error**2 if self.divergence is None else self.divergence
+
+    def clearly_beats(self, other: Scores) -> bool:
+        """Whether its loss on the same samples is lower by more than chance would make it."""
+        if self.samples < 2 or self.samples != other.samples:
+            return self.loss < other.loss
+        column = 1 if self.is_logits else 2
+        gains = [b[column] - a[column] for a, b in zip(self._sums, other._sums, strict=True)]
+        if not all(map(math.isfinite, gains)):
+            return False
+        return statistics.fmean(gains) > statistics.stdev(gains) / math.sqrt(len(gains))
 
     @property
     def standard_error(self) -> float:

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
 import math
 import statistics
-from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchbutterfly import _checks
+from torchbutterfly._compress.calibration import settings
+from torchbutterfly._compress.calibration.regression import descend
+from torchbutterfly._evaluate.compare import check_alike
+from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
+from torchbutterfly._evaluate.scores import Scores
 from torchbutterfly._models.batches import (
     Forward,
     checked_batches,
@@ -19,19 +27,19 @@ from torchbutterfly._models.batches import (
     evaluating,
     map_tensors,
 )
+from torchbutterfly._models.shelf import Shelf, temporary_shelf
 from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._progress import tracked
 from torchbutterfly._training.groups import checked_rate
+from torchbutterfly._training.lessons import Lessons
+from torchbutterfly._training.optimizer import NotFinite, Optimizer
 
-_DEFAULT_RATE = 2e-3
-# The default is at most this share of the student's relative error at the start: larger steps
-# shake a student that is already close out of place.
-_RATE_PER_ERROR = 2e-2
-_STEPS_TO_MEASURE = 8
-_WARM_UP = 0.05
-# A bias that is all zeros must still be able to move.
-_SMALLEST_SCALE = 1e-2
-_BETAS = (0.9, 0.99)
+# The search for a rate starts here, or at this share of the student's relative error if that is
+# less: larger steps shake a student that is already close out of place.
+_FIRST_RATE, _RATE_PER_ERROR = 2e-3, 2e-2
+_RATE_MULTIPLES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0)
+_MOST_TRIAL_STEPS = 40
+_CHECKS_IN_A_RUN = 4
 
 
 def distill(
@@ -40,28 +48,34 @@ def distill(
     batches: Iterable[Any],
     *,
     forward: Forward | None = None,
+    logits: bool | None = None,
     epochs: int = 1,
     lr: float | None = None,
     progress: bool | None = None,
 ) -> list[float]:
     """Trains the student, in place, to give the teacher's outputs.
 
-    Both run in eval mode, and frozen parameters stay as they are. If it fails or is interrupted,
-    the student is unchanged. Returns each epoch's mean loss: the squared error of the output,
-    relative to the teacher's.
+    A tenth of the batches, up to 32, is held back. The student ends in the state that did best on
+    those, and if none was clearly better than its first, it is unchanged and a warning says so. It
+    is also unchanged if this fails or is interrupted. Both models run in eval mode, and frozen
+    parameters stay as they are.
+
+    Returns each epoch's mean training loss: for logits the KL divergence, and otherwise the squared
+    error of the output, relative to the teacher's.
 
     Args:
         student: usually the compressed model.
         teacher: usually a copy made before `compress`.
         batches: as for `compress`. Those of a generator are held in memory.
         forward: as for `compress`.
+        logits: as for `compress`.
         epochs: passes over the batches.
         lr: Adam's peak rate, as a share of the typical size of each parameter's entries.
-            By default 2e-3, and less in proportion if the output starts within 10% of the aim.
+            By default short trial runs pick it, judged on the batches that are held back.
         progress: whether to show a progress bar. By default, long work does.
     """
     student, teacher = checked_model(student, "student"), checked_model(teacher, "teacher")
-    run = checked_forward(forward)
+    run, logits = checked_forward(forward), checked_logits(logits)
     rate = None if lr is None else checked_rate(lr)
     if _checks.integer(epochs, "epochs") < 1:
         raise ValueError(f"epochs must be at least 1, got {epochs}")
@@ -72,108 +86,142 @@ def distill(
             "the student has nothing of its own to train. Make the teacher with copy.deepcopy "
             "before compress, and call student.requires_grad_() if it is frozen"
         )
-    with torch.inference_mode(False), torch.enable_grad(), evaluating(student, teacher):
-        batches, count = _counted(checked_batches(batches, "batches"))
-        with _restored_on_failure(trained):
-            optimizer = _Optimizer(trained, rate, epochs * count)
-            losses = []
-            for epoch in range(epochs):
-                total = 0.0
-                for batch in tracked(batches, f"distilling, epoch {epoch + 1}", progress):
-                    with torch.no_grad():
-                        aim = run(teacher, map_tensors(torch.clone, batch))
-                    total += optimizer.step(
-                        _loss(run(student, map_tensors(torch.clone, batch)), aim)
-                    )
-                losses.append(total / count)
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        evaluating(student, teacher),
+        temporary_shelf(settings.SHELF_BYTES) as shelf,
+    ):
+        lessons = Lessons(
+            checked_batches(batches, "batches"), functools.partial(_fed, run, teacher)
+        )
+        if logits is None:
+            logits = gives_logits(teacher, run, lessons.held_back[0])
+        course = _Course(student, teacher, run, logits, trained, lessons, shelf)
+        with course.ending_in_the_best_state():
+            rate = course.best_rate(epochs, progress) if rate is None else rate
+            losses = course.train(rate, epochs, progress)
+            if not course.has_improved:
+                warnings.warn(
+                    "distill did not improve the student on the samples that it held back, so the "
+                    "student is unchanged. More samples help more than more epochs",
+                    stacklevel=2,
+                )
     return losses
 
 
-def _counted(batches: Iterable[Any]) -> tuple[Iterable[Any], int]:
-    """The schedule needs their number."""
-    try:
-        count = len(batches) if isinstance(batches, Sized) else None
-    except TypeError:  # a DataLoader of an iterable data set
-        count = None
-    if count is None or isinstance(batches, Iterator):
-        batches = [map_tensors(torch.clone, batch) for batch in batches]
-        count = len(batches)
-    if count == 0:
-        raise ValueError("batches is empty: pass some, or a generator that is not used up")
-    return batches, count
+def _fed(run: Forward, model: nn.Module, batch: Any) -> Tensor:
+    return run(model, map_tensors(torch.clone, batch))  # the model may write to its input
 
 
-def _loss(output: Tensor, aim: Tensor) -> Tensor:
-    if output.shape != aim.shape:
-        raise ValueError(
-            f"the student's output has shape {tuple(output.shape)} and the teacher's "
-            f"{tuple(aim.shape)}: pass a forward that makes them alike"
-        )
-    aim = aim.to(output.device, torch.promote_types(aim.dtype, torch.float32))
-    return (output - aim).square().sum() / aim.square().sum().clamp_min(1e-30)
+class _Course:
+    def __init__(
+        self,
+        student: nn.Module,
+        teacher: nn.Module,
+        run: Forward,
+        is_logits: bool,
+        trained: list[nn.Parameter],
+        lessons: Lessons,
+        shelf: Shelf,
+    ) -> None:
+        self._student, self._teacher, self._run, self._is_logits = student, teacher, run, is_logits
+        self._trained, self._lessons = trained, lessons
+        self._aims = [shelf.put(_fed(run, teacher, batch)) for batch in lessons.held_back]
+        self._first_state = self._best_state = self._state()
+        self._first_scores = self._best_scores = self._scores()
+        if not math.isfinite(self._first_scores.loss):
+            raise ValueError("the loss is NaN or infinite from the start: check the batches")
 
+    def _state(self) -> list[Tensor]:
+        return [values.detach().to("cpu", copy=True) for values in self._trained]
 
-@contextmanager
-def _restored_on_failure(parameters: list[nn.Parameter]) -> Iterator[None]:
-    before = [(values.detach().to("cpu", copy=True), values.grad) for values in parameters]
-    try:
-        yield
-    except BaseException:
-        for values, (saved, _) in zip(parameters, before, strict=True):
-            values.detach().copy_(saved)
-        raise
-    finally:
-        for values, (_, gradient) in zip(parameters, before, strict=True):
-            values.grad = gradient
+    def _restore(self, state: list[Tensor]) -> None:
+        for values, saved in zip(self._trained, state, strict=True):
+            values.copy_(saved)
 
+    def _outputs(self, batch: Any, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The student's and the teacher's, and which rows count."""
+        output = _fed(self._run, self._student, batch)
+        check_alike(output, aim)
+        output, aim = (by_sample(x, self._is_logits) for x in (output, aim.to(output.device)))
+        return output, aim, real_rows(aim, self._teacher, batch)
 
-class _Optimizer:
-    """Adam with a warm-up and a linear decay. Half precision is stepped in float32 copies."""
+    def _scores(self) -> Scores:
+        scores = Scores(self._is_logits)
+        for batch, aim in zip(self._lessons.held_back, self._aims, strict=True):
+            scores.add(*self._outputs(batch, aim.get()))
+        return scores
 
-    def __init__(self, parameters: list[nn.Parameter], rate: float | None, steps: int) -> None:
-        self._parameters = parameters
-        self._masters = [
-            p.detach().to(torch.promote_types(p.dtype, torch.float32)) for p in parameters
-        ]
-        groups = [{"params": [m], "scale": _scale(m)} for m in self._masters]
-        is_real = not any(master.is_complex() for master in self._masters)
-        self._adam = torch.optim.Adam(groups, betas=_BETAS, fused=is_real or None)
-        self._peak, self._steps, self._rise = rate, steps, math.ceil(_WARM_UP * steps)
-        self._losses: list[float] = []
+    def _check(self) -> float:
+        """Keeps the present state if it is the best so far. Returns its loss."""
+        scores = self._scores()
+        if scores.loss < self._best_scores.loss and scores.clearly_beats(self._first_scores):
+            self._best_state, self._best_scores = self._state(), scores
+        return scores.loss
 
-    def _rate(self) -> float:
-        """For the step whose loss came last."""
-        peak, step = self._peak, len(self._losses) - 1
-        if peak is None:
-            first = self._losses[: min(_STEPS_TO_MEASURE, self._rise)]
-            peak = min(_DEFAULT_RATE, _RATE_PER_ERROR * math.sqrt(statistics.fmean(first)))
-        decay = max(self._steps - step, 0) / max(self._steps - self._rise, 1)
-        return peak * min((step + 1) / self._rise, decay)
+    @property
+    def has_improved(self) -> bool:
+        return self._best_state is not self._first_state
 
-    def step(self, loss: Tensor) -> float:
-        if not loss.isfinite():
-            raise ValueError("the loss is NaN or infinite: check the batches, or pass a lower lr")
-        if not loss.requires_grad:
-            raise ValueError("the student's output has no gradient: take no_grad out of forward")
-        for values in self._parameters:
-            values.grad = None
-        loss.backward(inputs=self._parameters)
-        for values, master in zip(self._parameters, self._masters, strict=True):
-            master.grad = None if values.grad is None else values.grad.to_dense().to(master.dtype)
-        gradients = [master.grad for master in self._masters if master.grad is not None]
-        if not nn.utils.get_total_norm(gradients, foreach=False).isfinite():
-            raise ValueError("a gradient is NaN or infinite: distil the model in float32")
-        self._losses.append(loss.item())
-        rate = self._rate()
-        for group in self._adam.param_groups:
-            group["lr"] = rate * group["scale"]
-        self._adam.step()
-        for values, master in zip(self._parameters, self._masters, strict=True):
-            if master.dtype != values.dtype:
-                values.detach().copy_(master)
-        return self._losses[-1]
+    @contextlib.contextmanager
+    def ending_in_the_best_state(self) -> Iterator[None]:
+        gradients, final = [values.grad for values in self._trained], self._first_state
+        try:
+            yield
+            final = self._best_state
+        finally:
+            self._restore(final)
+            for values, gradient in zip(self._trained, gradients, strict=True):
+                values.grad = gradient
 
+    def _step(self, optimizer: Optimizer, batch: Any) -> float:
+        aim = _fed(self._run, self._teacher, batch)
+        with torch.enable_grad():
+            output, aim, is_real = self._outputs(batch, aim)
+            dtype = torch.promote_types(aim.dtype, torch.float32)
+            output, aim = output[is_real].to(dtype), aim[is_real].to(dtype)
+            if self._is_logits:
+                logs = output.log_softmax(1), aim.log_softmax(1)
+                loss = nn.functional.kl_div(*logs, reduction="sum", log_target=True) / max(
+                    len(aim), 1
+                )
+            else:
+                loss = (output - aim).square().sum() / aim.square().sum().clamp_min(1e-30)
+            optimizer.step(loss)
+        return loss.item()
 
-def _scale(values: Tensor) -> float:
-    typical = float(values.norm()) / math.sqrt(max(values.numel(), 1))
-    return max(typical, _SMALLEST_SCALE) if values.ndim < 2 or typical == 0 else typical
+    def best_rate(self, epochs: int, progress: bool | None) -> float:
+        first = min(_FIRST_RATE, _RATE_PER_ERROR * self._first_scores.output_error)
+        count = min(_MOST_TRIAL_STEPS, math.ceil(epochs * len(self._lessons) / 3))
+        batches = [map_tensors(torch.clone, b) for b in itertools.islice(self._lessons, count)]
+
+        @functools.cache
+        def loss_after_trial(multiple: float) -> float:
+            self._restore(self._first_state)
+            optimizer = Optimizer(self._trained, first * multiple, max(len(batches), 1))
+            try:
+                for batch in tracked(batches, f"trying a rate of {first * multiple:.1e}", progress):
+                    self._step(optimizer, batch)
+            except NotFinite:
+                return math.inf
+            return self._check()
+
+        return first * descend(loss_after_trial, _RATE_MULTIPLES, 1.0)
+
+    def train(self, rate: float, epochs: int, progress: bool | None) -> list[float]:
+        self._restore(self._first_state)
+        steps = epochs * len(self._lessons)
+        optimizer = Optimizer(self._trained, rate, steps)
+        period = min(len(self._lessons), math.ceil(steps / _CHECKS_IN_A_RUN))
+        means = []
+        for epoch in range(epochs):
+            losses = []
+            for batch in tracked(self._lessons, f"distilling, epoch {epoch + 1}", progress):
+                losses.append(self._step(optimizer, batch))
+                if optimizer.taken % period == 0:
+                    self._check()
+            means.append(statistics.fmean(losses or [self._first_scores.loss]))
+        if optimizer.taken % period != 0:
+            self._check()
+        return means

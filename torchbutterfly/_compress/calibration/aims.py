@@ -11,10 +11,10 @@ from torchbutterfly._compress.calibration.capture import Call, Stream
 from torchbutterfly._compress.calibration.covariances import Moments
 from torchbutterfly._compress.calibration.regression import FOLDS
 from torchbutterfly._compress.calibration.rows import RowChoice, Rows
-from torchbutterfly._compress.calibration.shelf import Shelved
 from torchbutterfly._compress.calibration.workspace import Workspace
 from torchbutterfly._compress.interception import StandIns
 from torchbutterfly._compress.units.channels import Cut
+from torchbutterfly._models.shelf import Shelved
 from torchbutterfly._models.sites import Site
 
 

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchbutterfly._compress.calibration.replay import Keeping, Replay, skippable_blocks
-from torchbutterfly._compress.calibration.shelf import Shelf
 from torchbutterfly._compress.interception import Interceptor, StandIns, Subject
 from torchbutterfly._compress.units.channels import widened
+from torchbutterfly._models.shelf import Shelf
 from torchbutterfly._models.sites import Site
 
 _ADDITIONS = (torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__iadd__, Tensor.__radd__)

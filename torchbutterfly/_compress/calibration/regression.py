@@ -20,9 +20,9 @@ from torchbutterfly._compress.units.problem import Problem, inner_product
 FOLDS = 2
 
 
-def _descend(loss: Callable[[float], float], steps: Sequence[float], start: int) -> float:
-    """Walks downhill, since each try costs a solve."""
-    place = start
+def descend(loss: Callable[[float], float], steps: Sequence[float], first: float) -> float:
+    """Walks downhill from one of the steps, since each try is costly. `loss` should be cached."""
+    place = start = steps.index(first)
     for direction in (1, -1):
         while 0 <= place + direction < len(steps) and loss(steps[place + direction]) < loss(
             steps[place]
@@ -63,11 +63,9 @@ def regressed(cut: Cut, moments: Moments, gradients: Tensor) -> Problem:
     ridges, shares = settings.RIDGES, settings.POOLED_SHARES
     ridge, share = ridges[len(ridges) // 2], shares[len(shares) // 2]
     if all(moments.weight(fold) > 0 for fold in range(FOLDS)):
-        ridge = _descend(lambda r: regression.held_out_loss(r, share), ridges, ridges.index(ridge))
+        ridge = descend(lambda r: regression.held_out_loss(r, share), ridges, ridge)
         if moments.weight(kind=1) > 0:
-            share = _descend(
-                lambda s: regression.held_out_loss(ridge, s), shares, shares.index(share)
-            )
+            share = descend(lambda s: regression.held_out_loss(ridge, s), shares, share)
     target = weight + regression.change(ridge, share)
     mean, _, mean_output, _ = moments.summary(share)
     if moments.weight() == 0 and cut.bias is not None:

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchbutterfly._compress.calibration.shelf import Shelf, Shelved
 from torchbutterfly._compress.interception import forwards_replaced
+from torchbutterfly._models.shelf import Shelf, Shelved
 
 _LISTS = nn.ModuleList | nn.Sequential
 

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbutterfly._compress.calibration import settings
-from torchbutterfly._compress.calibration.shelf import Shelf, Shelved
 from torchbutterfly._compress.units.channels import widened
+from torchbutterfly._models.shelf import Shelf, Shelved
 
 # The tokens, and the pooled rows.
 Rows = tuple[Tensor, Tensor]

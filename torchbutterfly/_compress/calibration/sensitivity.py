@@ -21,12 +21,12 @@ from torchbutterfly._compress.calibration import settings
 from torchbutterfly._compress.calibration.covariances import damped, mirrored
 from torchbutterfly._compress.calibration.dataset import check_finite
 from torchbutterfly._compress.calibration.rows import RowChoice, choose_rows
-from torchbutterfly._compress.calibration.shelf import Shelf, Shelved
 from torchbutterfly._compress.interception import Interceptor, Subject
 from torchbutterfly._compress.processes import Processes
 from torchbutterfly._compress.units.channels import widened
 from torchbutterfly._evaluate.outputs import by_sample, real_rows
 from torchbutterfly._models.batches import padding_mask
+from torchbutterfly._models.shelf import Shelf, Shelved
 from torchbutterfly._models.sites import Site
 
 

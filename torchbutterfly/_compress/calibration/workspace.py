@@ -14,13 +14,13 @@ from torchbutterfly._compress.calibration import dataset
 from torchbutterfly._compress.calibration.capture import Stream, cheapest_keeping
 from torchbutterfly._compress.calibration.replay import Keeping, skippable_blocks
 from torchbutterfly._compress.calibration.sensitivity import Sensitivity, measure_sensitivity
-from torchbutterfly._compress.calibration.shelf import Shelf
 from torchbutterfly._compress.interception import Subject
 from torchbutterfly._compress.processes import Processes
 from torchbutterfly._compress.units.proofs import find_couplings
 from torchbutterfly._compress.units.tracing import Trace
 from torchbutterfly._compress.units.unit import Coupling, Kind, Part, Unit, units_of
 from torchbutterfly._evaluate.outputs import gives_logits
+from torchbutterfly._models.shelf import Shelf
 from torchbutterfly._models.sites import Site
 
 

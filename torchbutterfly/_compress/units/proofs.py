@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbutterfly._compress.calibration.shelf import Shelf, Shelved
 from torchbutterfly._compress.interception import Interceptor, Subject
 from torchbutterfly._compress.units import proposals
 from torchbutterfly._compress.units.channels import changed_basis, widened
 from torchbutterfly._compress.units.tracing import Trace
 from torchbutterfly._compress.units.unit import Coupling, Kind, Part
+from torchbutterfly._models.shelf import Shelf, Shelved
 from torchbutterfly._models.sites import Site
 
 _Change = Callable[[Tensor], Tensor]

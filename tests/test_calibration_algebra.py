@@ -1,0 +1,99 @@
+"""The operators and the sums behind calibration, against dense algebra in double precision."""
+
+import itertools
+
+import pytest
+import torch
+from reference import relative
+from torch.testing import assert_close
+
+import torchbutterfly as tb
+from torchbutterfly._compress import budget, families
+from torchbutterfly._compress.calibration.covariances import Moments
+from torchbutterfly._compress.calibration.rows import choose_rows
+from torchbutterfly._compress.calibration.sensitivity import _probed
+from torchbutterfly._compress.menu import Option
+from torchbutterfly._models.shelf import temporary_shelf
+
+ops = torch.ops.torchbutterfly
+
+
+def covariance(*shape):
+    rows = torch.randn(*shape, 2 * shape[-1], dtype=torch.double)
+    return rows @ rows.mT
+
+
+@pytest.mark.parametrize("inputs", [1, 20, 300])
+def test_dropping_inputs_costs_what_least_squares_says(inputs):
+    weight, g, h = torch.randn(9, inputs, dtype=torch.double), covariance(9), covariance(inputs)
+
+    def loss(dropped):
+        kept = [i for i in range(inputs) if i not in dropped]
+        rest = h - h[:, kept] @ torch.linalg.solve(h[kept][:, kept], h[kept])
+        return float((g @ weight @ rest @ weight.T).trace())
+
+    order, losses = (values.tolist() for values in ops.elimination_order(weight, g, h))
+    assert sorted(order) == list(range(inputs))
+    for count in {1, inputs // 2, inputs}:
+        assert sum(losses[:count]) == pytest.approx(loss(order[:count]), abs=1e-8)
+    for step in range(min(inputs, 20) if inputs <= 20 else 1):
+        assert order[step] == min(order[step:], key=lambda i: loss([*order[:step], i]))
+
+
+def test_paired_bases_give_the_best_product_of_each_rank():
+    x, y = covariance(3, 8), covariance(3, 8)
+    a, b, worth = ops.paired_bases(x, y)
+    optimum = torch.linalg.eigvals(x @ y).real.sort(descending=True).values
+    assert_close(worth, optimum)
+    for rank in (3, 8):
+        error = torch.eye(8) - a[:, :rank].mT @ b[:, :rank]
+        assert_close((error.mT @ x @ error * y).sum((1, 2)), optimum[:, rank:].sum(1))
+
+
+@pytest.mark.parametrize("is_diagonal", [False, True])
+def test_the_spectrum_is_what_low_rank_leaves(is_diagonal):
+    weight, g, h = torch.randn(12, 7, dtype=torch.double), covariance(12), covariance(7)
+    g = g.diagonal().diag() if is_diagonal else g
+    expected = torch.linalg.eigvals(weight.T @ g @ weight @ h).real.sort(descending=True).values
+    assert_close(ops.weighted_spectrum(weight, g.diagonal() if is_diagonal else g, h), expected)
+
+
+def test_the_probe_has_the_curvature_of_the_divergence():
+    logits = torch.randn(6)
+    probes = _probed(logits.expand(100_000, 6), True, torch.Generator().manual_seed(0))
+    chances = logits.softmax(0)
+    assert relative(probes.T @ probes / len(probes), chances.diag() - chances.outer(chances)) < 0.02
+
+
+def test_drawn_rows_stand_for_all_and_padding_has_no_weight():
+    x, is_real = torch.randn(400, 50, 5) @ torch.randn(5, 5) + 100, torch.arange(50) < 30
+    x[:, ~is_real] = 1e4
+    gradients = torch.randn(400, 50, 3).sign() * is_real[:, None]
+    with temporary_shelf(0) as shelf:
+        generator = torch.Generator().manual_seed(0)
+        choice, rows = choose_rows(gradients, is_real.expand(400, 50), 4000, generator, shelf)
+        moments = Moments(torch.full((5,), 99.0), 0, 1, True)
+        moments.add(0, choice, choice.of(x.flatten(0, 1)))
+    real = x[:, is_real].flatten(0, 1).double()
+    assert 3700 < len(rows) < 4700
+    for share in (0.0, 0.5):
+        assert relative(moments.summary(share).covariance, real.T.cov()) < 0.1
+        assert relative(moments.summary(share).mean, real.mean(0)) < 1e-3
+
+
+def test_the_budget_is_shared_as_trying_everything_would():
+    menus = [[Option(n, scale / n, (), ()) for n in range(1, 9)] for scale in (1.0, 3.1, 17.0)]
+    for weights in range(3, 25):
+        fitting = [c for c in itertools.product(*menus) if sum(o.weights for o in c) <= weights]
+        best = min(sum(option.loss for option in choice) for choice in fitting)
+        assert sum(o.loss for o in budget.best_options(menus, weights)) == pytest.approx(best)
+
+
+def test_the_limit_on_refinement_is_known_beforehand():
+    large, within = (tb.Architecture.low_rank(rows, 1, 1) for rows in (32768, 32767))
+    assert families.is_refinable(within)
+    assert not families.is_refinable(large)
+    with pytest.raises(ValueError, match="too large to refine"):
+        tb.factorize(torch.ones(1, 1), large, refine=1)
+    with pytest.raises(ValueError, match="must be finite"):  # the check that comes next
+        tb.factorize(torch.full((1, 1), torch.nan), within, refine=1)

@@ -1,0 +1,49 @@
+"""A Hugging Face model and what prepares its inputs, from a folder or a hub name."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torchbutterfly._cli.output import tell
+from torchbutterfly._integrations.pretrained import open_model, recorded_layout
+
+_TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json")
+_IMAGE_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
+
+
+def _preprocessor(source: str, kind: str, files: tuple[str, ...]) -> Any:
+    """None if the model comes without one. transformers would make up an empty tokenizer."""
+    import transformers
+    from transformers.utils.hub import has_file
+
+    if not any(has_file(source, name) for name in files):
+        return None
+    return getattr(transformers, kind).from_pretrained(source, trust_remote_code=False)
+
+
+class Preprocessors(NamedTuple):
+    source: str
+    tokenizer: Any
+    image_processor: Any
+
+    @classmethod
+    def of(cls, source: str) -> Preprocessors:
+        return cls(
+            source,
+            _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES),
+            _preprocessor(source, "AutoImageProcessor", _IMAGE_PROCESSOR_FILES),
+        )
+
+    @property
+    def parts(self) -> list[Any]:
+        return [part for part in (self.tokenizer, self.image_processor) if part is not None]
+
+
+def opened(source: str, config: Any) -> Any:
+    is_compressed = recorded_layout(config, source) is not None
+    model, missing = open_model(source, config)
+    if missing and is_compressed:
+        raise ValueError(f"{source} lacks the weights {missing[:3]}: save the model again")
+    if missing:
+        tell(f"{source} lacks {len(missing)} tensors, such as {missing[0]}: they are random")
+    return model
