@@ -1,4 +1,4 @@
-"""Quality against size and latency for two real models, beside three baselines.
+"""The quality and cost of `compress` on four real models, beside whitened SVD at the same size.
 
 TORCHBUTTERFLY_DATA=FOLDER python benchmarks/compress.py [--write] [SECTION ...]
 """
@@ -6,37 +6,31 @@ TORCHBUTTERFLY_DATA=FOLDER python benchmarks/compress.py [--write] [SECTION ...]
 import copy
 import fnmatch
 import functools
+import json
+import resource
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import tasks
 import torch
-from timing import DOCS, interleaved, machine, markdown, publish, run_sections
+from timing import publish_row, run_sections
 from torch import Tensor, nn
 
 import torchbutterfly as tb
 
-SAMPLES = 1024
+HEADER = ["model", "keep", "dense", "whitened SVD", "compress", "speed-up", "time", "passes"]
+# Takes the share to keep. Returns the compressed model, and its report as a dict.
+Compressor = Callable[[float], tuple[nn.Module, dict[str, Any]]]
 
 
-class Result(NamedTuple):
-    method: str
-    keep: float
-    scores: tuple[float, ...]
-    seconds: float
-    model: nn.Module
-
-
-def sized(blocks: int, keep: float) -> Callable[[str, nn.Linear], tb.Architecture]:
-    """Monarch at that share of the weights; with one block it is low rank."""
-
-    def architecture(_: str, layer: nn.Linear) -> tb.Architecture:
-        m, n = layer.weight.shape
-        rank = int(keep * m * n / (blocks * (m + n)))
-        return tb.Architecture.monarch(m, n, (blocks, blocks), rank)
-
-    return architecture
+def weight_of(layer: nn.Module) -> Tensor:
+    """As (out, in), which GPT-2's layers are not."""
+    return layer.weight if isinstance(layer, nn.Linear) else layer.weight.T
 
 
 @torch.no_grad()
@@ -49,7 +43,7 @@ def input_covariances(task: tasks.Task, batches: list[Any]) -> dict[str, Tensor]
 
     model = copy.deepcopy(task.model)
     for name, module in model.named_modules():
-        if isinstance(module, nn.Linear) and fnmatch.fnmatch(name, task.include):
+        if type(module).__name__ in ("Linear", "Conv1D") and fnmatch.fnmatch(name, task.include):
             module.register_forward_pre_hook(functools.partial(add, name))
     for batch in batches:
         mask = None if isinstance(batch, Tensor) else batch["attention_mask"].bool()
@@ -57,124 +51,92 @@ def input_covariances(task: tasks.Task, batches: list[Any]) -> dict[str, Tensor]
     return sums
 
 
-def results_for(task: tasks.Task, keeps: tuple[float, ...]) -> Iterator[Result]:
-    batches = task.batches(SAMPLES)
-    covariances = input_covariances(task, batches)
+def whitened_svd(dense: nn.Module, covariances: dict[str, Tensor], keep: float) -> nn.Module:
+    """Each layer at the same share of its weights, and of the best rank for its inputs."""
+    model = copy.deepcopy(dense)
+    for name, covariance in covariances.items():
+        layer = model.get_submodule(name)
+        m, n = weight_of(layer).shape
+        chain = tb.Architecture.low_rank(m, n, int(keep * m * n / (m + n)))
+        matrix = tb.factorize(weight_of(layer), chain, input_cov=covariance)
+        model.set_submodule(name, tb.ButterflyLinear.from_matrix(matrix, layer.bias))
+    return model
 
-    def plain(blocks: int, model: nn.Module, keep: float) -> None:
-        tb.compress(model, keep, include=task.include, architecture=sized(blocks, keep))
 
-    def whitened(model: nn.Module, keep: float) -> None:
-        for name, covariance in covariances.items():
-            dense = model.get_submodule(name)
-            chain = sized(1, keep)(name, dense)
-            layer = tb.ButterflyLinear.from_linear(dense, chain, input_cov=covariance)
-            model.set_submodule(name, layer)
+@torch.no_grad()
+def seconds_of_a_pass(task: tasks.Task, batches: list[Any]) -> float:
+    """Of the dense model over the batches, from every tenth of them."""
+    task.forward(task.model, batches[0])
+    some, start = batches[::10], time.perf_counter()
+    for batch in some:
+        task.forward(task.model, batch)
+    return (time.perf_counter() - start) * len(batches) / len(some)
 
-    def calibrated(model: nn.Module, keep: float) -> None:
-        tb.compress(model, keep, calibration=batches, forward=task.forward, include=task.include)
 
-    def distilled(model: nn.Module, _keep: float) -> None:
-        tb.distill(model, task.model, task.batches(None), forward=task.forward)
+def measure(
+    name: str,
+    task: tasks.Task,
+    samples: int,
+    keeps: Sequence[float],
+    write: bool,
+    *,
+    whitening_samples: int | None = None,
+    compressor: Compressor | None = None,
+) -> None:
+    batches = task.batches(samples)
 
-    methods = {
-        "plain Monarch 4×4": functools.partial(plain, 4),
-        "plain SVD": functools.partial(plain, 1),
-        "SVD whitened by the inputs": whitened,
-        "compress": calibrated,
-        "compress, then one epoch of distill": distilled,
-    }
-    yield Result("dense", 1, task.score(task.model), 0, task.model)
+    def in_python(keep: float) -> tuple[nn.Module, dict[str, Any]]:
+        model = copy.deepcopy(task.model)
+        options = {"calibration": batches, "forward": task.forward, "include": task.include}
+        print(report := tb.compress(model, keep, **options), flush=True)
+        return model, report.to_dict()
+
+    def scored(model: nn.Module) -> str:
+        scores = (f"{x:.3f}" if x < 10 else f"{x:.2f}" for x in task.score(model))
+        print(cell := " / ".join(scores), flush=True)
+        return cell
+
+    results, one_pass = [], seconds_of_a_pass(task, batches)
     for keep in keeps:
-        model = task.model
-        for name, method in methods.items():
-            model = copy.deepcopy(model if method is distilled else task.model)
-            start = time.perf_counter()
-            method(model, keep)
-            seconds = time.perf_counter() - start
-            result = Result(name, keep, task.score(model), seconds, model)
-            print(name, keep, cell(result), flush=True)
-            yield result
-
-
-def cell(result: Result) -> str:
-    scores = " / ".join(
-        f"{score:.3f}" if score < 1.01 else f"{score:.2f}" for score in result.scores
-    )
-    return f"{scores} ({result.seconds:.0f} s)" if "compress" in result.method else scores
-
-
-def plot(task: tasks.Task, results: list[Result], panels: Any, label: str) -> list[float]:
-    """Returns each result's speed-up over the dense model."""
-    batch = task.batches(tasks.BATCH)[0]
-    with torch.no_grad():
-        calls = {
-            str(i): functools.partial(task.forward, r.model, batch) for i, r in enumerate(results)
-        }
-        times = list(interleaved(calls, rounds=15).values())
-    for method in dict.fromkeys(result.method for result in results):
-        own = [index for index, result in enumerate(results) if result.method == method]
-        quality = [results[index].scores[-1] for index in own]
-        panels[0].plot([results[index].keep for index in own], quality, "o-", label=method)
-        panels[1].plot([times[index] * 1e3 for index in own], quality, "o-")
-    panels[0].set(xlabel="share of the encoder's weights kept", ylabel=label, xscale="log")
-    panels[1].set(xlabel=f"ms for a batch of {tasks.BATCH}", xlim=(0, None))
-    keeps = sorted({result.keep for result in results})
-    panels[0].set_xticks(keeps, list(map(str, keeps)))
-    panels[0].minorticks_off()
-    return [times[0] / seconds for seconds in times]
-
-
-def quality(write: bool) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 6.5), layout="constrained")
-    cases = [
-        ("MiniLM", tasks.minilm(), (0.5, 0.25), "MiniLM: cosine to the dense embedding"),
-        ("ViT", tasks.fashion_vit(), (0.1, 0.05), "ViT: test accuracy, %"),
-    ]
-    columns: dict[str, dict[str, str]] = {}
-    for (name, task, keeps, label), panels in zip(
-        cases, figure.subplots(2, 2, sharey="row"), strict=True
-    ):
-        results = list(results_for(task, keeps))
-        for result, speedup in zip(results, plot(task, results, panels, label), strict=True):
-            for keep in keeps if result.keep == 1 else (result.keep,):
-                column = columns.setdefault(f"{name}, keep {keep}", {})
-                column[result.method] = cell(result)
-                if result.method.endswith("distill"):
-                    column["speed-up of the whole model"] = f"{speedup:.1f}×"
-    rows = [
-        [row, *(column[row] for column in columns.values())] for row in next(iter(columns.values()))
-    ]
-    publish(
-        "compress.md", "quality", f"{markdown(['method', *columns], rows)}\n\n{machine()}.", write
-    )
-    if write:
-        figure.legend(
-            *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3
-        )
-        figure.savefig(DOCS / "figures" / "compress.png", dpi=100)
-
-
-def cost(write: bool) -> None:
-    """With random weights and images, since only the time is of interest."""
-    from transformers import ViTConfig, ViTForImageClassification
-
-    dense, rows = ViTForImageClassification(ViTConfig(num_labels=1000)).eval(), []
-    for label, images in (("none", None), ("256 images", torch.randn(256, 3, 224, 224).split(8))):
-        model, start = copy.deepcopy(dense), time.perf_counter()
-        tb.compress(model, 0.25, calibration=images)
+        start = time.perf_counter()
+        model, report = (compressor or in_python)(keep)
         seconds = time.perf_counter() - start
-        with torch.no_grad():
-            x = torch.randn(1, 3, 224, 224)
-            times = interleaved(
-                {"dense": functools.partial(dense, x), "small": functools.partial(model, x)}
-            )
-        rows.append([label, f"{seconds:.0f} s", f"{times['dense'] / times['small']:.1f}×"])
-    header = ["calibration of a ViT-B/16, keep 0.25", "time to compress", "speed-up at batch 1"]
-    publish("compress.md", "cost", markdown(header, rows), write)
+        costs = [f"{report['speedup']:.2f}×", f"{seconds:.0f} s", f"{seconds / one_pass:.1f}"]
+        print(costs, flush=True)
+        results.append([scored(model), *costs])
+    covariances = input_covariances(task, task.batches(whitening_samples or samples))
+    for keep, cells in zip(keeps, results, strict=True):
+        baselines = map(scored, (task.model, whitened_svd(task.model, covariances, keep)))
+        publish_row("compress.md", "quality", HEADER, [name, str(keep), *baselines, *cells], write)
+
+
+def vit_base(write: bool) -> None:
+    """By the command, in a process of its own, which shows its peak memory too."""
+
+    def by_command(keep: float) -> tuple[nn.Module, dict[str, Any]]:
+        photos = tasks.data_folder("imagenet") / "calibration"
+        command = ["compress", tasks.VIT_BASE, out, "--keep", keep, "--calibration", photos]
+        subprocess.run([sys.executable, "-m", "torchbutterfly", *map(str, command)], check=True)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        print(f"peak memory, with the model and the photos: {peak / 2**20:.1f} GiB", flush=True)
+        return tb.from_pretrained(out), json.loads((out / "report.json").read_text())
+
+    with tempfile.TemporaryDirectory() as folder:
+        out, task = Path(folder, "small"), tasks.vit_base()
+        measure("ViT-B/16", task, 1000, [0.5], write, whitening_samples=128, compressor=by_command)
+
+
+def deit_tiny(write: bool) -> None:
+    measure("DeiT-Tiny", tasks.deit_tiny(), 1000, [0.5, 0.7], write, whitening_samples=128)
+
+
+def minilm(write: bool) -> None:
+    measure("MiniLM", tasks.minilm(), 1024, [0.5, 0.25], write)
+
+
+def distilgpt2(write: bool) -> None:
+    measure("DistilGPT2", tasks.distilgpt2(), 128, [0.75], write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, quality, cost)
+    run_sections(__doc__, vit_base, deit_tiny, minilm, distilgpt2)

@@ -116,7 +116,7 @@ def imagenet_classifier(source: str | Path, scored: int) -> Task:
         model,
         "*layer*",
         lambda model, batch: model(batch).logits,
-        lambda count: list(photos("calibration", count, source)[0].split(BATCH)),
+        lambda count: list(photos("calibration", count, source)[0].split(16)),
         score,
     )
 

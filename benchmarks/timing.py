@@ -63,6 +63,17 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
         (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
 
 
+def publish_row(
+    page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
+) -> None:
+    """As `publish`, for one row of a table. It replaces the row that has the same first two cells."""
+    text = (DOCS / page).read_text(encoding="utf-8")
+    lines = text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0].splitlines()
+    old = [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]
+    rows = {tuple(cells[:2]): cells for cells in (*old, row)}
+    publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{machine()}.", write)
+
+
 def run_sections(description: str, *sections: Callable[[bool], None]) -> None:
     """A benchmark's command line. Each section takes whether to write its result to the docs."""
     by_name = {section.__name__: section for section in sections}

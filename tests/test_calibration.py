@@ -194,7 +194,7 @@ def test_what_is_too_large_to_refine_is_said_before_any_batch_is_read():
     with pytest.raises(ValueError, match="'0' needs refinement"):
         tb.compress(model, 0.6, calibration=batches(), architecture=lambda *_: bases)
     with pytest.warns(UserWarning, match="too large to refine"):
-        assert tb.compress(model, 0.8, calibration=correlated(10, 4)).output_error < 0.1
+        assert tb.compress(model, 0.8, calibration=correlated(10, 4)).agreement > 0.95
 
 
 class Blocks(nn.Module):

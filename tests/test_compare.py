@@ -51,7 +51,7 @@ def test_other_outputs_against_scipy(count):
     reference, x = mlp(), torch.randn(count, 32)
     model = noisy(reference)
     found = tb.compare(model, reference, x.split(64))
-    cosines = functional.cosine_similarity(model(x), reference(x)).detach()
+    cosines = functional.cosine_similarity(model(x), reference(x)).detach().double()
     low, high = scipy.stats.ttest_1samp(cosines, 0).confidence_interval()
     assert (found.agreement_kind, found.divergence) == ("cosine", None)
     assert found.agreement == pytest.approx(float(cosines.mean()))

@@ -53,7 +53,7 @@ def test_a_rate_that_ruins_the_student_is_undone(pair):
     student, teacher = pair
     state = state_of(student)
     with pytest.warns(UserWarning, match="unchanged"):
-        tb.distill(student, teacher, correlated(20, 32), lr=30)
+        tb.distill(student, teacher, correlated(20, 32), lr=1)
     assert state_of(student) == state
 
 

@@ -19,6 +19,8 @@ fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] =
     _library.fixed_support.default
 )
 add_gram: Callable[[Tensor, Tensor], None] = _library.add_gram.default
+whiten_rows: Callable[[Tensor, Tensor], Tensor] = _library.whiten_rows.default
+group_rows: Callable[[Tensor, int], Tensor] = _library.group_rows.default
 regression: Callable[[Tensor, Tensor], Tensor] = _library.regression.default
 weighted_spectrum: Callable[[Tensor, Tensor, Tensor], Tensor] = _library.weighted_spectrum.default
 paired_bases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] = (

@@ -86,10 +86,12 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> paired_bases(const at::Tensor& x_
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   library.def("add_gram(Tensor(a!) gram, Tensor rows) -> ()");
+  library.def("whiten_rows(Tensor matrix, Tensor covariance) -> Tensor");
   library.def("regression(Tensor covariance, Tensor cross_covariance) -> Tensor");
   library.def("weighted_spectrum(Tensor matrix, Tensor output_cov, Tensor input_cov) -> Tensor");
   library.def("paired_bases(Tensor x_cov, Tensor y_cov) -> (Tensor, Tensor, Tensor)");
   define_without_gradient(library, "add_gram", add_gram);
+  define_without_gradient(library, "whiten_rows", whiten_rows);
   define_without_gradient(library, "regression", regression);
   define_without_gradient(library, "weighted_spectrum", weighted_spectrum);
   define_without_gradient(library, "paired_bases", paired_bases);

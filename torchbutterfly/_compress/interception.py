@@ -24,11 +24,12 @@ StandIns = Mapping[Site, nn.Module]
 def forwards_replaced(forwards: Mapping[nn.Module, Callable[..., Any]]) -> Iterator[None]:
     with ExitStack() as undo:
         for module, forward in forwards.items():
-            if "forward" in vars(module):
-                undo.callback(setattr, module, "forward", module.forward)
+            own = vars(module)  # Module.__setattr__ is slow, and this is done for every run
+            if "forward" in own:
+                undo.callback(own.update, forward=own["forward"])
             else:
-                undo.callback(vars(module).pop, "forward", None)
-            module.forward = forward
+                undo.callback(own.pop, "forward", None)
+            own["forward"] = forward
         yield
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchbutterfly._compress.calibration.capture import Call, Stream
@@ -25,15 +27,13 @@ class Aims:
         """Runs the dense stream through the block."""
         self._work, self._cuts = work, cuts
         self._aims: dict[Site, dict[tuple[int, int], list[Shelved]]] = defaultdict(dict)
-        # Routing may send other rows to an expert once earlier layers change. Its rows come as a
-        # plain matrix, so for such layers the dense model's own are kept to fall back on.
-        self._fallbacks: dict[Site, Moments] = {}
+        # Sums over the dense model's own rows, where they are of use: to make up for dropped inputs,
+        # and for plain matrices of rows, since routing may change an expert's in the other stream.
+        self._dense_moments: dict[Site, Moments] = {}
         dense.unsettled -= set(cuts)
         with work.processes.together():
             for batch in range(len(dense.batches)):
-                for call in dense.calls(
-                    batch, work.call_counts(list(cuts), batch), {}, runs_on=True
-                ):
+                for call in dense.calls(batch, work.rows_of(cuts, batch), {}, runs_on=True):
                     self._keep(batch, call)
 
     def _new_moments(self, site: Site) -> Moments:
@@ -44,62 +44,55 @@ class Aims:
     def _choice(self, batch: int, call: Call) -> RowChoice:
         return self._work.sensitivity[call.site].rows[batch][call.number]
 
-    def _outputs(self, batch: int, call: Call, values: Tensor) -> Rows:
-        tokens, pooled = self._choice(batch, call).of(call.site.output_rows(values))
-        side = self._cuts[call.site].outputs
-        return side.values(tokens), side.values(pooled)
-
     def _keep(self, batch: int, call: Call) -> None:
         assert call.output is not None
-        site, choice = call.site, self._choice(batch, call)
-        total = call.output if call.residual is None else call.output + call.residual
-        rows = self._outputs(batch, call, total)
-        self._aims[site][batch, call.number] = list(map(self._work.shelf.put, rows))
-        if call.input.ndim == 2:
-            if site not in self._fallbacks:
-                self._fallbacks[site] = self._new_moments(site)
-            tokens, pooled = map(self._cuts[site].inputs.values, choice.of(call.input))
-            outputs = self._outputs(batch, call, call.output)
-            self._fallbacks[site].add(batch, choice, (tokens, pooled), outputs)
+        site, cut = call.site, self._cuts[call.site]
+        outputs = _each(cut.outputs.values, call.output)
+        aim = outputs
+        if call.residual is not None:
+            aim = _each(torch.add, outputs, _each(cut.outputs.values, call.residual))
+        self._aims[site][batch, call.number] = list(map(self._work.shelf.put, aim))
+        if cut.inputs.kept is not None or not call.has_tokens:
+            if site not in self._dense_moments:
+                self._dense_moments[site] = self._new_moments(site)
+            inputs = _each(cut.inputs.values, call.input)
+            self._dense_moments[site].add(batch, self._choice(batch, call), inputs, outputs)
 
     def _add(self, moments: Moments, batch: int, call: Call) -> None:
-        site, choice = call.site, self._choice(batch, call)
-        # The layers before it have changed the basis already.
-        inputs, pooled_inputs = map(
-            self._cuts[site].inputs.select, choice.of(site.input_rows(call.input))
-        )
-        aim, pooled_aim = (shelved.get() for shelved in self._aims[site][batch, call.number])
+        cut = self._cuts[call.site]
+        aim = _each(Shelved.get, self._aims[call.site][batch, call.number])
         if call.residual is not None:
-            there, pooled_there = self._outputs(batch, call, call.residual)
-            aim, pooled_aim = aim - there, pooled_aim - pooled_there
-        moments.add(batch, choice, (inputs, pooled_inputs), (aim, pooled_aim))
-
-    def _lines_up(self, batch: int, calls: Sequence[Call], site: Site) -> bool:
-        counts = [choice.count for choice in self._work.sensitivity[site].rows.get(batch, ())]
-        own = [call.input for call in calls if call.site is site]
-        return [len(site.input_rows(x)) for x in own] == counts and all(
-            x.sum().isfinite() for x in own
-        )
+            aim = _each(torch.sub, aim, _each(cut.outputs.values, call.residual))
+        inputs = _each(cut.inputs.select, call.input)  # in the new basis already
+        moments.add(batch, self._choice(batch, call), inputs, aim)
 
     def moments(
         self, stream: Stream, stage: Sequence[Site], stand_ins: StandIns
-    ) -> dict[Site, Moments]:
-        """Runs the compressed stream as far as these layers."""
+    ) -> dict[Site, tuple[Moments | None, Moments]]:
+        """Runs the compressed stream as far as these layers. Gives the dense sums, and its own."""
         work, moments = self._work, {site: self._new_moments(site) for site in stage}
-        strayed = set()
+        missing = Counter({site: len(self._aims[site]) for site in stage})
         with work.processes.together():
             for batch in range(len(stream.batches)):
-                calls = stream.calls(
-                    batch, work.call_counts(stage, batch), stand_ins, runs_on=False
-                )
-                astray = {site for site in stage if not self._lines_up(batch, calls, site)}
-                strayed |= astray
-                for call in calls:
-                    if call.site not in astray:
+                for call in stream.calls(
+                    batch, work.rows_of(stage, batch), stand_ins, runs_on=False
+                ):
+                    if call.input[0].sum().isfinite():
                         self._add(moments[call.site], batch, call)
+                        missing[call.site] -= 1
+        found: dict[Site, tuple[Moments | None, Moments]] = {}
         for site in stage:
-            self._aims.pop(site, None)
-            fallback = self._fallbacks.pop(site, moments[site])
-            moments[site] = fallback if site in strayed else moments[site]
+            del self._aims[site]
+            dense = self._dense_moments.pop(site, None)
+            if any(work.processes.gather(dense is not None)):
+                dense = dense or self._new_moments(site)
+                work.processes.add_up(dense.grams, dense.crosses)
             work.processes.add_up(moments[site].grams, moments[site].crosses)
-        return moments
+            is_rerouted = any(work.processes.gather(missing[site]))
+            found[site] = (None, dense) if dense and is_rerouted else (dense, moments[site])
+        return found
+
+
+def _each(function: Callable[..., Tensor], *pairs: Iterable[Any]) -> Rows:
+    tokens, pooled = map(function, *pairs)
+    return tokens, pooled

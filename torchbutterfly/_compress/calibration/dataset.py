@@ -81,13 +81,9 @@ class Splits:
         return splits
 
 
-def in_pieces(batches: list[Any], values_per_input: float) -> list[Any]:
-    """Cut so that the widest layer's output, so many times the input's size, stays small."""
-    parts = (
-        input_size(batch) * values_per_input / settings.VALUES_IN_A_TENSOR for batch in batches
-    )
-    cuts = map(_cut, batches, (max(1, math.ceil(count)) for count in parts))
-    return [piece for pieces in cuts for piece in pieces]
+def in_pieces(batches: list[Any], largest: float) -> list[Any]:
+    """Cut to an `input_size` of that much, or to single samples."""
+    return [p for batch in batches for p in _cut(batch, math.ceil(input_size(batch) / largest))]
 
 
 def input_size(batch: Any) -> int:

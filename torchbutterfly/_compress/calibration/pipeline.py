@@ -24,13 +24,14 @@ from torchbutterfly._models.sites import Site
 
 
 def fit_in_order(work: Workspace, plan: Mapping[Site, Order]) -> dict[Site, Fit]:
-    dense, compressed = (work.stream(list(plan), work.batches) for _ in range(2))
+    dense = work.stream(list(plan), work.batches)
+    compressed = work.stream(list(plan), work.batches, revisits=True)
     fits: dict[Site, Fit] = {}
     layers: dict[Site, nn.Module] = {}
     spare = 0  # weights that earlier layers were given and could not use
 
     def fit(site: Site) -> Fit:
-        problem = regressed(cuts[site], moments[site], work.sensitivity[site].output_cov)
+        problem = regressed(cuts[site], *moments[site], work.sensitivity[site].output_cov)
         return _best_fit(problem, plan[site], spare // len(stage))
 
     for block in work.processes.tracked(work.blocks, "fitting in order"):
@@ -58,7 +59,12 @@ def _best_fit(problem: Problem, order: Order, spare: int) -> Fit:
     else:
         chains = [order.chain, *families.richer(*order.cut.shape, order.chain.num_params + spare)]
         # A chainable one is optimal, or gains too little from refinement to change the outcome.
-        rivals = (problem.solve(c, 0 if c.is_chainable else settings.SWEEPS) for c in chains)
+        rivals = (
+            problem.solve(c, 0)
+            if c.is_chainable
+            else problem.solve(c, settings.SWEEPS, groups=True)
+            for c in chains
+        )
         best = min(rivals, key=lambda fit: fit.weighted_error or 0.0)
     error = math.hypot(best.weighted_error or 0.0, order.cut_error)
     return dataclasses.replace(best, weighted_error=error)

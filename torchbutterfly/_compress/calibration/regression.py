@@ -57,8 +57,8 @@ class _Regression:
         return loss
 
 
-def regressed(cut: Cut, moments: Moments, gradients: Tensor) -> Problem:
-    weight, output_cov = cut.weight, cut.output_cov(gradients)
+def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Tensor, float]:
+    """Also returns the share of pooled rows that did best."""
     regression = _Regression(weight, moments, output_cov)
     ridges, shares = settings.RIDGES, settings.POOLED_SHARES
     ridge, share = ridges[len(ridges) // 2], shares[len(shares) // 2]
@@ -66,7 +66,15 @@ def regressed(cut: Cut, moments: Moments, gradients: Tensor) -> Problem:
         ridge = descend(lambda r: regression.held_out_loss(r, share), ridges, ridge)
         if moments.weight(kind=1) > 0:
             share = descend(lambda s: regression.held_out_loss(ridge, s), shares, share)
-    target = weight + regression.change(ridge, share)
+    return weight + regression.change(ridge, share), share
+
+
+def regressed(cut: Cut, dense: Moments | None, moments: Moments, gradients: Tensor) -> Problem:
+    """Dropped inputs are made up for first, on the `dense` model's rows, which are less noisy."""
+    weight, output_cov = cut.weight, cut.output_cov(gradients)
+    if dense is not None and cut.inputs.kept is not None:
+        weight = _improved(weight, dense, output_cov)[0]
+    target, share = _improved(weight, moments, output_cov)
     mean, _, mean_output, _ = moments.summary(share)
     if moments.weight() == 0 and cut.bias is not None:
         mean_output = cut.bias + weight @ mean

@@ -31,19 +31,16 @@ class Keeping(enum.Enum):
     NONE = enum.auto()  # for blocks that pass on state by other means: nothing is skipped
 
 
-def skippable_blocks(model: nn.Module) -> dict[nn.Module, nn.Module | None]:
+def outer_blocks(model: nn.Module) -> dict[nn.Module, nn.Module | None]:
     """Each member of a list, with that list. What stands beside lists, like embeddings, has None."""
     blocks: dict[nn.Module, nn.Module | None] = {}
 
     def visit(module: nn.Module, is_outermost: bool) -> None:
-        is_list = isinstance(module, _LISTS)
         for child in module.children():
-            is_composite = bool(child._modules) and not isinstance(
-                child, nn.ModuleList | nn.ModuleDict
-            )
-            if is_list and (is_composite or (is_outermost and not child._modules)):
+            is_worth_it = _is_composite(child) or (is_outermost and not child._modules)
+            if is_worth_it and isinstance(module, _LISTS):
                 blocks[child] = module
-            elif (is_composite or is_outermost) and not _holds_blocks(child):
+            elif is_worth_it and not _holds_blocks(child):
                 blocks[child] = None
             if _holds_blocks(child):
                 visit(child, is_outermost and child not in blocks)
@@ -52,9 +49,22 @@ def skippable_blocks(model: nn.Module) -> dict[nn.Module, nn.Module | None]:
     return blocks
 
 
+def skippable_blocks(model: nn.Module) -> dict[nn.Module, nn.Module | None]:
+    """Those, and their parts: a block's attention need not run again for its MLP."""
+    blocks = outer_blocks(model)
+    members = (block for block, home in blocks.items() if home is not None)
+    parts = (part for block in members for part in block.children() if _is_composite(part))
+    return dict.fromkeys(parts) | blocks
+
+
+def _is_composite(module: nn.Module) -> bool:
+    return bool(module._modules) and not isinstance(module, nn.ModuleList | nn.ModuleDict)
+
+
 def _holds_blocks(module: nn.Module) -> bool:
+    """A short sequence of plain layers, such as an MLP, is not a list of blocks."""
     lists = (inner for inner in module.modules() if isinstance(inner, _LISTS))
-    return any(len(inner) > 3 or any(c._modules for c in inner.children()) for inner in lists)
+    return any(len(inner) > 5 or any(map(_is_composite, inner.children())) for inner in lists)
 
 
 class _Output:
@@ -122,7 +132,10 @@ class Replay:
         if self._is_recording and call.output is None:
             call.inner = []
             self._forget_outdated(block, outer.inner[:position])
-            call.output = _Output(output, self._shelf)
+            with (
+                torch._C.DisableTorchFunction()
+            ):  # a capture must not take this for the model's use
+                call.output = _Output(output, self._shelf)
         return output
 
     def _forget_outdated(self, block: nn.Module, earlier: list[_Call]) -> None:

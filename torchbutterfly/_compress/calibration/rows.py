@@ -29,6 +29,9 @@ class RowChoice:
     roots: Shelved  # of the drawn rows' weights
     pooling: Shelved | None  # (samples, pooled rows, tokens)
 
+    def fits(self, count: int) -> bool:
+        return count == self.count
+
     def of(self, rows: Tensor) -> Rows:
         drawn = widened(rows.index_select(0, self.drawn.get())).mul_(self.roots.get()[:, None])
         if self.pooling is None:
@@ -68,5 +71,4 @@ def choose_rows(
         sketch = torch.randn(width, count, generator=generator, device="cpu").to(gradients)
         mixing = (gradients @ sketch).mT / (sizes[..., None] * count**0.5)
         pooling = shelf.put(mixing.to(torch.bfloat16))
-        rows = torch.cat([rows, gradients.sum(1) / sizes * settings.SUMMED_GRADIENT_SHARE**0.5])
     return RowChoice(len(weights), shelf.put(drawn), shelf.put(roots), pooling), rows

@@ -6,11 +6,13 @@
 ROUND_OF_BATCHES = 10
 # Batches are cut so that no layer's output has more values than this. Larger tensors cost memory,
 # and time too, since the allocator returns each to the system.
-VALUES_IN_A_TENSOR = 6 << 20
+VALUES_IN_A_TENSOR = 5 << 20
+# Nor more rows than this, which keeps a narrow model's activations in the cache.
+ROWS_IN_A_TENSOR = 3200
 # The share of the fitting samples that rank the channels and estimate their worth.
 MEASURED_SHARE = 0.5
 # All the trial cuts together cost about this many passes over the samples.
-TRIAL_PASSES = 1.0
+TRIAL_PASSES = 0.6
 LEAST_TRIAL_SAMPLES = 8
 # What does not fit in this much memory waits in temporary files.
 SHELF_BYTES = 3 << 29
@@ -18,21 +20,19 @@ SHELF_BYTES = 3 << 29
 # Statistics
 
 # A layer's statistics come from about this many of its rows, drawn by their weight.
-TOKEN_ROWS = 48_000
+TOKEN_ROWS = 40_000
 # This share of the weight is spread evenly. By gradients alone a class token would take nearly
 # all of it, which leaves one row a sample.
 EVEN_SHARE = 0.5
 # Sums over a sample's tokens, which show the errors that its tokens have in common.
 POOLED_ROWS = 12
 POOLED_SHARE = 0.2
-# The weight of the gradient summed over a sample's tokens, for the same reason.
-SUMMED_GRADIENT_SHARE = 0.0
 # As shares of the mean variance. They stand for what the samples did not show.
 INPUT_DAMPING = 0.02
 OUTPUT_DAMPING = 0.3
 # Cross-validation picks one of each for every layer's regression.
-RIDGES = (0.003, 0.015, 0.075, 0.4, 2.0)
-POOLED_SHARES = (0.0, 0.1, 0.3)
+RIDGES = (0.0006, 0.003, 0.015, 0.075, 0.4, 2.0, 10.0)
+POOLED_SHARES = (0.0, 0.1, 0.3, 0.6)
 # Past this many outputs, only the diagonal of the gradients' covariance is kept.
 WIDEST_FULL_COVARIANCE = 8192
 # The inputs' covariance cannot be cut down that way. At this width it takes 4 GiB.
@@ -46,12 +46,14 @@ RANK_STEPS = 64
 # Dropping fewer channels than this would leave the layers slower than dense ones.
 LEAST_DROPPED_SHARE = 0.125
 # Trials use low rank, which is quick to fit. A refined chain of that size has this share of its loss.
-CHAIN_LOSS_SHARE = 0.7
-# A trial on this many samples is trusted as much as the mean of all the trials of its kind.
-TRIAL_PRIOR_SAMPLES = 12
+CHAIN_LOSS_SHARE = 0.65
+# For a unit's worth, the trial of the block next to it counts as half this many samples of its own,
+# that of the one after as a quarter, and so on.
+NEIGHBOUR_SAMPLES = 8
 
 # Fitting
 
-SWEEPS = 8
+# Of refinement. Half as many leave a tenth more loss; twice as many save less than that.
+SWEEPS = 24
 # Halvings of the range of sizes, in a search for `min_agreement`.
 SEARCH_STEPS = 6

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import nn
 
-from torchbutterfly._compress.calibration import dataset
+from torchbutterfly._compress.calibration import dataset, settings
 from torchbutterfly._compress.calibration.capture import Stream, cheapest_keeping
-from torchbutterfly._compress.calibration.replay import Keeping, skippable_blocks
+from torchbutterfly._compress.calibration.replay import Keeping, outer_blocks
+from torchbutterfly._compress.calibration.rows import RowChoice
 from torchbutterfly._compress.calibration.sensitivity import Sensitivity, measure_sensitivity
 from torchbutterfly._compress.interception import Subject
 from torchbutterfly._compress.processes import Processes
@@ -44,7 +45,7 @@ def _blocks(
     twins: Mapping[Site, Site],
 ) -> list[Block]:
     # Outer blocks come first, so each module ends with its innermost one.
-    home = {module: block for block in skippable_blocks(model) for module in block.modules()}
+    home = {module: block for block in outer_blocks(model) for module in block.modules()}
     units = units_of(sites, couplings)
     blocks = []
     for _, group in itertools.groupby(units, lambda unit: home.get(unit.sites[0].module, unit)):
@@ -90,7 +91,11 @@ class Workspace:
             self._keeping = cheapest_keeping(subject, groups, probe, shelf)
         self.is_logits = processes.gather(logits)[0]
         self._couplings = self._shared(couplings)
-        self._growth = trace.widest / dataset.input_size(probe)
+        limits = (
+            settings.VALUES_IN_A_TENSOR / trace.most_values,
+            settings.ROWS_IN_A_TENSOR / trace.most_rows,
+        )
+        self._largest_input = min(limits) * dataset.input_size(probe)
         self.batches = self.in_pieces(self.splits.fitting)
         self.sensitivity: dict[Site, Sensitivity] = {}
         self.unseen: dict[Site, str] = {}
@@ -118,7 +123,7 @@ class Workspace:
         return shared
 
     def in_pieces(self, batches: list[Any]) -> list[Any]:
-        return dataset.in_pieces(batches, self._growth) if self.may_cut else batches
+        return dataset.in_pieces(batches, self._largest_input) if self.may_cut else batches
 
     def measure_gradients(self) -> None:
         # Each neuron has a gate of its own, which leaves their gradients nearly uncorrelated.
@@ -150,8 +155,10 @@ class Workspace:
         twins = {by_name[a]: by_name[b] for a, b in names.items()}
         self.blocks = _blocks(self.subject.model, list(self.sensitivity), self._couplings, twins)
 
-    def stream(self, sites: Sequence[Site], batches: Sequence[Any]) -> Stream:
-        return Stream(self.subject, sites, batches, self._keeping, self.shelf)
+    def stream(
+        self, sites: Sequence[Site], batches: Sequence[Any], revisits: bool = False
+    ) -> Stream:
+        return Stream(self.subject, sites, batches, self._keeping, self.shelf, revisits)
 
-    def call_counts(self, sites: Sequence[Site], batch: int) -> dict[Site, int]:
-        return {site: len(self.sensitivity[site].rows.get(batch, ())) for site in sites}
+    def rows_of(self, sites: Iterable[Site], batch: int) -> dict[Site, list[RowChoice]]:
+        return {site: self.sensitivity[site].rows.get(batch, []) for site in sites}

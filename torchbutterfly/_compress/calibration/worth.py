@@ -49,9 +49,9 @@ def _dense_statistics(work: Workspace, stream: Stream, block: Block) -> dict[Sit
     stream.unsettled -= set(block.sites)
     with work.processes.together():
         for batch in range(len(stream.batches)):
-            for call in stream.calls(batch, work.call_counts(block.sites, batch), {}, runs_on=True):
-                choice = work.sensitivity[call.site].rows[batch][call.number]
-                moments[call.site].add(0, choice, choice.of(call.site.input_rows(call.input)))
+            choices = work.rows_of(block.sites, batch)
+            for call in stream.calls(batch, choices, {}, runs_on=True):
+                moments[call.site].add(0, choices[call.site][call.number], call.input)
     found = {}
     for site in block.sites:
         sums = moments.pop(site)
@@ -60,7 +60,8 @@ def _dense_statistics(work: Workspace, stream: Stream, block: Block) -> dict[Sit
         if sums.weight() == 0:  # only the other samples reach it
             covariance.diagonal().add_(mean.square().mean() + 1e-12)
         inputs = damped(covariance, settings.INPUT_DAMPING)
-        found[site] = Statistics(mean, inputs, work.sensitivity[site].output_cov)
+        gradients = work.sensitivity[site]
+        found[site] = Statistics(mean, inputs, gradients.output_cov, gradients.gram.get())
     return found
 
 
@@ -116,18 +117,21 @@ def _trial_batches(work: Workspace, measured: int) -> list[object]:
 
 
 def _scale_by(trials: Sequence[_Trial], samples: int) -> None:
-    """A trial is noisy, so it is drawn toward the mean of its kind."""
-    if not trials:
-        return
-    typical, reach = statistics.median(t.log_ratio for t in trials), math.log(_WIDEST_CORRECTION)
+    """A trial is noisy, so it is drawn toward those of its kind in the blocks near it."""
     kinds = defaultdict(list)
     for trial in trials:
-        kinds[trial.kind].append(min(max(trial.log_ratio - typical, -reach), reach))
-    trust = samples / (samples + settings.TRIAL_PRIOR_SAMPLES)
-    for trial in trials:
-        own = min(max(trial.log_ratio - typical, -reach), reach)
-        blend = trust * own + (1 - trust) * statistics.fmean(kinds[trial.kind])
-        trial.worth.scales[trial.cut] = math.exp(blend)
+        kinds[trial.kind].append(trial)
+    typical = statistics.median([trial.log_ratio for trial in trials] or [0])
+    reach = math.log(_WIDEST_CORRECTION)
+    for alike in kinds.values():
+        logs = [min(max(trial.log_ratio - typical, -reach), reach) for trial in alike]
+        for place, trial in enumerate(alike):
+            weights = [
+                settings.NEIGHBOUR_SAMPLES / 2 ** min(abs(i - place), 60) for i in range(len(alike))
+            ]
+            weights[place] = samples
+            blend = sum(w * log for w, log in zip(weights, logs, strict=True)) / sum(weights)
+            trial.worth.scales[trial.cut] = math.exp(blend)
 
 
 def measure_worth(work: Workspace, share: float) -> list[Worth]:

@@ -12,6 +12,9 @@ from torchbutterfly import _ops
 from torchbutterfly._compress.units.unit import Coupling, Kind, Part
 from torchbutterfly._models.sites import Site
 
+# The mean that a query attends to is not the mean of all keys, so their own covariance says less.
+_OWN_SHARE_OF_QUERIES, _OWN_SHARE_OF_KEYS = 0.5, 0.25
+
 
 def widened(values: Tensor) -> Tensor:
     return values.detach().to(torch.promote_types(values.dtype, torch.float32))
@@ -19,9 +22,14 @@ def widened(values: Tensor) -> Tensor:
 
 def changed_basis(rows: Tensor, places: Tensor, basis: Tensor) -> Tensor:
     """Multiplies each head's features, at (..., heads, size) `places`, by its own matrix."""
-    result = widened(rows).clone()
-    places = places.to(rows.device)
-    result[..., places] = torch.einsum("...hj,hij->...hi", result[..., places], basis.to(result))
+    rows, first = widened(rows), int(places.flatten()[0])
+    run = torch.arange(first, first + places.numel(), device=places.device)
+    if torch.equal(places.flatten(), run):  # slices are several times faster than indices
+        before, heads, after = rows.tensor_split([first, first + len(run)], -1)
+        heads = torch.einsum("...hj,hij->...hi", heads.unflatten(-1, places.shape), basis.to(rows))
+        return torch.cat([before, heads.flatten(-places.ndim), after], -1)
+    result, places = rows.clone(), places.to(rows.device)
+    result[..., places] = torch.einsum("...hj,hij->...hi", rows[..., places], basis.to(rows))
     return result
 
 
@@ -104,6 +112,7 @@ class Statistics:
     mean: Tensor
     inputs: Tensor
     gradients: Tensor
+    undamped_gradients: Tensor
 
 
 @dataclass(frozen=True)
@@ -122,9 +131,8 @@ def _by_head(covariance: Tensor, places: Tensor) -> Tensor:
     return covariance[places[..., None], places[..., None, :]]
 
 
-def _balanced(covariance: Tensor) -> Tensor:
-    """Each head's block at a trace of 1."""
-    return covariance / covariance.diagonal(0, -2, -1).sum(-1)[..., None, None].clamp_min(1e-30)
+def _traces(blocks: Tensor) -> Tensor:
+    return blocks.diagonal(0, 1, 2).sum(1)[:, None, None].clamp_min(1e-30)
 
 
 def _ranking(order: Tensor, worth: Tensor, bases: tuple[Tensor, Tensor] | None) -> Ranking:
@@ -133,16 +141,29 @@ def _ranking(order: Tensor, worth: Tensor, bases: tuple[Tensor, Tensor] | None) 
     return Ranking(order.flip(0).cpu(), losses.flip(0), bases)
 
 
+def _output_moments(part: Part, found: Statistics, centred: bool) -> Tensor:
+    site, weight = part.site, widened(part.site.matrix)[part.places]
+    covariance = weight @ found.inputs @ weight.mT
+    mean = weight @ found.mean + (0 if site.bias is None else site.bias[part.places])
+    return covariance if centred else covariance + mean[..., None] * mean[:, None]
+
+
 def _rank_scores(queries: Part, keys: Part, statistics: Mapping[Site, Statistics]) -> Ranking:
-    """A query's gradient is a weighted sum of keys less their attended mean, and the reverse."""
-    site, of_queries = queries.site, statistics[queries.site]
-    weight = widened(site.matrix)[queries.places]
-    mean = weight @ of_queries.mean + (0 if site.bias is None else site.bias[queries.places])
-    moments = weight @ of_queries.inputs @ weight.mT + mean[..., None] * mean[:, None]
-    seen_by_keys = _balanced(_by_head(statistics[keys.site].gradients, keys.places))
-    traces = moments.diagonal(0, 1, 2).sum(1)[:, None, None]
+    """A query's gradient is a weighted sum of keys less their attended mean, and the reverse.
+
+    So each side's covariance is known twice: from its own layer, and from the other's gradients.
+    """
+
+    def blend(part: Part, other: Part, own_share: float, size: Tensor | None) -> Tensor:
+        own = _output_moments(part, statistics[part.site], centred=part is keys)
+        felt = _by_head(statistics[other.site].undamped_gradients, other.places)
+        mixed = torch.lerp(felt / _traces(felt), own / _traces(own), own_share)
+        return mixed * (_traces(own) if size is None else size)
+
+    importance = _traces(_by_head(statistics[queries.site].gradients, queries.places))
     basis, dual, worth = _ops.paired_bases(
-        (moments + traces * seen_by_keys) / 2, _by_head(of_queries.gradients, queries.places)
+        blend(queries, keys, _OWN_SHARE_OF_QUERIES, None),
+        blend(keys, queries, _OWN_SHARE_OF_KEYS, importance),
     )
     worth, order = worth.flatten().sort(stable=True)
     return _ranking(order, worth, (basis, dual))

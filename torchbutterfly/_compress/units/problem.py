@@ -6,7 +6,6 @@ import functools
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchbutterfly import _ops
@@ -15,6 +14,8 @@ from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.units.channels import Cut, Statistics, widened
 from torchbutterfly._factorize import factorize
 from torchbutterfly._matrix import ButterflyMatrix
+
+_ELONGATED = 1.5
 
 
 def squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
@@ -79,26 +80,45 @@ class Problem:
     def exactly(self) -> Fit:
         return single_factor(self.cut, self.target, self._bias(self.target))
 
-    def solve(self, architecture: Architecture, sweeps: int) -> Fit:
-        if self.output_cov.ndim == 2:
-            options = {"input_cov": self.input_cov, "output_cov": self.output_cov}
-            matrix = factorize(self.target, architecture, refine=sweeps, **options)  # type: ignore[arg-type]
-        else:
-            matrix = self._with_scaled_rows(architecture, sweeps)
-        dense = matrix.to_dense()
-        error, size = (
-            squared_norm(self.target - dense, self.output_cov, self.input_cov),
-            self._squared_size,
+    def _grouped_maps(self, architecture: Architecture) -> tuple[Tensor | None, Tensor | None]:
+        """Neurons that are alike go in one block. They are on the side that is much the longer."""
+        m, n = self.target.shape
+        if m >= _ELONGATED * n:
+            rows = _ops.whiten_rows(self.target.T, self.input_cov).T
+            return _ops.group_rows(
+                _ops.whiten_rows(rows, _diagonal(self.output_cov)), architecture[0].a
+            ), None
+        if n >= _ELONGATED * m:
+            columns = _ops.whiten_rows(self.target, self.output_cov).T
+            return None, _ops.group_rows(
+                _ops.whiten_rows(columns, _diagonal(self.input_cov)), architecture[-1].a
+            )
+        return None, None
+
+    def solve(self, architecture: Architecture, sweeps: int, groups: bool = False) -> Fit:
+        rows, cols = self._grouped_maps(architecture) if groups else (None, None)
+        fit = functools.partial(
+            factorize,
+            architecture=architecture,
+            input_cov=self.input_cov,
+            refine=sweeps,
+            rows=rows,
+            cols=cols,
         )
-        relative = math.sqrt(max(error, 0) / size) if size > 0 else 0.0
+        if self.output_cov.ndim == 2:
+            matrix = fit(self.target, output_cov=self.output_cov)
+        else:  # scaling the rows spares a square matrix, which for a vocabulary would not fit
+            scales = (self.output_cov / self.output_cov.mean()).sqrt()
+            matrix = fit(self.target * scales[:, None])
+            a, b, _, d = architecture[0]
+            placed = scales.new_ones(a * b * d)
+            placed[slice(None) if matrix.rows is None else matrix.rows] = scales
+            matrix.factors[0].div_(placed.view(a, b, 1, d))
+        dense = matrix.to_dense()
+        error = squared_norm(self.target - dense, self.output_cov, self.input_cov)
+        relative = math.sqrt(max(error, 0) / self._squared_size) if self._squared_size > 0 else 0.0
         return _spread(self.cut, matrix, self._bias(dense), relative)
 
-    def _with_scaled_rows(self, architecture: Architecture, sweeps: int) -> ButterflyMatrix:
-        """A diagonal needs no square matrix, which for a vocabulary would not fit in memory."""
-        scales = (self.output_cov / self.output_cov.mean()).sqrt()
-        scaled = self.target * scales[:, None]
-        matrix = factorize(scaled, architecture, input_cov=self.input_cov, refine=sweeps)
-        a, b, _, d = architecture[0]
-        padded = torch.cat([scales, scales.new_ones(a * b * d - len(scales))])
-        matrix.factors[0].div_(padded.view(a, b, 1, d))
-        return matrix
+
+def _diagonal(covariance: Tensor) -> Tensor:
+    return covariance if covariance.ndim == 1 else covariance.diagonal()

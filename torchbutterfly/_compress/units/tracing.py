@@ -18,13 +18,15 @@ MOST_PRODUCERS = 3
 
 
 class Trace(Interceptor):
-    """
+    """Making one runs the batch.
+
     Attributes:
         sources: for each layer that ran, those whose outputs reach it with no layer between.
         readers: the reverse. None stands for the model's output.
         last_sizes: the last sizes that a layer's output takes on its way, as when heads are split.
         twins: for a layer that has the same input as the one just before it, that one.
-        widest: the number of values in the largest input or output.
+        most_values: in any layer's input or output, or in the model's.
+        most_rows: in any layer's.
     """
 
     def __init__(self, subject: Subject, sites: Sequence[Site], batch: Any) -> None:
@@ -33,13 +35,13 @@ class Trace(Interceptor):
         self.readers: dict[Site, set[Site | None]] = defaultdict(set)
         self.last_sizes: dict[Site, set[int]] = defaultdict(set)
         self.twins: dict[Site, Site] = {}
-        self.widest = 0
+        self.most_values = self.most_rows = 1
         self._origins = WeakTensorKeyDictionary()
         self._latest: tuple[Site, Tensor] | None = None
         output = self.run(subject, batch)
         for site in self._origins.get(output, ()):
             self.readers[site].add(None)
-        self.widest = max(self.widest, output.numel())
+        self.most_values = max(self.most_values, output.numel())
 
     def on_site(self, site: Site, input: Tensor) -> Tensor:
         if self._latest is not None and self._latest[1] is input and site not in self.sources:
@@ -50,7 +52,8 @@ class Trace(Interceptor):
             self.readers[source].add(site)
         output = super().on_site(site, input)
         self._origins[output] = frozenset([site])
-        self.widest = max(self.widest, input.numel(), output.numel())
+        self.most_values = max(self.most_values, input.numel(), output.numel())
+        self.most_rows = max(self.most_rows, output.numel() // site.shape[0])
         return output
 
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
