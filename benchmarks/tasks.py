@@ -95,7 +95,7 @@ def photos(split: str, count: int | None, source: str | Path) -> tuple[Tensor, l
 
 
 def imagenet_classifier(source: str | Path, scored: int) -> Task:
-    """Scored on so many validation photos: top-1 accuracy, and the divergence from the dense model."""
+    """Scored on so many validation photos: top-1 accuracy, and divergence from the dense model."""
     model = AutoModelForImageClassification.from_pretrained(source).eval()
 
     @torch.no_grad()

@@ -66,7 +66,7 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
 def publish_row(
     page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
 ) -> None:
-    """As `publish`, for one row of a table. It replaces the row that has the same first two cells."""
+    """As `publish`, for one row of a table. It replaces the one with the same first two cells."""
     text = (DOCS / page).read_text(encoding="utf-8")
     lines = text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0].splitlines()
     old = [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]

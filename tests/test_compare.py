@@ -148,6 +148,19 @@ def test_the_verdicts_samples_have_no_part_in_any_choice(goal):
     assert report.model_params_after == sum(p.numel() for p in model.parameters())
 
 
+def test_batches_that_are_sorted_by_length_all_have_a_say():
+    model, lengths = mlp(), []
+    batches = [torch.randn(20, length, 32) for length in range(1, 13)]
+
+    def forward(model, batch):
+        if isinstance(model[0], tb.ButterflyLinear) and len(batch) == 2:
+            lengths.append(batch.shape[1])
+        return model(batch)
+
+    assert tb.compress(model, 0.5, calibration=batches, forward=forward).samples == 24
+    assert lengths == list(range(1, 13))
+
+
 def test_the_dense_model_is_timed_with_its_fused_path():
     model, seen = nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), []
 

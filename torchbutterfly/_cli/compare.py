@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         type=Path,
         required=True,
-        help="a folder of images, or a text file with one sample a line; best not the calibration's",
+        help="a folder of images, or a text file with one sample a line",
     )
     samples.add_arguments(parser)
 

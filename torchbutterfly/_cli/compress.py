@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--min-agreement",
         metavar="SHARE",
         type=float,
-        help="find the smallest model that agrees this well with the dense one; needs --calibration",
+        help="find the smallest model that agrees this well with MODEL; needs --calibration",
     )
     add(
         "--calibration",

@@ -12,6 +12,7 @@ _COST_OF_AN_OUTPUT = 6
 _EFFICIENCY = 0.8
 # Below this many weights, the call's own cost hides that of the arithmetic.
 _TOO_SMALL_TO_TIME = 64 * 64
+_AFFORDABLE_WIDTH = 2600
 
 
 def is_faster_than_dense(architecture: Architecture, m: int, n: int) -> bool:
@@ -57,6 +58,8 @@ def richer(m: int, n: int, params: int) -> list[Architecture]:
     """What may beat low rank once it is weighted and refined, and still runs fast."""
     # The error is least, and nearly flat, where the middle factor has up to a fifth of the weights.
     counts = [p for p in (16, 12, 8, 6, 4, 3, 2) if 4 * p * p <= m + n and 8 * p <= min(m, n)]
+    # Refinement costs the square of the width between the factors.
+    counts = [p for p in counts if p * params / (m + n) <= max(m + n, _AFFORDABLE_WIDTH)]
     counts = [p for p in counts if m % p == n % p == 0] or counts
     bases = (shared_bases(m, n, params, (p, p)) for p in counts)
 

@@ -1,4 +1,4 @@
-"""Whole layers on threads of their own, which LAPACK's eigensolvers use far better than shared ones."""
+"""Whole layers on threads of their own, since LAPACK's eigensolvers share threads poorly."""
 
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor

@@ -31,6 +31,7 @@ def judged(
             subject.forward,
             processes.tracked(work.in_pieces(work.splits.verdict), "judging"),
             work.is_logits,
+            work.batches,  # the verdict's own may be slivers, whose speed says little
         )
     contests = processes.gather(contest)
     scores = Scores.joined(part.scores for part in contests)
@@ -56,6 +57,6 @@ def advice(found: Comparison | None, min_agreement: float | None, is_changed: bo
     if min_agreement is not None and found.agreement < min_agreement:
         return (
             f"the model reached min_agreement={min_agreement} on the samples that chose its size, "
-            f"but has {found.agreement:.3f} on others. More calibration samples would narrow the gap"
+            f"but has {found.agreement:.3f} on others. More samples would narrow the gap"
         )
     return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -75,10 +75,16 @@ def check_alike(output: Tensor, reference: Tensor) -> None:
 
 
 def run_contest(
-    model: Contender, reference: Contender, forward: Forward, batches: Iterable[Any], logits: bool
+    model: Contender,
+    reference: Contender,
+    forward: Forward,
+    batches: Iterable[Any],
+    logits: bool,
+    batches_to_time: Sequence[Any] = (),
 ) -> Contest:
+    """The speed comes from `batches_to_time`, or else from the same runs as the scores."""
     scores = Scores(logits)
-    kept: list[Any] = []
+    kept = list(batches_to_time)
     turns: list[tuple[float, float]] = []
     for batch in batches:
         (aim, before), (output, after) = (_timed(m, forward, batch) for m in (reference, model))
@@ -91,9 +97,10 @@ def run_contest(
                 "the reference's output is NaN or infinite: remove such batches, or use float32"
             )
         scores.add(by_sample(output, logits), aim, is_real)
-        turns.append((before, after))
-        if len(kept) < _BATCHES_KEPT:
-            kept.append(map_tensors(torch.clone, batch))
+        if not batches_to_time:
+            turns.append((before, after))
+            if len(kept) < _BATCHES_KEPT:
+                kept.append(map_tensors(torch.clone, batch))
     del turns[:1]  # the first calls pay for warming up
     for batch in itertools.cycle(kept):
         seconds = sum(map(sum, turns))

@@ -55,9 +55,8 @@ class Lessons:
             whole = batches if isinstance(batches, Sequence) else map(_copy, batches)
             if not (kept := list(whole)):
                 raise ValueError("batches is empty: pass some, or a generator that is not used up")
-            is_short = len(kept) < settings.ROUND_OF_BATCHES
             # As `compress` does, so that from the same list it holds back what that has not seen.
-            splits = dataset.Splits.of(kept, is_short and dataset.can_be_cut(kept[0], run), False)
+            splits = dataset.Splits.of(kept, dataset.can_be_cut(kept[0], run), False)
             self._training = splits.fitting + splits.verdict[_MOST_HELD_BACK:]
             self.held_back = splits.verdict[:_MOST_HELD_BACK] or kept
             self.count = len(self._training)

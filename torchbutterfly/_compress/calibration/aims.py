@@ -27,7 +27,7 @@ class Aims:
         """Runs the dense stream through the block."""
         self._work, self._cuts = work, cuts
         self._aims: dict[Site, dict[tuple[int, int], list[Shelved]]] = defaultdict(dict)
-        # Sums over the dense model's own rows, where they are of use: to make up for dropped inputs,
+        # Sums over the dense model's own rows, where they help: to make up for dropped inputs,
         # and for plain matrices of rows, since routing may change an expert's in the other stream.
         self._dense_moments: dict[Site, Moments] = {}
         dense.unsettled -= set(cuts)

@@ -51,7 +51,7 @@ class Call:
     has_tokens: bool
     input: Rows
     output: Rows | None
-    # What the model adds to the output next, if anything: the residual stream, at the output's scale.
+    # What the model adds to the output next, if anything: the residual stream, on its scale.
     residual: Rows | None = None
 
 
@@ -189,7 +189,7 @@ class _AllRows:
 def cheapest_keeping(
     subject: Subject, groups: Sequence[Sequence[Site]], batch: Any, shelf: Shelf
 ) -> Keeping:
-    """The way to skip finished blocks that keeps least, and still gives this batch's true output."""
+    """The way to skip finished blocks that keeps least, and still gives the true output."""
     sites = [site for group in groups for site in group]
     expected = Interceptor(sites).run(subject, batch)
 

@@ -13,7 +13,10 @@ from torchbutterfly._compress.calibration.rows import RowChoice, Rows
 
 def mirrored(gram: Tensor) -> Tensor:
     """The whole of a matrix whose lower triangle `add_gram` has summed."""
-    return gram.tril() + gram.tril(-1).T
+    lower = gram.tril()
+    whole = lower + lower.T
+    whole.diagonal().copy_(lower.diagonal())
+    return whole
 
 
 def damped(covariance: Tensor, damping: float) -> Tensor:
@@ -59,19 +62,19 @@ class Moments:
         return float(self.grams[slice(None) if fold is None else fold, kind, -1, -1].sum())
 
     def summary(self, pooled_share: float, fold: int | None = None) -> Summary:
-        folds = slice(None) if fold is None else slice(fold, fold + 1)
         pooled_share = pooled_share if self.weight(fold, 1) > 0 else 0.0
-        gram, cross = (
-            torch.lerp(sums[folds, 0].sum(0), sums[folds, 1].sum(0), pooled_share)
-            / max(self.weight(fold), 1e-30)
-            for sums in (self.grams, self.crosses)
+        shares = self.origin.new_zeros(self.grams.shape[:2])
+        shares[slice(None) if fold is None else fold] = shares.new_tensor(
+            [1 - pooled_share, pooled_share]
         )
+        shares /= max(self.weight(fold), 1e-30)
+        gram, cross = (torch.tensordot(shares, sums) for sums in (self.grams, self.crosses))
         gram = mirrored(gram)
         xx, x, yx, y = gram[:-1, :-1], gram[-1, :-1], cross[:, :-1], cross[:, -1]
         if not self._has_bias:
             return Summary(self.origin, xx, torch.zeros_like(y), yx)
         ones = gram[-1, -1].clamp_min(1e-30)
-        xx = xx - x.outer(x / ones)
+        xx = xx.addr(x, x / ones, alpha=-1)
         # Covers the rounding of that subtraction, which could leave a negative variance.
         xx.diagonal().add_(8 * torch.finfo(xx.dtype).eps * x.square().sum() / ones)
         return Summary(self.origin + x / ones, xx, y / ones, yx - y.outer(x / ones))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -26,14 +27,19 @@ def sample_count(batch: Any) -> int | None:
 
 def samples_of(batch: Any, first: int, last: int) -> Any:
     count = sample_count(batch)
+    if last - first == (count or 1):
+        return batch
     return map_tensors(lambda x: x[first:last] if x.shape[:1] == (count,) else x, batch)
 
 
-def _cut(batch: Any, parts: int) -> list[Any]:
+def _spans(batch: Any, parts: int) -> list[tuple[int, int]]:
     count = sample_count(batch) or 1
-    if (parts := min(parts, count)) == 1:
-        return [batch]
-    return [samples_of(batch, i * count // parts, (i + 1) * count // parts) for i in range(parts)]
+    parts = min(parts, count)
+    return [(i * count // parts, (i + 1) * count // parts) for i in range(parts)]
+
+
+def _cut(batch: Any, parts: int) -> list[Any]:
+    return [samples_of(batch, *span) for span in _spans(batch, parts)]
 
 
 def can_be_cut(batch: Any, run: Callable[[Any], Tensor]) -> bool:
@@ -68,17 +74,27 @@ class Splits:
     @classmethod
     def of(cls, batches: list[Any], may_cut: bool, has_choice: bool) -> Splits:
         period = settings.ROUND_OF_BATCHES
-        if may_cut:
-            parts = math.ceil(period / len(batches))
-            batches = [part for batch in batches for part in _cut(batch, parts)]
+        # Batches of different shapes may be sorted by length, so each gives a share to every split.
+        are_mixed = len(set(map(_sample_shapes, batches))) > 1
+        parts = 1 if not may_cut else period if are_mixed else math.ceil(period / len(batches))
+        spans = [(i, *span) for i, batch in enumerate(batches) for span in _spans(batch, parts)]
+
+        def role(index: int) -> str:
+            """Spread through the batches, which may be sorted. The very first is for fitting."""
+            place = (len(spans) - 1 - index) % period if index > 0 else None
+            is_choice = has_choice and place in (1, period // 2)
+            return "verdict" if place == 0 else "choosing" if is_choice else "fitting"
+
         splits = cls([], [], [])
-        # Spread through the batches, which may be sorted. The first is always for fitting.
-        choices = (1, period // 2) if has_choice else ()
-        for index, batch in enumerate(batches):
-            place = (len(batches) - 1 - index) % period if index > 0 else None
-            role = splits.verdict if place == 0 else splits.fitting
-            (splits.choosing if place in choices else role).append(batch)
+        runs = itertools.groupby(range(len(spans)), lambda index: (spans[index][0], role(index)))
+        for (number, name), run in runs:
+            own = [spans[index] for index in run]
+            getattr(splits, name).append(samples_of(batches[number], own[0][1], own[-1][2]))
         return splits
+
+
+def _sample_shapes(batch: Any) -> tuple[torch.Size, ...]:
+    return tuple(x.shape[1:] for x in tree_leaves(as_plain(batch)) if isinstance(x, Tensor))
 
 
 def in_pieces(batches: list[Any], largest: float) -> list[Any]:

@@ -23,7 +23,7 @@ class Judge:
                 self._dense.append(work.shelf.put(by_sample(output, work.is_logits)))
 
     def scores(self, stand_ins: StandIns) -> Scores:
-        """The stand-ins must be for layers that `stream` counts as unsettled, as at first all are."""
+        """Only layers that `stream` counts as unsettled may have stand-ins. At first all are."""
         work, scores = self._work, Scores(self._work.is_logits)
         with work.processes.together():
             for index, (batch, shelved) in enumerate(

@@ -1,7 +1,7 @@
 """The loop: for each block, see what it should give, fit it, swap it in, and run on.
 
-Two streams of the same batches go through the model, one dense and one compressed so far. Each layer
-is fitted to give the dense stream's outputs from the compressed stream's inputs.
+Two streams of the same batches go through the model, one dense and one compressed so far. Each
+layer is fitted to give the dense stream's outputs from the compressed stream's inputs.
 """
 
 from __future__ import annotations

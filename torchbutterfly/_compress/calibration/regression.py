@@ -9,15 +9,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
 from torchbutterfly import _ops
 from torchbutterfly._compress.calibration import settings
-from torchbutterfly._compress.calibration.covariances import Moments, damped
+from torchbutterfly._compress.calibration.covariances import Moments, Summary, damped
 from torchbutterfly._compress.units.channels import Cut
-from torchbutterfly._compress.units.problem import Problem, inner_product
+from torchbutterfly._compress.units.problem import Problem
 
 FOLDS = 2
+_SKETCH_ROWS = 128
 
 
 def descend(loss: Callable[[float], float], steps: Sequence[float], first: float) -> float:
@@ -33,40 +35,53 @@ def descend(loss: Callable[[float], float], steps: Sequence[float], first: float
     return steps[place]
 
 
-class _Regression:
-    def __init__(self, weight: Tensor, moments: Moments, output_cov: Tensor) -> None:
-        self._weight, self._moments, self._output_cov = weight, moments, output_cov
-        self._equations = functools.lru_cache(2 * FOLDS)(self._normal_equations)
-        self.held_out_loss = functools.cache(self._held_out_loss)
-
-    def _normal_equations(self, share: float, fold: int | None) -> tuple[Tensor, Tensor]:
-        _, covariance, _, cross = self._moments.summary(share, fold)
-        return covariance, cross - self._weight @ covariance
-
-    def change(self, ridge: float, share: float, fold: int | None = None) -> Tensor:
-        covariance, shortfall = self._equations(share, fold)
-        return _ops.regression(damped(covariance, ridge), shortfall)
-
-    def _held_out_loss(self, ridge: float, share: float) -> float:
-        """Less that of no change. Pooled rows judge, as they are what the output feels."""
-        loss = 0.0
-        for fold in range(FOLDS):
-            change = self.change(ridge, share, fold)
-            covariance, shortfall = self._equations(1.0, 1 - fold)
-            loss += inner_product(change, change @ covariance - 2 * shortfall, self._output_cov)
-        return loss
+def _sketch(output_cov: Tensor) -> Tensor:
+    """A few mixtures of the outputs, whose plain error is on average their weighted one."""
+    size = len(output_cov)
+    if size <= _SKETCH_ROWS:
+        return _ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
+    generator = torch.Generator().manual_seed(0)
+    mixtures = torch.randn(_SKETCH_ROWS, size, generator=generator, device="cpu").to(output_cov)
+    if output_cov.ndim == 1:
+        return mixtures * output_cov.sqrt()
+    return mixtures @ _ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
 
 
-def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Tensor, float]:
-    """Also returns the share of pooled rows that did best."""
-    regression = _Regression(weight, moments, output_cov)
+def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[float, float]:
+    """The ridge and the share of pooled rows that do best on the fold that is left out."""
     ridges, shares = settings.RIDGES, settings.POOLED_SHARES
     ridge, share = ridges[len(ridges) // 2], shares[len(shares) // 2]
-    if all(moments.weight(fold) > 0 for fold in range(FOLDS)):
-        ridge = descend(lambda r: regression.held_out_loss(r, share), ridges, ridge)
-        if moments.weight(kind=1) > 0:
-            share = descend(lambda s: regression.held_out_loss(ridge, s), shares, share)
-    return weight + regression.change(ridge, share), share
+    if not all(moments.weight(fold) > 0 for fold in range(FOLDS)):
+        return ridge, share
+    sketch = _sketch(output_cov)
+    weight = sketch @ weight
+
+    @functools.lru_cache(2 * FOLDS)
+    def equations(share: float, fold: int) -> tuple[Tensor, Tensor]:
+        _, covariance, _, cross = moments.summary(share, fold)
+        return covariance, sketch @ cross - weight @ covariance
+
+    @functools.cache
+    def loss(ridge: float, share: float) -> float:
+        """Less that of no change. Pooled rows judge, as they are what the output feels."""
+        total = 0.0
+        for fold in range(FOLDS):
+            covariance, shortfall = equations(share, fold)
+            change = _ops.regression(damped(covariance, ridge), shortfall)
+            covariance, shortfall = equations(1.0, 1 - fold)
+            total += float((change * (change @ covariance - 2 * shortfall)).sum())
+        return total
+
+    ridge = descend(lambda other: loss(other, share), ridges, ridge)
+    has_pooled = moments.weight(kind=1) > 0
+    return ridge, descend(lambda other: loss(ridge, other), shares, share) if has_pooled else share
+
+
+def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Tensor, Summary]:
+    ridge, share = _cross_validated(weight, moments, output_cov)
+    found = moments.summary(share)
+    shortfall = found.cross_covariance - weight @ found.covariance
+    return weight + _ops.regression(damped(found.covariance, ridge), shortfall), found
 
 
 def regressed(cut: Cut, dense: Moments | None, moments: Moments, gradients: Tensor) -> Problem:
@@ -74,8 +89,7 @@ def regressed(cut: Cut, dense: Moments | None, moments: Moments, gradients: Tens
     weight, output_cov = cut.weight, cut.output_cov(gradients)
     if dense is not None and cut.inputs.kept is not None:
         weight = _improved(weight, dense, output_cov)[0]
-    target, share = _improved(weight, moments, output_cov)
-    mean, _, mean_output, _ = moments.summary(share)
+    target, (mean, _, mean_output, _) = _improved(weight, moments, output_cov)
     if moments.weight() == 0 and cut.bias is not None:
         mean_output = cut.bias + weight @ mean
     input_cov = damped(moments.summary(settings.POOLED_SHARE).covariance, settings.INPUT_DAMPING)

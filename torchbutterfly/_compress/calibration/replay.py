@@ -32,7 +32,7 @@ class Keeping(enum.Enum):
 
 
 def outer_blocks(model: nn.Module) -> dict[nn.Module, nn.Module | None]:
-    """Each member of a list, with that list. What stands beside lists, like embeddings, has None."""
+    """Each member of a list, with that list. What stands beside lists, like a stem, has None."""
     blocks: dict[nn.Module, nn.Module | None] = {}
 
     def visit(module: nn.Module, is_outermost: bool) -> None:

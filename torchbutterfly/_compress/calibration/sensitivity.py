@@ -37,12 +37,17 @@ class Sensitivity:
     gram: Shelved  # of the gradients, or its diagonal; at last G itself
     typical_input: Tensor  # near enough to the mean to measure from
     energy: float = 0.0  # the sum of the squared gradients
+    # The sum of the rows' squared shares in the Gram matrix: one over the number that count.
+    concentration: float = 0.0
     # For each batch, and each call in it.
     rows: dict[int, list[RowChoice]] = field(default_factory=lambda: defaultdict(list))
 
     @property
     def output_cov(self) -> Tensor:
-        return damped(self.gram.get(), settings.OUTPUT_DAMPING) / (1 + settings.OUTPUT_DAMPING)
+        gram, (least, most) = self.gram.get(), settings.OUTPUT_DAMPINGS
+        damping = min(least + len(gram) * self.concentration, most)
+        damping = settings.DIAGONAL_DAMPING if gram.ndim == 1 else damping
+        return damped(gram, damping) / (1 + damping)
 
 
 @dataclass
@@ -120,6 +125,7 @@ class _Meter:
         else:
             _ops.add_gram(gram, rows)
         found.gram = self._shelf.put(gram)
+        found.concentration += float(rows.norm(dim=1).pow(4).sum())
         found.energy += float(gradients.norm(dim=2).cpu().double().square().sum())
         return choice
 
@@ -215,11 +221,12 @@ def measure_sensitivity(
         processes.add_up(gram, found.typical_input)
         found.typical_input /= sum(processes.gather(sum(map(len, found.rows.values()))))
         trace = (gram if gram.ndim == 1 else gram.diagonal()).sum().clamp_min(1e-30)
+        found.concentration = sum(processes.gather(found.concentration)) / float(trace) ** 2
         gram = (gram if gram.ndim == 1 else mirrored(gram)) / trace * found.energy
         if not (gram.isfinite().all() and found.typical_input.isfinite().all()):
             raise ValueError(
-                f"the inputs or gradients of layer {site.name!r} are NaN or infinite on the calibration "
-                "batches: remove such batches, or compress the model in float32"
+                f"the inputs or gradients of layer {site.name!r} are NaN or infinite on the "
+                "calibration batches: remove such batches, or compress the model in float32"
             )
         found.gram = shelf.put(gram)
     return {site: meter.found[site] for site in reached}

@@ -28,8 +28,10 @@ EVEN_SHARE = 0.5
 POOLED_ROWS = 12
 POOLED_SHARE = 0.2
 # As shares of the mean variance. They stand for what the samples did not show.
-INPUT_DAMPING = 0.02
-OUTPUT_DAMPING = 0.3
+INPUT_DAMPING = 0.01
+# The gradients' grows by their width over the number of rows that count, up to the second figure.
+OUTPUT_DAMPINGS = (0.04, 0.6)
+DIAGONAL_DAMPING = 0.1
 # Cross-validation picks one of each for every layer's regression.
 RIDGES = (0.0006, 0.003, 0.015, 0.075, 0.4, 2.0, 10.0)
 POOLED_SHARES = (0.0, 0.1, 0.3, 0.6)
@@ -45,7 +47,7 @@ CHANNEL_STEPS = 48
 RANK_STEPS = 64
 # Dropping fewer channels than this would leave the layers slower than dense ones.
 LEAST_DROPPED_SHARE = 0.125
-# Trials use low rank, which is quick to fit. A refined chain of that size has this share of its loss.
+# Trials use low rank, which is quick to fit. A refined chain has this share of its loss.
 CHAIN_LOSS_SHARE = 0.65
 # For a unit's worth, the trial of the block next to it counts as half this many samples of its own,
 # that of the one after as a quarter, and so on.

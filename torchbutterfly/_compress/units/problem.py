@@ -18,13 +18,9 @@ from torchbutterfly._matrix import ButterflyMatrix
 _ELONGATED = 1.5
 
 
-def squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
-    return inner_product(matrix, matrix @ input_cov, output_cov)
-
-
-def inner_product(left: Tensor, right: Tensor, output_cov: Tensor) -> float:
-    weighed = output_cov[:, None] * left if output_cov.ndim == 1 else output_cov @ left
-    return float((weighed * right).sum(1).cpu().double().sum())
+def _squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
+    weighed = output_cov[:, None] * matrix if output_cov.ndim == 1 else output_cov @ matrix
+    return float((weighed * (matrix @ input_cov)).sum(1).cpu().double().sum())
 
 
 def single_factor(cut: Cut, weight: Tensor, bias: Tensor | None) -> Fit:
@@ -72,7 +68,7 @@ class Problem:
 
     @functools.cached_property
     def _squared_size(self) -> float:
-        return squared_norm(self.target, self.output_cov, self.input_cov)
+        return _squared_norm(self.target, self.output_cov, self.input_cov)
 
     def _bias(self, weight: Tensor) -> Tensor | None:
         return None if self.mean_output is None else self.mean_output - weight @ self.mean_input
@@ -115,7 +111,7 @@ class Problem:
             placed[slice(None) if matrix.rows is None else matrix.rows] = scales
             matrix.factors[0].div_(placed.view(a, b, 1, d))
         dense = matrix.to_dense()
-        error = squared_norm(self.target - dense, self.output_cov, self.input_cov)
+        error = _squared_norm(self.target - dense, self.output_cov, self.input_cov)
         relative = math.sqrt(max(error, 0) / self._squared_size) if self._squared_size > 0 else 0.0
         return _spread(self.cut, matrix, self._bias(dense), relative)
 
