@@ -11,5 +11,6 @@ def test_two_ranks_on_loopback():
     launcher = sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"
     address = "--master-addr=127.0.0.1", f"--master-port={port}"
     done = run(*launcher, *address, ROOT / "tests" / "two_ranks.py", GLOO_SOCKET_IFNAME="lo")
-    assert done.stdout.split()[-4:] == ["ddp", "fsdp", "shared_compress", "shared_failure"]
+    checks = ["ddp", "fsdp", "shared_compress", "shared_distill", "shared_failure"]
+    assert done.stdout.split()[-len(checks) :] == checks
     assert "strides" not in done.stderr

@@ -70,6 +70,18 @@ def shared_compress(rank):
     assert relative(model(x), dense(x)) < 1.3 * relative(alone(x), dense(x))
 
 
+def shared_distill(rank):
+    teacher, x = mlp(), torch.cat(correlated(5, 32))
+    student = copy.deepcopy(teacher)
+    tb.compress(student, 0.25)
+    before = relative(student(x), teacher(x))
+    tb.distill(nn.parallel.DistributedDataParallel(student), teacher, correlated(200, 32)[rank::2])
+    states = [None, None]
+    dist.all_gather_object(states, student.state_dict())
+    assert_close(states[0], states[1], rtol=0, atol=0)
+    assert relative(student(x), teacher(x)) < 0.8 * before
+
+
 def shared_failure(rank):
     model, batches = mlp(), correlated(3, 32)
     with pytest.raises((RuntimeError, ValueError), match="no batches"):
@@ -81,7 +93,7 @@ def shared_failure(rank):
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    for check in (ddp, fsdp, shared_compress, shared_failure):
+    for check in (ddp, fsdp, shared_compress, shared_distill, shared_failure):
         torch.manual_seed(0)
         check(dist.get_rank())
         dist.barrier()

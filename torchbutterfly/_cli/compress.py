@@ -9,7 +9,8 @@ from typing import Any
 from torchbutterfly._cli import samples
 from torchbutterfly._cli.models import Preprocessors, opened
 from torchbutterfly._cli.output import check_target, new_folder, tell
-from torchbutterfly._compress.api import checked_goal, compress
+from torchbutterfly._compress.api import compress
+from torchbutterfly._compress.checks import checked_goal
 from torchbutterfly._integrations.pretrained import read_config, recorded_layout
 
 _DEFAULT_KEEP = 0.25

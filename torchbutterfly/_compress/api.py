@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any
 
 import torch
 from torch import nn
 
-from torchbutterfly import _checks, _hooks
-from torchbutterfly._architecture import Architecture, ArchitectureLike
-from torchbutterfly._certificate import bounds, distance
-from torchbutterfly._compress import budget, families
+from torchbutterfly import _hooks
+from torchbutterfly._architecture import Architecture
+from torchbutterfly._compress import budget
 from torchbutterfly._compress.calibration import settings, steps
-from torchbutterfly._compress.calibration.dataset import read_batches
 from torchbutterfly._compress.calibration.workspace import Workspace
+from torchbutterfly._compress.checks import (
+    Choice,
+    Goal,
+    check_ranks_agree,
+    check_refinable,
+    check_weights,
+    checked_goal,
+    chosen_by,
+    left_out_of,
+)
 from torchbutterfly._compress.data_free import fit_without_data
-from torchbutterfly._compress.fit import Fit, Outcome, is_finite
+from torchbutterfly._compress.fit import Outcome
 from torchbutterfly._compress.interception import Subject
 from torchbutterfly._compress.processes import Processes
-from torchbutterfly._compress.report import LayerReport, Report
+from torchbutterfly._compress.report import Report, report_of
 from torchbutterfly._compress.selection import Filter, select
 from torchbutterfly._compress.verdict import advice, judged
 from torchbutterfly._evaluate.compare import count_parameters
@@ -31,8 +39,6 @@ from torchbutterfly._models.batches import Forward, checked_batches, checked_for
 from torchbutterfly._models.shelf import temporary_shelf
 from torchbutterfly._models.sites import Site
 from torchbutterfly._models.surgery import checked_model, operating_on
-
-Choice = Callable[[str, Any], ArchitectureLike | None]
 
 
 def compress(
@@ -90,22 +96,18 @@ def compress(
     with torch.inference_mode(False), torch.no_grad(), operating_on(model) as surgery:
         with processes.together():
             sites, skipped = select(model, include, exclude)
-            given = {} if architecture is None else _chosen_by(architecture, sites, goal.keep)
-            left_out = _left_out(
+            given = {} if architecture is None else chosen_by(architecture, sites, goal.keep)
+            left_out = left_out_of(
                 sites, None if architecture is None else given, calibration is not None
             )
             skipped |= {site.name: reason for site, reason in left_out.items()}
             sites = [site for site in sites if site not in left_out]
             for site in sites:
-                _check_weights(site)
-        _check_ranks_agree(processes, sites, goal, calibration is not None)
-        _check_refinable(sites, given, calibration is not None)
+                check_weights(site)
+        check_ranks_agree(processes, sites, goal, calibration is not None)
+        check_refinable(sites, given, calibration is not None)
 
-        with (
-            _without_autocast(sites),
-            evaluating(model),
-            temporary_shelf(settings.SHELF_BYTES) as shelf,
-        ):
+        with _without_autocast(sites), evaluating(model), ExitStack() as cleanup:
             work = None
             if not sites or (keep == 1 and not given):
                 outcome = Outcome(left_dense=dict.fromkeys(sites, "keep=1 asks for no saving"))
@@ -114,57 +116,23 @@ def compress(
             else:
                 if not given:
                     budget.check_room(sites, goal.keep)
-                with processes.together():
-                    batches = read_batches(calibration, "calibration")
-                work = Workspace(
-                    subject,
-                    sites,
-                    batches,
-                    processes,
-                    shelf,
-                    logits=logits,
-                    couples=not given,
-                    chooses_size=goal.agreement is not None,
-                )
+                shelf = cleanup.enter_context(temporary_shelf(settings.SHELF_BYTES))
+                choices = {"couples": not given, "chooses_size": goal.agreement is not None}
+                work = Workspace(subject, sites, calibration, processes, shelf, logits, **choices)
                 outcome = _calibrated(work, goal, given)
-            report = _report(sites, outcome, skipped, processes)
+            report = report_of(sites, outcome, skipped, processes)
             swaps = {site.module: fit.layer(site) for site, fit in outcome.fits.items()}
             surgery.swap(swaps)
-            with evaluating(model):  # the new layers too
-                found = None if work is None else judged(work, surgery, swaps, params_before)
-        for old, new in swaps.items():
+            found = None if work is None else judged(work, surgery, swaps, params_before)
+        for old, new in swaps.items():  # they were made in eval mode
             new.train(old.training)
         _hooks.layers_swapped()
         warning = advice(found, goal.agreement, bool(swaps))
         if warning is not None:  # where warnings are errors, this too leaves the model unchanged
             warnings.warn(warning, stacklevel=2)
     sizes = {"model_params_before": params_before, "model_params_after": count_parameters(model)}
-    return dataclasses.replace(report, warning=warning, **(sizes if found is None else vars(found)))
-
-
-class Goal(NamedTuple):
-    keep: float  # 1 where the size is to follow from the agreement
-    agreement: float | None
-
-
-def checked_goal(keep: object, min_agreement: object, calibrated: bool, has_chains: bool) -> Goal:
-    if (keep is None) == (min_agreement is None):
-        raise (TypeError if keep is None else ValueError)(
-            "pass either keep, the share of the weights that remains, such as 0.5, or "
-            "min_agreement, such as 0.9, but not both"
-        )
-    if min_agreement is None:
-        return Goal(_checked_keep(keep), None)
-    agreement = _checks.real(min_agreement, "min_agreement", "0.9")
-    if not 0 < agreement <= 1:
-        raise ValueError(f"min_agreement must be above 0 and at most 1, got {min_agreement}")
-    if not calibrated:
-        raise ValueError("min_agreement is measured on samples: pass calibration too")
-    if has_chains:
-        raise ValueError(
-            "architecture fixes every size, so min_agreement has none to choose: pass keep"
-        )
-    return Goal(1.0, agreement)
+    figures: dict[str, Any] = sizes if found is None else vars(found)
+    return dataclasses.replace(report, warning=warning, **figures)
 
 
 def _calibrated(work: Workspace, goal: Goal, given: dict[Site, Architecture]) -> Outcome:
@@ -175,128 +143,9 @@ def _calibrated(work: Workspace, goal: Goal, given: dict[Site, Architecture]) ->
     return steps.fit_to_size(work, goal.keep)
 
 
-def _checked_keep(keep: object) -> float:
-    share = _checks.real(keep, "keep", "0.25")
-    if not 0 < share <= 1:
-        raise ValueError(
-            f"keep is the share of the weights that remains, such as 0.25: it must be above 0 and "
-            f"at most 1, got {keep}"
-        )
-    return share
-
-
-def _chosen_by(choice: Choice, sites: Sequence[Site], keep: float) -> dict[Site, Architecture]:
-    if not callable(choice):
-        raise TypeError(
-            "architecture must be a function (name, module) that returns an Architecture or None, "
-            "because layers differ in shape"
-        )
-    given = {}
-    for site in sites:
-        if (answer := choice(site.name, site.module)) is None:
-            continue
-        given[site] = chain = Architecture(answer)
-        if chain.shape[0] < site.shape[0] or chain.shape[1] < site.shape[1]:
-            raise ValueError(
-                f"layer {site.name!r} has shape {site.shape} but its architecture has shape "
-                f"{chain.shape}: it must be at least as large, and both are (out, in)"
-            )
-    budget.check_given(given, keep)
-    return given
-
-
-def _left_out(
-    sites: Sequence[Site], given: dict[Site, Architecture] | None, calibrated: bool
-) -> dict[Site, str]:
-    reasons = {}
-    for site in sites:
-        if calibrated and site.matrix.is_complex():
-            reasons[site] = "it is complex, and calibration is for real layers"
-        elif calibrated and site.shape[1] > settings.WIDEST_INPUT:
-            reasons[site] = (
-                f"it has more inputs than calibration's limit of {settings.WIDEST_INPUT:,}"
-            )
-        elif given is not None and site not in given:
-            reasons[site] = "architecture= returned None"
-        elif given is None and site.has_overlapping_patches:
-            reasons[site] = "its patches overlap, and copying them would cost what the factors save"
-    return reasons
-
-
-def _check_refinable(
-    sites: Sequence[Site], given: dict[Site, Architecture], calibrated: bool
-) -> None:
-    """Before the work, so that none of it is wasted."""
-    chains = {site: given.get(site) or Architecture.low_rank(*site.shape, 1) for site in sites}
-    large = [site for site in sites if not families.is_refinable(chains[site])]
-    for site in large:
-        if not (chains[site].is_chainable or chains[site].T.is_chainable or len(chains[site]) <= 2):
-            raise ValueError(
-                f"the architecture of layer {site.name!r} needs refinement, and is too large for "
-                "it: give a chainable one, or one with narrower factors"
-            )
-    if large and calibrated:
-        warnings.warn(
-            f"{len(large)} of the layers, such as {large[0].name!r}, are too large to refine. They "
-            "get the guaranteed factorization alone, which may keep less quality",
-            stacklevel=3,
-        )
-
-
-def _check_weights(site: Site) -> None:
-    if site.matrix.is_meta:
-        raise ValueError(f"layer {site.name!r} is on the meta device: load its weights first")
-    if not all(map(is_finite, site.module.parameters())):
-        raise ValueError(
-            f"layer {site.name!r} has NaN or infinite weights: mend them, or exclude the layer"
-        )
-
-
-def _check_ranks_agree(
-    processes: Processes, sites: Sequence[Site], goal: Goal, calibrated: bool
-) -> None:
-    if processes.size == 1:
-        return
-    layers = [(s.name, s.shape, complex(s.matrix[0].to("cpu", torch.cdouble).sum())) for s in sites]
-    views = processes.gather((goal, calibrated, layers))
-    if any(view != views[0] for view in views):
-        raise ValueError(
-            "the ranks differ in their weights or their arguments to compress. Give all the same, "
-            "or pass distributed=False"
-        )
-
-
-def _without_autocast(sites: Sequence[Site]) -> contextlib.ExitStack:
-    stack = contextlib.ExitStack()
+def _without_autocast(sites: Sequence[Site]) -> ExitStack:
+    stack = ExitStack()
     for kind in {site.matrix.device.type for site in sites}:
         if torch.amp.is_autocast_available(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))
     return stack
-
-
-def _layer_report(site: Site, fit: Fit) -> LayerReport:
-    chain = fit.matrix.architecture
-    if fit.figures is not None:
-        error, lower = fit.figures
-    else:
-        error = distance(site.matrix, fit.matrix.to(site.matrix.dtype))[1]
-        found = bounds(site.matrix, chain, rows=fit.matrix.rows, cols=fit.matrix.cols)
-        lower = None if found is None else found.lower / found.norm if found.norm > 0 else 0.0
-    return LayerReport(
-        site.name, chain, site.size, chain.num_params, error, lower, fit.weighted_error
-    )
-
-
-def _report(
-    sites: Sequence[Site], outcome: Outcome, skipped: dict[str, str], processes: Processes
-) -> Report:
-    converted = [site for site in sites if site in outcome.fits]
-    layers = processes.map(lambda site: _layer_report(site, outcome.fits[site]), converted)
-    reasons = outcome.left_dense | outcome.left_out
-    dense = sum(site.size for site in outcome.left_dense)
-    return Report(
-        tuple(layers),
-        skipped | {site.name: reasons[site] for site in sites if site in reasons},
-        dense + sum(layer.params_before for layer in layers),
-        dense + sum(layer.params_after for layer in layers),
-    )

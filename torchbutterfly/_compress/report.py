@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from torchbutterfly._architecture import Architecture
+from torchbutterfly._certificate import bounds, distance
+from torchbutterfly._compress.fit import Fit, Outcome
+from torchbutterfly._compress.processes import Processes
 from torchbutterfly._evaluate.comparison import Comparison, size_line, verdict_lines
+from torchbutterfly._models.sites import Site
 from torchbutterfly._plotting import finish, new_figure
 from torchbutterfly._text import describe, printable, sizes, table
 
@@ -130,3 +135,31 @@ class Report:
 
 def _figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.4f}"
+
+
+def _layer_report(site: Site, fit: Fit) -> LayerReport:
+    chain = fit.matrix.architecture
+    if fit.figures is not None:
+        error, lower = fit.figures
+    else:
+        error = distance(site.matrix, fit.matrix.to(site.matrix.dtype))[1]
+        found = bounds(site.matrix, chain, rows=fit.matrix.rows, cols=fit.matrix.cols)
+        lower = None if found is None else found.lower / found.norm if found.norm > 0 else 0.0
+    return LayerReport(
+        site.name, chain, site.size, chain.num_params, error, lower, fit.weighted_error
+    )
+
+
+def report_of(
+    sites: Sequence[Site], outcome: Outcome, skipped: dict[str, str], processes: Processes
+) -> Report:
+    converted = [site for site in sites if site in outcome.fits]
+    layers = processes.map(lambda site: _layer_report(site, outcome.fits[site]), converted)
+    reasons = outcome.left_dense | outcome.left_out
+    dense = sum(site.size for site in outcome.left_dense)
+    return Report(
+        tuple(layers),
+        skipped | {site.name: reasons[site] for site in sites if site in reasons},
+        dense + sum(layer.params_before for layer in layers),
+        dense + sum(layer.params_after for layer in layers),
+    )

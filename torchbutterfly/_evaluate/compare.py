@@ -59,7 +59,7 @@ def count_parameters(model: nn.Module) -> int:
 
 def _timed(contender: Contender, forward: Forward, batch: Any) -> tuple[Tensor, float]:
     fresh = map_tensors(torch.clone, batch)  # the model may write to its input
-    with contender() as model:
+    with contender() as model, torch.random.fork_rng([]):  # both get the same random numbers
         start = time.perf_counter()
         output = forward(model, fresh)
         output.flatten()[:1].cpu()  # waits for the device

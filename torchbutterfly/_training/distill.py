@@ -151,7 +151,12 @@ class _Course:
         scores = Scores(self._is_logits)
         for batch, aim in zip(self._lessons.held_back, self._aims, strict=True):
             scores.add(*self._outputs(batch, aim.get()))
-        return scores
+        if not isinstance(self._student, nn.parallel.DistributedDataParallel):
+            return scores
+        group = self._student.process_group  # its ranks must all make the same choices
+        parts: list[Any] = [None] * group.size()
+        torch.distributed.all_gather_object(parts, scores, group)
+        return Scores.joined(parts)
 
     def _check(self) -> float:
         """Keeps the present state if it is the best so far. Returns its loss."""

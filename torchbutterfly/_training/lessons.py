@@ -10,10 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._compress.calibration import dataset, settings
-from torchbutterfly._models.batches import as_plain, map_tensors
+from torchbutterfly._models.batches import map_tensors
 
 _MOST_HELD_BACK = 32
 
@@ -31,7 +30,7 @@ def _length(batches: Iterable[Any]) -> int | None:
 
 def _fingerprints(batch: Any) -> list[bytes]:
     """One for each sample, of its largest tensor without padding; or one for the whole batch."""
-    tensors = [leaf for leaf in tree_leaves(as_plain(batch)) if isinstance(leaf, Tensor)]
+    tensors = dataset.tensors_in(batch)
     if not tensors:
         return [repr(batch).encode()]
     largest = max(tensors, key=Tensor.numel).cpu()
@@ -41,7 +40,7 @@ def _fingerprints(batch: Any) -> list[bytes]:
         samples = [
             tokens[is_real != 0] for tokens, is_real in zip(samples, mask.cpu(), strict=True)
         ]
-    contents = (x.flatten().contiguous().view(torch.uint8).numpy() for x in samples)
+    contents = (x.flatten().contiguous().view(torch.uint8).numpy().tobytes() for x in samples)
     return [hashlib.sha256(content).digest() for content in contents]
 
 
@@ -55,8 +54,8 @@ class Lessons:
             whole = batches if isinstance(batches, Sequence) else map(_copy, batches)
             if not (kept := list(whole)):
                 raise ValueError("batches is empty: pass some, or a generator that is not used up")
-            # As `compress` does, so that from the same list it holds back what that has not seen.
-            splits = dataset.Splits.of(kept, dataset.can_be_cut(kept[0], run), False)
+            may_cut = len(kept) < settings.ROUND_OF_BATCHES and dataset.can_be_cut(kept[0], run)
+            splits = dataset.Splits.of(kept, may_cut, False)
             self._training = splits.fitting + splits.verdict[_MOST_HELD_BACK:]
             self.held_back = splits.verdict[:_MOST_HELD_BACK] or kept
             self.count = len(self._training)

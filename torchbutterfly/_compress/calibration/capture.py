@@ -86,9 +86,8 @@ class _Capture(Interceptor):
         if not want.fits(len(rows)):
             return super().on_site(site, input)
         if self._is_done() and not self._runs_on and not isinstance(site.module, nn.Conv2d):
-            output = input.new_empty(
-                *input.shape[:-1], site.shape[0]
-            )  # only its way is of interest
+            # Only where it goes next is of interest.
+            output = input.new_empty(*input.shape[:-1], site.shape[0])
         else:
             output = super().on_site(site, input)
         given = want.of(site.output_rows(output)) if self._runs_on else None

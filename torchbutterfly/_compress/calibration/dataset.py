@@ -13,7 +13,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._compress.calibration import settings
+from torchbutterfly._compress.fit import is_finite
 from torchbutterfly._models.batches import as_plain, map_tensors
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(as_plain(batch)) if isinstance(leaf, Tensor)]
 
 
 def sample_count(batch: Any) -> int | None:
@@ -55,11 +60,13 @@ def can_be_cut(batch: Any, run: Callable[[Any], Tensor]) -> bool:
     return parts.shape == whole.shape and bool((parts - whole).norm() <= 1e-2 * whole.norm())
 
 
-def read_batches(batches: Iterable[Any], name: str) -> list[Any]:
+def read_batches(batches: Iterable[Any]) -> list[Any]:
     # Copied, because a loader may fill the same tensor again.
     kept = [map_tensors(lambda x: x.detach().clone(), batch) for batch in batches]
     if not kept:
-        raise ValueError(f"{name} holds no batches: pass some, or a generator that is not used up")
+        raise ValueError(
+            "calibration holds no batches: pass some, or a generator that is not used up"
+        )
     return kept
 
 
@@ -94,7 +101,7 @@ class Splits:
 
 
 def _sample_shapes(batch: Any) -> tuple[torch.Size, ...]:
-    return tuple(x.shape[1:] for x in tree_leaves(as_plain(batch)) if isinstance(x, Tensor))
+    return tuple(x.shape[1:] for x in tensors_in(batch))
 
 
 def in_pieces(batches: list[Any], largest: float) -> list[Any]:
@@ -103,8 +110,7 @@ def in_pieces(batches: list[Any], largest: float) -> list[Any]:
 
 
 def input_size(batch: Any) -> int:
-    leaves = tree_leaves(as_plain(batch))
-    return max([1, *(leaf.numel() for leaf in leaves if isinstance(leaf, Tensor))])
+    return max([1, *map(Tensor.numel, tensors_in(batch))])
 
 
 def first_samples(batches: Iterable[Any], count: int, may_cut: bool) -> list[Any]:
@@ -119,8 +125,12 @@ def first_samples(batches: Iterable[Any], count: int, may_cut: bool) -> list[Any
     return taken
 
 
+def holds_non_finite(batch: Any) -> bool:
+    return not all(map(is_finite, tensors_in(batch)))
+
+
 def check_finite(output: Tensor) -> None:
-    if not (output.sum().isfinite() or output.isfinite().all()):
+    if not is_finite(output):
         raise ValueError(
             "the model's output on a calibration batch is NaN or infinite: remove such batches, "
             "or compress the model in float32"

@@ -31,7 +31,8 @@ def fit_in_order(work: Workspace, plan: Mapping[Site, Order]) -> dict[Site, Fit]
     spare = 0  # weights that earlier layers were given and could not use
 
     def fit(site: Site) -> Fit:
-        problem = regressed(cuts[site], *moments[site], work.sensitivity[site].output_cov)
+        in_dense, present = moments[site]
+        problem = regressed(cuts[site], in_dense, present, work.sensitivity[site].output_cov)
         return _best_fit(problem, plan[site], spare // len(stage))
 
     for block in work.processes.tracked(work.blocks, "fitting in order"):
@@ -44,7 +45,8 @@ def fit_in_order(work: Workspace, plan: Mapping[Site, Order]) -> dict[Site, Fit]
         for stage in filter(None, ([s for s in sites if s in plan] for sites in block.stages)):
             moments = aims.moments(compressed, stage, layers)
             for site, found in zip(stage, work.processes.map(fit, stage), strict=True):
-                fits[site], layers[site] = found, found.layer(site)
+                layers[site] = layer = found.layer(site)
+                fits[site] = dataclasses.replace(found, matrix=layer.matrix)  # one copy will do
                 if (chain := plan[site].chain) is not None:
                     spare += chain.num_params - found.matrix.architecture.num_params
             compressed.unsettled -= set(stage)

@@ -102,11 +102,11 @@ class _Meter:
         self,
         sites: Sequence[Site],
         diagonal: Collection[Site],
-        quota: float,
+        batches: int,
         seed: int,
         shelf: Shelf,
     ) -> None:
-        self._quota, self._shelf = quota, shelf
+        self._batches, self._shelf = batches, shelf
         self.generator = torch.Generator().manual_seed(seed)  # PyTorch's own is left alone
         self.found = {}
         for site in sites:
@@ -116,7 +116,10 @@ class _Meter:
             self.found[site] = Sensitivity(shelf.put(zeros), zeros.new_zeros(site.shape[1]))
 
     def add(self, site: Site, gradients: Tensor, is_real: Tensor) -> RowChoice:
-        choice, rows = choose_rows(gradients, is_real, self._quota, self.generator, self._shelf)
+        total = min(settings.TOKEN_ROWS, settings.VALUES_IN_TOKEN_ROWS / max(site.shape))
+        choice, rows = choose_rows(
+            gradients, is_real, total / self._batches, self.generator, self._shelf
+        )
         found = self.found[site]
         gram = found.gram.get()
         del found.gram  # frees its place
@@ -203,8 +206,7 @@ def measure_sensitivity(
     shelf: Shelf,
 ) -> dict[Site, Sensitivity]:
     """For the layers that the batches reach, in the order that they run."""
-    quota = settings.TOKEN_ROWS / sum(processes.gather(len(batches)))
-    meter = _Meter(sites, diagonal, quota, processes.rank, shelf)
+    meter = _Meter(sites, diagonal, sum(processes.gather(len(batches))), processes.rank, shelf)
     order: dict[str, None] = {}
     with processes.together():
         for index, batch in enumerate(processes.tracked(batches, "measuring gradients")):

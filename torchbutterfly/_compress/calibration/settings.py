@@ -21,6 +21,7 @@ SHELF_BYTES = 3 << 29
 
 # A layer's statistics come from about this many of its rows, drawn by their weight.
 TOKEN_ROWS = 40_000
+VALUES_IN_TOKEN_ROWS = 1 << 29  # so fewer, for a layer as wide as a vocabulary
 # This share of the weight is spread evenly. By gradients alone a class token would take nearly
 # all of it, which leaves one row a sample.
 EVEN_SHARE = 0.5

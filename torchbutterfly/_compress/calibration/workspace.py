@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchbutterfly._compress.calibration import dataset, settings
 from torchbutterfly._compress.calibration.capture import Stream, cheapest_keeping
@@ -68,20 +68,23 @@ class Workspace:
         self,
         subject: Subject,
         sites: Sequence[Site],
-        batches: list[Any],
+        calibration: Iterable[Any],
         processes: Processes,
         shelf: Shelf,
-        *,
         logits: bool | None,
+        *,
         couples: bool,
         chooses_size: bool,
     ) -> None:
         self.subject, self.processes, self.shelf, self._selected = subject, processes, shelf, sites
         with processes.together():
+            batches = dataset.read_batches(calibration)
             self.may_cut = dataset.can_be_cut(batches[0], subject.run)
             self.splits = dataset.Splits.of(batches, self.may_cut, chooses_size)
             (probe,) = dataset.first_samples(batches[:1], 2, self.may_cut)
-            dataset.check_finite(subject.run(probe))
+            # Those that are kept for the end would otherwise show their faults only then.
+            for batch in (probe, *filter(dataset.holds_non_finite, self.splits.verdict)):
+                dataset.check_finite(subject.run(batch))
             if logits is None:
                 logits = gives_logits(subject.model, lambda _, batch: subject.run(batch), probe)
             trace = Trace(subject, sites, probe)
@@ -105,19 +108,23 @@ class Workspace:
                 "this model's blocks cannot be resumed from their outputs, so calibration runs it "
                 f"from the start for each of {len(trace.sources)} layers. That is slow: fewer "
                 "samples, or a narrower include, would shorten it",
-                stacklevel=5,
+                stacklevel=3,
             )
 
     def _shared(self, couplings: list[Coupling]) -> list[Coupling]:
         """The first process's couplings, for all."""
         by_name = {site.name: site for site in self._selected}
+
+        def named(part: Part) -> tuple[str, Tensor]:
+            return part.site.name, part.places
+
         records = [
-            (c.kind, [p and (p.site.name, p.places) for p in (c.consumer, *c.producers)])
+            (c.kind, list(map(named, c.producers)), named(c.consumer) if c.consumer else None)
             for c in couplings
         ]
         shared = []
-        for kind, (consumer, *producers) in self.processes.gather(records)[0]:
-            parts = tuple(Part(by_name[name], places) for name, places in filter(None, producers))
+        for kind, producers, consumer in self.processes.gather(records)[0]:
+            parts = tuple(Part(by_name[name], places) for name, places in producers)
             reading = None if consumer is None else Part(by_name[consumer[0]], consumer[1])
             shared.append(Coupling(kind, parts, reading))
         return shared
