@@ -92,8 +92,8 @@ def measure(
         return model, report.to_dict()
 
     def scored(model: nn.Module) -> str:
-        scores = (f"{x:.3f}" if x < 10 else f"{x:.2f}" for x in task.score(model))
-        print(cell := " / ".join(scores), flush=True)
+        first, *others = task.score(model)
+        print(cell := " / ".join([f"{first:.2f}", *(f"{x:.3f}" for x in others)]), flush=True)
         return cell
 
     results, one_pass = [], seconds_of_a_pass(task, batches)

@@ -109,8 +109,10 @@ def imagenet_classifier(source: str | Path, scored: int) -> Task:
     def score(other: nn.Module) -> tuple[float, ...]:
         aim, labels = dense()
         found = aim if other is model else predictions(other)[0]
-        divergence = (aim.exp() * (aim - found)).sum(1).mean().item()
-        return 100 * (found.argmax(1) == labels).double().mean().item(), divergence
+        hits = 100 * (found.argmax(1) == labels).double()
+        both = torch.stack([hits, (aim.exp() * (aim - found)).sum(1)], 1)
+        print("by 500 photos:", [part.mean(0).tolist() for part in both.split(500)], flush=True)
+        return tuple(both.mean(0).tolist())
 
     return Task(
         model,

@@ -71,7 +71,9 @@ def test_drawn_rows_stand_for_all_and_padding_has_no_weight():
     gradients = torch.randn(400, 50, 3).sign() * is_real[:, None]
     with temporary_shelf(0) as shelf:
         generator = torch.Generator().manual_seed(0)
-        choice, rows = choose_rows(gradients, is_real.expand(400, 50), 4000, generator, shelf)
+        choice, rows = choose_rows(
+            gradients, gradients.norm(dim=2), is_real.expand(400, 50), 4000, generator, shelf
+        )
         moments = Moments(torch.full((5,), 99.0), 0, 1, True)
         moments.add(0, choice, choice.of(x.flatten(0, 1)))
     real = x[:, is_real].flatten(0, 1).double()
@@ -97,3 +99,11 @@ def test_the_limit_on_refinement_is_known_beforehand():
         tb.factorize(torch.ones(1, 1), large, refine=1)
     with pytest.raises(ValueError, match="must be finite"):  # the check that comes next
         tb.factorize(torch.full((1, 1), torch.nan), within, refine=1)
+
+
+def test_grouping_finds_rows_that_share_a_subspace():
+    truth = torch.randperm(96) % 4
+    rows = (torch.randn(96, 1, 3) @ torch.randn(4, 3, 40)[truth])[:, 0]
+    places = ops.group_rows(rows, 4)
+    assert sorted(places.tolist()) == list(range(96))
+    assert sum(truth[places // 24 == group].bincount().max() for group in range(4)) >= 90

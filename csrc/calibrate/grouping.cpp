@@ -56,7 +56,8 @@ at::Tensor assigned(const at::Tensor& scores, int64_t room) {
   return at::tensor(places, at::kLong).to(scores.device());
 }
 
-// Returns an index map: group g has the places from g·room on, where room is rows/groups rounded up.
+// Returns an index map: group g has the places from g·room on, where room is rows/groups rounded
+// up.
 at::Tensor group_rows(const at::Tensor& matrix, int64_t groups) {
   const PlainMode plain_mode;
   TORCH_CHECK_VALUE(matrix.dim() == 2 && matrix.numel() > 0 && groups >= 1,

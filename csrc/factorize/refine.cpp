@@ -59,10 +59,10 @@ at::Tensor definite_inverse(const at::Tensor& blocks) {
 }
 
 // Damped, because unused and redundant channels make blocks singular.
-at::Tensor inverse_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {
-  const at::Tensor blocks = diagonal_blocks(matrix, a, size, d).clone(at::MemoryFormat::Contiguous);
+at::Tensor inverse_blocks(const at::Tensor& undamped) {
+  const at::Tensor blocks = undamped.clone(at::MemoryFormat::Contiguous);
   const at::Tensor diagonal = blocks.diagonal(0, 2, 3);
-  const bool is_double = precision_of(matrix).is_double;
+  const bool is_double = precision_of(blocks).is_double;
   const double damping = is_double ? 1e-11 : 1e-5;
   const at::Tensor floor = diagonal.abs().mean().mul(damping * damping).add(1e-30);
   diagonal.mul_(1 + damping).add_(floor);
@@ -82,23 +82,30 @@ struct Stride {
 
 // M or N for one factor.
 struct Environment {
-  at::Tensor matrix, inverse;
+  at::Tensor matrix, blocks, inverse;  // the last two are of its diagonal blocks
+  bool is_identity = false;
 };
 
 class Sweeper {
  public:
   Sweeper(const at::Tensor& matrix, const Weighting& weighting, at::TensorList factors)
-      : matrix_(matrix), weighting_(weighting), weighted_(weigh(matrix)) {
+      : matrix_(matrix),
+        weighting_(weighting),
+        weighted_(weigh(matrix)),
+        identity_(at::eye(matrix.size(is_wide() ? 0 : 1), matrix.options())) {
     const auto or_identity = [&](const at::Tensor& covariance, int64_t size) {
       return covariance.defined() ? covariance : at::eye(size, matrix.options());
     };
     output_ = on_left(or_identity(weighting.output, matrix.size(0)), factors.front());
     input_ = on_right(or_identity(weighting.input, matrix.size(1)), factors.back());
+    output_.is_identity = !weighting.output.defined();
+    input_.is_identity = !weighting.input.defined();
   }
 
   double objective(at::TensorList factors) const {
-    const at::Tensor identity = at::eye(matrix_.size(1), matrix_.options());
-    const at::Tensor error = matrix_.sub(multiply(identity, factors).t());
+    const at::Tensor error =
+        matrix_.sub(is_wide() ? torchbutterfly::multiply(identity_, transposed(factors))
+                              : torchbutterfly::multiply(identity_, factors).t());
     // Singular covariances can hide a huge error, whose weighted norm is then all rounding.
     const double epsilon = precision_of(matrix_).is_double ? DBL_EPSILON : FLT_EPSILON;
     return std::max(inner_product(error, weigh(error)), epsilon * inner_product(error, error));
@@ -127,12 +134,18 @@ class Sweeper {
   }
 
  private:
+  static Environment around(const at::Tensor& matrix, const at::Tensor& factor, int64_t size) {
+    const at::Tensor blocks = diagonal_blocks(matrix, factor.size(0), size, factor.size(1));
+    return {matrix, blocks, inverse_blocks(blocks)};
+  }
   static Environment on_left(const at::Tensor& matrix, const at::Tensor& factor) {
-    return {matrix, inverse_blocks(matrix, factor.size(0), factor.size(2), factor.size(1))};
+    return around(matrix, factor, factor.size(2));
   }
   static Environment on_right(const at::Tensor& matrix, const at::Tensor& factor) {
-    return {matrix, inverse_blocks(matrix, factor.size(0), factor.size(3), factor.size(1))};
+    return around(matrix, factor, factor.size(3));
   }
+
+  bool is_wide() const { return matrix_.size(0) < matrix_.size(1); }
 
   at::Tensor weigh(at::Tensor matrix) const {
     if (weighting_.output.defined()) matrix = weighting_.output.mm(matrix);
@@ -142,14 +155,17 @@ class Sweeper {
   // C is the gradient of ⟨G·A·H, product⟩ with respect to factor i.
   at::Tensor right_hand_side(at::TensorList factors, size_t i) const {
     std::vector<int64_t> wanted(factors.size() + 2);
-    wanted[i + 1] = 1;
-    const at::Tensor identity = at::eye(matrix_.size(1), matrix_.options());
-    return multiply_backward(weighted_.t(), identity, factors, {}, {}, wanted)[0];
+    wanted[is_wide() ? factors.size() - i : i + 1] = 1;
+    if (!is_wide()) return multiply_backward(weighted_.t(), identity_, factors, {}, {}, wanted)[0];
+    return multiply_backward(weighted_, identity_, transposed(factors), {}, {}, wanted)[0].mT();
   }
 
   static double improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
                         const Environment& right, Stride stride, double negligible) {
     const auto apply = [&](const at::Tensor& x) {
+      // An identity on one side leaves the factor's blocks uncoupled.
+      if (left.is_identity) return x.matmul(right.blocks);
+      if (right.is_identity) return left.blocks.matmul(x);
       return sampled_product(left.matrix, times_adjoint(right.matrix, x).mH(), x);
     };
     at::Tensor residual = target.sub(apply(factor));
@@ -175,6 +191,7 @@ class Sweeper {
   at::Tensor matrix_;
   Weighting weighting_;
   at::Tensor weighted_;
+  at::Tensor identity_;  // of the shorter side, from which the product is cheaper to build
   Environment output_, input_;
 };
 

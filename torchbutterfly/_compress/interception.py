@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchbutterfly._layers.weight import linear_arguments
-from torchbutterfly._models.batches import Forward, map_tensors
+from torchbutterfly._models.batches import Forward, map_tensors, tensors_in
 from torchbutterfly._models.sites import Site
 
 StandIns = Mapping[Site, nn.Module]
@@ -39,9 +39,19 @@ class Subject:
 
     model: nn.Module
     forward: Forward
+    may_write_to_input: bool = True
+
+    def tried_on(self, batch: Any) -> Subject:
+        """One that spares the copies of its batches, if the model leaves this one as it is."""
+        given = map_tensors(torch.clone, batch)
+        trusting = Subject(self.model, self.forward, may_write_to_input=False)
+        trusting.run(given)
+        pairs = zip(tensors_in(given), tensors_in(batch), strict=True)
+        is_intact = all(x._version == 0 and x.equal(original) for x, original in pairs)
+        return trusting if is_intact else self
 
     def run(self, batch: Any) -> Tensor:
-        fresh = map_tensors(torch.clone, batch)  # the model may write to its input
+        fresh = map_tensors(torch.clone if self.may_write_to_input else Tensor.detach, batch)
         # A model that draws numbers even in eval mode gets the same ones on every run.
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 Forward = Callable[[Any, Any], Tensor]
 
@@ -32,6 +32,10 @@ def as_plain(batch: Any) -> Any:
     if isinstance(batch, Mapping):
         return {key: as_plain(entry) for key, entry in batch.items()}
     return list(map(as_plain, batch)) if isinstance(batch, tuple | list) else batch
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(as_plain(batch)) if isinstance(leaf, Tensor)]
 
 
 def checked_batches(batches: object, name: str) -> Iterable[Any]:

@@ -27,12 +27,12 @@ from torchbutterfly._models.batches import (
     evaluating,
     map_tensors,
 )
+from torchbutterfly._models.optimizer import NotFinite, Optimizer
 from torchbutterfly._models.shelf import Shelf, temporary_shelf
 from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._progress import tracked
 from torchbutterfly._training.groups import checked_rate
 from torchbutterfly._training.lessons import Lessons
-from torchbutterfly._training.optimizer import NotFinite, Optimizer
 
 # The search for a rate starts here, or at this share of the student's relative error if that is
 # less: larger steps shake a student that is already close out of place.
@@ -204,7 +204,9 @@ class _Course:
         @functools.cache
         def loss_after_trial(multiple: float) -> float:
             self._restore(self._first_state)
-            optimizer = Optimizer(self._trained, first * multiple, max(len(batches), 1))
+            optimizer = Optimizer(
+                dict.fromkeys(self._trained, first * multiple), max(len(batches), 1)
+            )
             try:
                 for batch in tracked(batches, f"trying a rate of {first * multiple:.1e}", progress):
                     self._step(optimizer, batch)
@@ -217,7 +219,7 @@ class _Course:
     def train(self, rate: float, epochs: int, progress: bool | None) -> list[float]:
         self._restore(self._first_state)
         steps = epochs * len(self._lessons)
-        optimizer = Optimizer(self._trained, rate, steps)
+        optimizer = Optimizer(dict.fromkeys(self._trained, rate), steps)
         period = min(len(self._lessons), math.ceil(steps / _CHECKS_IN_A_RUN))
         means = []
         for epoch in range(epochs):

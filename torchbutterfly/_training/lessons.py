@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbutterfly._compress.calibration import dataset, settings
-from torchbutterfly._models.batches import map_tensors
+from torchbutterfly._models.batches import map_tensors, tensors_in
 
 _MOST_HELD_BACK = 32
 
@@ -30,7 +30,7 @@ def _length(batches: Iterable[Any]) -> int | None:
 
 def _fingerprints(batch: Any) -> list[bytes]:
     """One for each sample, of its largest tensor without padding; or one for the whole batch."""
-    tensors = dataset.tensors_in(batch)
+    tensors = tensors_in(batch)
     if not tensors:
         return [repr(batch).encode()]
     largest = max(tensors, key=Tensor.numel).cpu()

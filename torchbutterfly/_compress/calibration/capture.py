@@ -63,8 +63,10 @@ class _Capture(Interceptor):
         on_reaching: Callable[[Site], None],
         wanted: Wanted,
         runs_on: bool,
+        inputs_only: Collection[Site],
     ) -> None:
         super().__init__(sites, stand_ins)
+        self._inputs_only = inputs_only
         self._on_reaching, self._wanted, self._runs_on = on_reaching, wanted, runs_on
         self._seen: Counter[Site] = Counter()
         self._followed: Tensor | None = None
@@ -84,6 +86,11 @@ class _Capture(Interceptor):
         self._seen[site] += 1
         want, rows = self._wanted[site][number], site.input_rows(input)
         if not want.fits(len(rows)):
+            return super().on_site(site, input)
+        if site in self._inputs_only:
+            self.calls.append(Call(site, number, input.ndim > 2, want.of(rows), None))
+            if self._is_done() and not self._runs_on:
+                raise _Captured
             return super().on_site(site, input)
         if self._is_done() and not self._runs_on and not isinstance(site.module, nn.Conv2d):
             # Only where it goes next is of interest.
@@ -148,14 +155,21 @@ class Stream:
         self._replays = [Replay(blocks, keeping, shelf) for _ in batches]
         self.unsettled = set(sites)
 
-    def _run(self, batch: int, stand_ins: StandIns, wanted: Wanted, runs_on: bool) -> Any:
+    def _run(
+        self,
+        batch: int,
+        stand_ins: StandIns,
+        wanted: Wanted,
+        runs_on: bool,
+        inputs_only: Collection[Site],
+    ) -> Any:
         replay = self._replays[batch]
 
         def on_site(site: Site) -> None:
             if site in self.unsettled or not self.unsettled:  # with none left, no run will follow
                 replay.stop_recording()
 
-        capture = _Capture(self._sites, stand_ins, on_site, wanted, runs_on)
+        capture = _Capture(self._sites, stand_ins, on_site, wanted, runs_on, inputs_only)
         with capture.attached(), replay.running(), contextlib.suppress(_Captured):
             output = self._subject.run(self.batches[batch])
             if not wanted:
@@ -163,17 +177,24 @@ class Stream:
         return capture.calls
 
     def calls(
-        self, batch: int, wanted: Wanted, stand_ins: StandIns, *, runs_on: bool
+        self,
+        batch: int,
+        wanted: Wanted,
+        stand_ins: StandIns,
+        *,
+        runs_on: bool,
+        inputs_only: Collection[Site] = (),
     ) -> list[Call]:
         """The calls of these layers, but for those whose number of rows has changed.
 
-        If it `runs_on`, it takes their outputs too, and finishes their block.
+        If it `runs_on`, it takes their outputs too, and finishes their block. For the layers in
+        `inputs_only` it takes neither outputs nor residuals.
         """
         wanted = {site: wants for site, wants in wanted.items() if wants}
-        return list(self._run(batch, stand_ins, wanted, runs_on)) if wanted else []
+        return list(self._run(batch, stand_ins, wanted, runs_on, inputs_only)) if wanted else []
 
     def output(self, batch: int, stand_ins: StandIns) -> Tensor:
-        output: Tensor = self._run(batch, stand_ins, {}, True)
+        output: Tensor = self._run(batch, stand_ins, {}, True, ())
         return output
 
 

@@ -53,10 +53,18 @@ class Moments:
         """Takes rows as that choice gives them."""
         fold %= len(self.grams)
         for kind, ones in enumerate(choice.of(self.origin.new_ones(choice.count, 1))):
-            rows = torch.cat([inputs[kind].addcmul(ones, self.origin, value=-1), ones], 1)
+            rows = ones.new_empty(len(ones), len(self.origin) + 1)
+            torch.addcmul(inputs[kind], ones, self.origin, value=-1, out=rows[:, :-1])
+            rows[:, -1:] = ones
             _ops.add_gram(self.grams[fold, kind], rows)
             if outputs is not None:
                 self.crosses[fold, kind].addmm_(outputs[kind].T, rows)
+
+    def map_outputs(self, weight: Tensor, bias: Tensor | None) -> None:
+        """As if each output y had been weight·y + bias."""
+        self.crosses = (weight @ self.crosses).contiguous()
+        if bias is not None:
+            self.crosses.addcmul_(bias[:, None], self.grams[:, :, -1:])
 
     def weight(self, fold: int | None = None, kind: int = 0) -> float:
         return float(self.grams[slice(None) if fold is None else fold, kind, -1, -1].sum())

@@ -14,11 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._compress.calibration import settings
 from torchbutterfly._compress.fit import is_finite
-from torchbutterfly._models.batches import as_plain, map_tensors
-
-
-def tensors_in(batch: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(as_plain(batch)) if isinstance(leaf, Tensor)]
+from torchbutterfly._models.batches import as_plain, map_tensors, tensors_in
 
 
 def sample_count(batch: Any) -> int | None:

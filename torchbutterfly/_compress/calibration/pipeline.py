@@ -14,9 +14,10 @@ from torch import nn
 
 from torchbutterfly._compress import families
 from torchbutterfly._compress.calibration import settings
-from torchbutterfly._compress.calibration.aims import Aims
+from torchbutterfly._compress.calibration.aims import Aims, Evidence
 from torchbutterfly._compress.calibration.plan import Order
 from torchbutterfly._compress.calibration.regression import regressed
+from torchbutterfly._compress.calibration.tuning import epochs_for, tuned
 from torchbutterfly._compress.calibration.workspace import Workspace
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.units.problem import Problem, single_factor
@@ -26,31 +27,57 @@ from torchbutterfly._models.sites import Site
 def fit_in_order(work: Workspace, plan: Mapping[Site, Order]) -> dict[Site, Fit]:
     dense = work.stream(list(plan), work.batches)
     compressed = work.stream(list(plan), work.batches, revisits=True)
-    fits: dict[Site, Fit] = {}
-    layers: dict[Site, nn.Module] = {}
-    spare = 0  # weights that earlier layers were given and could not use
-
-    def fit(site: Site) -> Fit:
-        in_dense, present = moments[site]
-        problem = regressed(cuts[site], in_dense, present, work.sensitivity[site].output_cov)
-        return _best_fit(problem, plan[site], spare // len(stage))
-
+    fitter = _Fitter(work, plan)
     for block in work.processes.tracked(work.blocks, "fitting in order"):
         cuts = {site: plan[site].cut for site in block.sites if site in plan}
         aims = Aims(work, dense, cuts)
         # Coupled layers must change together, so each is cut at once, and fitted in its turn.
         for site, cut in cuts.items():
             if cut.shape != site.shape:
-                layers[site] = single_factor(cut, cut.weight, cut.bias).layer(site)
+                fitter.layers[site] = single_factor(cut, cut.weight, cut.bias).layer(site)
         for stage in filter(None, ([s for s in sites if s in plan] for sites in block.stages)):
-            moments = aims.moments(compressed, stage, layers)
-            for site, found in zip(stage, work.processes.map(fit, stage), strict=True):
-                layers[site] = layer = found.layer(site)
-                fits[site] = dataclasses.replace(found, matrix=layer.matrix)  # one copy will do
-                if (chain := plan[site].chain) is not None:
-                    spare += chain.num_params - found.matrix.architecture.num_params
-            compressed.unsettled -= set(stage)
-    return fits
+            fitter.fit(aims.evidence(compressed, stage, fitter.layers))
+            compressed.unsettled -= fitter.fits.keys() - aims.awaiting_tuning()
+    return fitter.fits
+
+
+class _Fitter:
+    """Holds the fits so far, and the layers that stand in for the dense ones."""
+
+    def __init__(self, work: Workspace, plan: Mapping[Site, Order]) -> None:
+        self._work, self._plan = work, plan
+        self._spare = 0  # weights that earlier layers were given and could not use
+        self.fits: dict[Site, Fit] = {}
+        self.layers: dict[Site, nn.Module] = {}
+
+    def _keep(self, site: Site, fit: Fit) -> None:
+        self.layers[site] = layer = fit.layer(site)
+        self.fits[site] = dataclasses.replace(fit, matrix=layer.matrix)  # one copy will do
+
+    def fit(self, stage: Mapping[Site, Evidence]) -> None:
+        work, plan, spare = self._work, self._plan, self._spare // len(stage)
+
+        def solve(site: Site) -> Fit:
+            in_dense, moments, _ = stage[site]
+            output_cov = work.sensitivity[site].output_cov
+            problem = regressed(plan[site].cut, in_dense, moments, output_cov)
+            return _best_fit(problem, plan[site], spare)
+
+        def tune(site: Site) -> dict[str, Fit]:
+            activation, examples = work.activations[site], stage[site].examples
+            assert examples is not None
+            fits = {s: self.fits[s] for s in (*activation.producers, site) if s in self.fits}
+            epochs = epochs_for(len(examples.inputs), plan[site].cut.shape[1])
+            better = tuned(activation, fits, examples, work.sensitivity[site].output_cov, epochs)
+            return {s.name: fit for s, fit in better.items()}  # names, to pass between processes
+
+        for site, fit in zip(stage, work.processes.map(solve, list(stage)), strict=True):
+            self._keep(site, fit)
+            if (chain := plan[site].chain) is not None:
+                self._spare += chain.num_params - fit.matrix.architecture.num_params
+        for better in work.processes.map(tune, [site for site in stage if stage[site].examples]):
+            for site in [site for site in self.fits if site.name in better]:
+                self._keep(site, better[site.name])
 
 
 def _best_fit(problem: Problem, order: Order, spare: int) -> Fit:

@@ -42,14 +42,19 @@ class RowChoice:
 
 
 def choose_rows(
-    gradients: Tensor, is_real: Tensor, quota: float, generator: torch.Generator, shelf: Shelf
+    gradients: Tensor,
+    lengths: Tensor,
+    is_real: Tensor,
+    quota: float,
+    generator: torch.Generator,
+    shelf: Shelf,
 ) -> tuple[RowChoice, Tensor]:
-    """Draws about `quota` rows, by (samples, tokens, outputs) gradients. Every sample counts alike.
+    """Draws about `quota` rows, by (samples, tokens, outputs) gradients and their lengths.
 
-    Also returns rows whose Gram matrix estimates that of the gradients, each sample's at size 1.
+    Every sample counts alike. Also returns rows whose Gram matrix estimates that of the gradients,
+    each sample's at size 1.
     """
     samples, tokens, width = gradients.shape
-    lengths = gradients.norm(dim=2)
     sizes = lengths.norm(dim=1, keepdim=True).clamp_min(1e-30)
 
     def shares(values: Tensor) -> Tensor:
@@ -64,11 +69,11 @@ def choose_rows(
     drawn = (luck < chances).nonzero()[:, 0]
     roots = (weights[drawn] / chances[drawn]).sqrt()
     scales = sizes.expand_as(lengths).flatten()[drawn] * chances[drawn].sqrt()
-    rows = gradients.flatten(0, 1)[drawn] / scales[:, None]
+    rows = gradients.flatten(0, 1).index_select(0, drawn).div_(scales[:, None])
     pooling = None
     if tokens > 1:
         count = min(tokens, settings.POOLED_ROWS)
         sketch = torch.randn(width, count, generator=generator, device="cpu").to(gradients)
         mixing = (gradients @ sketch).mT / (sizes[..., None] * count**0.5)
-        pooling = shelf.put(mixing.to(torch.bfloat16))
+        pooling = shelf.put(mixing.contiguous().to(torch.bfloat16))
     return RowChoice(len(weights), shelf.put(drawn), shelf.put(roots), pooling), rows

@@ -29,6 +29,8 @@ from torchbutterfly._models.batches import padding_mask
 from torchbutterfly._models.shelf import Shelf, Shelved
 from torchbutterfly._models.sites import Site
 
+_TYPICAL_ROWS = 128
+
 
 @dataclass
 class Sensitivity:
@@ -39,15 +41,13 @@ class Sensitivity:
     energy: float = 0.0  # the sum of the squared gradients
     # The sum of the rows' squared shares in the Gram matrix: one over the number that count.
     concentration: float = 0.0
+    damping: float = 0.0
     # For each batch, and each call in it.
     rows: dict[int, list[RowChoice]] = field(default_factory=lambda: defaultdict(list))
 
     @property
     def output_cov(self) -> Tensor:
-        gram, (least, most) = self.gram.get(), settings.OUTPUT_DAMPINGS
-        damping = min(least + len(gram) * self.concentration, most)
-        damping = settings.DIAGONAL_DAMPING if gram.ndim == 1 else damping
-        return damped(gram, damping) / (1 + damping)
+        return damped(self.gram.get(), self.damping) / (1 + self.damping)
 
 
 @dataclass
@@ -76,14 +76,18 @@ class _Backpropagation(Interceptor):
             return output
         has_tokens = input.ndim > (3 if isinstance(site.module, nn.Conv2d) else 2)
         samples = len(input) if has_tokens else count
-        mean = widened(site.input_rows(input.detach())).mean(0)
+        rows = site.input_rows(input.detach())
+        mean = widened(rows[:: max(1, count // _TYPICAL_ROWS) | 1]).mean(0)
         size = widened(output[:1]).square().mean()
         self.calls.append(call := _Call(site, (samples, count // samples), mean, size))
         if not output.requires_grad:
             output = output + self.anchor.to(output.device)
         if output.requires_grad:
-            output = output.clone() if output._is_view() else output  # a write would drop its hook
-            output.register_hook(functools.partial(self.on_gradient, call))
+            # A write to a view would drop its hook. A linear layer's is a view of its rows.
+            watched = output if output._base is None else output._base
+            if watched.shape not in (output.shape, (count, site.shape[0])):
+                watched = output = output.clone()
+            watched.register_hook(functools.partial(self.on_gradient, call))
         return output
 
     def on_gradient(self, call: _Call, gradient: Tensor | None) -> None:
@@ -116,10 +120,11 @@ class _Meter:
             self.found[site] = Sensitivity(shelf.put(zeros), zeros.new_zeros(site.shape[1]))
 
     def add(self, site: Site, gradients: Tensor, is_real: Tensor) -> RowChoice:
-        total = min(settings.TOKEN_ROWS, settings.VALUES_IN_TOKEN_ROWS / max(site.shape))
-        choice, rows = choose_rows(
-            gradients, is_real, total / self._batches, self.generator, self._shelf
-        )
+        least, most = settings.TOKEN_ROWS
+        total = min(max(settings.ROWS_FOR_AN_INPUT * site.shape[1], least), most)
+        total = min(total, settings.VALUES_IN_TOKEN_ROWS // max(site.shape))
+        lengths, quota = gradients.norm(dim=2), total / self._batches
+        choice, rows = choose_rows(gradients, lengths, is_real, quota, self.generator, self._shelf)
         found = self.found[site]
         gram = found.gram.get()
         del found.gram  # frees its place
@@ -129,7 +134,7 @@ class _Meter:
             _ops.add_gram(gram, rows)
         found.gram = self._shelf.put(gram)
         found.concentration += float(rows.norm(dim=1).pow(4).sum())
-        found.energy += float(gradients.norm(dim=2).cpu().double().square().sum())
+        found.energy += float(lengths.cpu().double().square().sum())
         return choice
 
 
@@ -196,6 +201,12 @@ def _measure_batch(
     return run.calls
 
 
+def _damping(gram: Tensor, concentration: float, is_logits: bool) -> float:
+    least = settings.LEAST_OUTPUT_DAMPING_OF_LOGITS if is_logits else settings.LEAST_OUTPUT_DAMPING
+    unknowns = len(gram) if gram.ndim == 2 else 1  # for each output
+    return min(least + unknowns * concentration, settings.MOST_OUTPUT_DAMPING)
+
+
 def measure_sensitivity(
     subject: Subject,
     sites: Sequence[Site],
@@ -223,7 +234,8 @@ def measure_sensitivity(
         processes.add_up(gram, found.typical_input)
         found.typical_input /= sum(processes.gather(sum(map(len, found.rows.values()))))
         trace = (gram if gram.ndim == 1 else gram.diagonal()).sum().clamp_min(1e-30)
-        found.concentration = sum(processes.gather(found.concentration)) / float(trace) ** 2
+        concentration = sum(processes.gather(found.concentration)) / float(trace) ** 2
+        found.damping = _damping(gram, concentration, is_logits)
         gram = (gram if gram.ndim == 1 else mirrored(gram)) / trace * found.energy
         if not (gram.isfinite().all() and found.typical_input.isfinite().all()):
             raise ValueError(

@@ -19,8 +19,10 @@ SHELF_BYTES = 3 << 29
 
 # Statistics
 
-# A layer's statistics come from about this many of its rows, drawn by their weight.
-TOKEN_ROWS = 40_000
+# A layer's statistics come from some of its rows, drawn by their weight. A regression on k rows for
+# each input has 1/k more loss than on endless ones.
+ROWS_FOR_AN_INPUT = 64
+TOKEN_ROWS = (20_000, 72_000)  # the least and the most
 VALUES_IN_TOKEN_ROWS = 1 << 29  # so fewer, for a layer as wide as a vocabulary
 # This share of the weight is spread evenly. By gradients alone a class token would take nearly
 # all of it, which leaves one row a sample.
@@ -30,9 +32,11 @@ POOLED_ROWS = 12
 POOLED_SHARE = 0.2
 # As shares of the mean variance. They stand for what the samples did not show.
 INPUT_DAMPING = 0.01
-# The gradients' grows by their width over the number of rows that count, up to the second figure.
-OUTPUT_DAMPINGS = (0.04, 0.6)
-DIAGONAL_DAMPING = 0.1
+# The gradients' grows from here, by their width over the number of rows that count.
+LEAST_OUTPUT_DAMPING = 0.05
+# Gradients of logits know only the classes that are likely now, and a large error wakes others.
+LEAST_OUTPUT_DAMPING_OF_LOGITS = 0.35
+MOST_OUTPUT_DAMPING = 0.8
 # Cross-validation picks one of each for every layer's regression.
 RIDGES = (0.0006, 0.003, 0.015, 0.075, 0.4, 2.0, 10.0)
 POOLED_SHARES = (0.0, 0.1, 0.3, 0.6)
@@ -58,5 +62,12 @@ NEIGHBOUR_SAMPLES = 8
 
 # Of refinement. Half as many leave a tenth more loss; twice as many save less than that.
 SWEEPS = 24
+# The rows for each neuron that an MLP needs for a first epoch of gradient steps, and for a second.
+# Fewer would mostly be learned by heart. Even a tiny MLP needs some steps' worth.
+TUNING_ROWS_FOR_A_NEURON = (8, 40)
+LEAST_TUNING_ROWS = 5000
+TUNING_ROWS_IN_A_STEP = 512
+# Adam's rate, relative to the size of a factor's entries. A chain's factors share it.
+TUNING_RATE = 0.04
 # Halvings of the range of sizes, in a search for `min_agreement`.
 SEARCH_STEPS = 6

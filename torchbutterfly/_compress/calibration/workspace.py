@@ -17,6 +17,7 @@ from torchbutterfly._compress.calibration.rows import RowChoice
 from torchbutterfly._compress.calibration.sensitivity import Sensitivity, measure_sensitivity
 from torchbutterfly._compress.interception import Subject
 from torchbutterfly._compress.processes import Processes
+from torchbutterfly._compress.units.activation import record_activations
 from torchbutterfly._compress.units.proofs import find_couplings
 from torchbutterfly._compress.units.tracing import Trace
 from torchbutterfly._compress.units.unit import Coupling, Kind, Part, Unit, units_of
@@ -76,7 +77,7 @@ class Workspace:
         couples: bool,
         chooses_size: bool,
     ) -> None:
-        self.subject, self.processes, self.shelf, self._selected = subject, processes, shelf, sites
+        self.processes, self.shelf, self._selected = processes, shelf, sites
         with processes.together():
             batches = dataset.read_batches(calibration)
             self.may_cut = dataset.can_be_cut(batches[0], subject.run)
@@ -85,6 +86,7 @@ class Workspace:
             # Those that are kept for the end would otherwise show their faults only then.
             for batch in (probe, *filter(dataset.holds_non_finite, self.splits.verdict)):
                 dataset.check_finite(subject.run(batch))
+            self.subject = subject.tried_on(probe)
             if logits is None:
                 logits = gives_logits(subject.model, lambda _, batch: subject.run(batch), probe)
             trace = Trace(subject, sites, probe)
@@ -94,6 +96,10 @@ class Workspace:
             self._keeping = cheapest_keeping(subject, groups, probe, shelf)
         self.is_logits = processes.gather(logits)[0]
         self._couplings = self._shared(couplings)
+        with processes.together():
+            activations = record_activations(subject, self._couplings, probe)
+        confirmed = set.intersection(*processes.gather({site.name for site in activations}))
+        self.activations = {site: a for site, a in activations.items() if site.name in confirmed}
         limits = (
             settings.VALUES_IN_A_TENSOR / trace.most_values,
             settings.ROWS_IN_A_TENSOR / trace.most_rows,

@@ -50,7 +50,7 @@ def _dense_statistics(work: Workspace, stream: Stream, block: Block) -> dict[Sit
     with work.processes.together():
         for batch in range(len(stream.batches)):
             choices = work.rows_of(block.sites, batch)
-            for call in stream.calls(batch, choices, {}, runs_on=True):
+            for call in stream.calls(batch, choices, {}, runs_on=True, inputs_only=choices):
                 moments[call.site].add(0, choices[call.site][call.number], call.input)
     found = {}
     for site in block.sites:

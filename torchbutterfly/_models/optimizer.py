@@ -1,6 +1,7 @@
 """Adam, at a rate that is relative to the size of each parameter's entries."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -14,20 +15,23 @@ _BETAS = (0.9, 0.99)
 class Optimizer:
     """With a warm-up and a linear decay. Half precision is stepped in float32 copies."""
 
-    def __init__(self, parameters: list[nn.Parameter], rate: float, steps: int) -> None:
-        self._parameters = parameters
+    def __init__(self, rates: Mapping[nn.Parameter, float], steps: int) -> None:
+        self._parameters = parameters = list(rates)
         self._masters = [
             p.detach().to(torch.promote_types(p.dtype, torch.float32)) for p in parameters
         ]
-        groups = [{"params": [m], "scale": _scale(m)} for m in self._masters]
+        groups = [
+            {"params": [master], "peak": rate * _scale(master)}
+            for master, rate in zip(self._masters, rates.values(), strict=True)
+        ]
         is_real = not any(master.is_complex() for master in self._masters)
         self._adam = torch.optim.Adam(groups, betas=_BETAS, fused=is_real or None)
-        self._peak, self._steps, self._rise = rate, steps, math.ceil(_WARM_UP * steps)
+        self._steps, self._rise = steps, math.ceil(_WARM_UP * steps)
         self.taken = 0
 
-    def _rate(self) -> float:
+    def _share_of_peak(self) -> float:
         decay = max(self._steps - self.taken, 0) / max(self._steps - self._rise, 1)
-        return self._peak * min((self.taken + 1) / self._rise, decay)
+        return min((self.taken + 1) / self._rise, decay)
 
     def step(self, loss: Tensor) -> None:
         if not loss.isfinite():
@@ -43,7 +47,7 @@ class Optimizer:
         if not nn.utils.get_total_norm(gradients, foreach=False).isfinite():
             raise NotFinite("a gradient is NaN or infinite: distil the model in float32")
         for group in self._adam.param_groups:
-            group["lr"] = self._rate() * group["scale"]
+            group["lr"] = self._share_of_peak() * group["peak"]
         self._adam.step()
         self.taken += 1
         for values, master in zip(self._parameters, self._masters, strict=True):
