@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,11 @@ from torch import Tensor
 
 from torchbutterfly import _ops
 from torchbutterfly._compress.calibration.rows import RowChoice, Rows
+
+# No variance counts for more than this many times the ninth decile.
+_OUTLIER = 3
+_LEAST_TYPICAL = 1e-2  # as a share of the plain mean
+_ROUNDING = 64  # in epsilons: what a sum over many rows may be off by
 
 
 def mirrored(gram: Tensor) -> Tensor:
@@ -20,10 +26,14 @@ def mirrored(gram: Tensor) -> Tensor:
 
 
 def damped(covariance: Tensor, damping: float) -> Tensor:
-    """Adds that share of the mean variance to each variance. A vector stands for a diagonal."""
+    """Adds that share of a typical variance to each variance. A vector stands for a diagonal."""
     result = covariance.clone()
     diagonal = result if result.ndim == 1 else result.diagonal()
-    diagonal += damping * diagonal.mean().clamp_min(torch.finfo(result.dtype).tiny ** 0.5)
+    # A few channels of a transformer are thousands of times the rest, and would drown them.
+    cap = _OUTLIER * diagonal.kthvalue(math.ceil(0.9 * len(diagonal))).values
+    typical = diagonal.clamp_max(cap).mean().clamp_min(_LEAST_TYPICAL * diagonal.mean())
+    diagonal += damping * typical.clamp_min(torch.finfo(result.dtype).tiny ** 0.5)
+    diagonal *= 1 + _ROUNDING * torch.finfo(result.dtype).eps
     return result
 
 

@@ -46,6 +46,7 @@ class _Fitter:
 
     def __init__(self, work: Workspace, plan: Mapping[Site, Order]) -> None:
         self._work, self._plan = work, plan
+        self._sweeps = _affordable_sweeps(plan)
         self._spare = 0  # weights that earlier layers were given and could not use
         self.fits: dict[Site, Fit] = {}
         self.layers: dict[Site, nn.Module] = {}
@@ -59,9 +60,8 @@ class _Fitter:
 
         def solve(site: Site) -> Fit:
             in_dense, moments, _ = stage[site]
-            output_cov = work.sensitivity[site].output_cov
-            problem = regressed(plan[site].cut, in_dense, moments, output_cov)
-            return _best_fit(problem, plan[site], spare)
+            problem = regressed(plan[site].cut, in_dense, moments, work.sensitivity[site])
+            return _best_fit(problem, plan[site], spare, self._sweeps)
 
         def tune(site: Site) -> dict[str, Fit]:
             activation, examples = work.activations[site], stage[site].examples
@@ -80,18 +80,22 @@ class _Fitter:
                 self._keep(site, better[site.name])
 
 
-def _best_fit(problem: Problem, order: Order, spare: int) -> Fit:
+def _affordable_sweeps(plan: Mapping[Site, Order]) -> int:
+    work = sum(m * n * (m + n) for m, n in (o.cut.shape for o in plan.values() if o.chain))
+    least, most = settings.SWEEPS
+    return min(max(round(settings.SWEEPING_WORK / max(work, 1)), least), most)
+
+
+def _best_fit(problem: Problem, order: Order, spare: int, sweeps: int) -> Fit:
     if order.chain is None:
         best = problem.exactly()
     elif not order.may_change_family:
-        best = problem.solve(order.chain, settings.SWEEPS * families.is_refinable(order.chain))
+        best = problem.solve(order.chain, sweeps * families.is_refinable(order.chain))
     else:
         chains = [order.chain, *families.richer(*order.cut.shape, order.chain.num_params + spare)]
         # A chainable one is optimal, or gains too little from refinement to change the outcome.
         rivals = (
-            problem.solve(c, 0)
-            if c.is_chainable
-            else problem.solve(c, settings.SWEEPS, groups=True)
+            problem.solve(c, 0) if c.is_chainable else problem.solve(c, sweeps, groups=True)
             for c in chains
         )
         best = min(rivals, key=lambda fit: fit.weighted_error or 0.0)

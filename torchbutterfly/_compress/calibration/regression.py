@@ -15,6 +15,7 @@ from torch import Tensor
 from torchbutterfly import _ops
 from torchbutterfly._compress.calibration import settings
 from torchbutterfly._compress.calibration.covariances import Moments, Summary, damped
+from torchbutterfly._compress.calibration.sensitivity import Sensitivity
 from torchbutterfly._compress.units.channels import Cut
 from torchbutterfly._compress.units.problem import Problem
 
@@ -84,15 +85,15 @@ def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Ten
     return weight + _ops.regression(damped(found.covariance, ridge), shortfall), found
 
 
-def regressed(cut: Cut, dense: Moments | None, moments: Moments, gradients: Tensor) -> Problem:
+def regressed(cut: Cut, dense: Moments | None, moments: Moments, gradients: Sensitivity) -> Problem:
     """Dropped inputs are made up for first, on the `dense` model's rows, which are less noisy."""
-    weight, output_cov = cut.weight, cut.output_cov(gradients)
+    weight, output_cov = cut.weight, cut.output_cov(gradients.output_cov)
     if dense is not None and cut.inputs.kept is not None:
         weight = _improved(weight, dense, output_cov)[0]
     target, (mean, _, mean_output, _) = _improved(weight, moments, output_cov)
     if moments.weight() == 0 and cut.bias is not None:
         mean_output = cut.bias + weight @ mean
-    input_cov = damped(moments.summary(settings.POOLED_SHARE).covariance, settings.INPUT_DAMPING)
+    input_cov = damped(moments.summary(settings.POOLED_SHARE).covariance, gradients.input_damping)
     return Problem(
         cut, target, output_cov, input_cov, mean, None if cut.bias is None else mean_output
     )

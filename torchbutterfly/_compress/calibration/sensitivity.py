@@ -49,6 +49,10 @@ class Sensitivity:
     def output_cov(self) -> Tensor:
         return damped(self.gram.get(), self.damping) / (1 + self.damping)
 
+    @property
+    def input_damping(self) -> float:
+        return settings.INPUT_DAMPING_SHARE * self.damping
+
 
 @dataclass
 class _Call:

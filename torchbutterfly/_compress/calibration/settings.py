@@ -30,13 +30,14 @@ EVEN_SHARE = 0.5
 # Sums over a sample's tokens, which show the errors that its tokens have in common.
 POOLED_ROWS = 12
 POOLED_SHARE = 0.2
-# As shares of the mean variance. They stand for what the samples did not show.
-INPUT_DAMPING = 0.01
+# Dampings are shares of a typical variance. They stand for what the samples did not show.
 # The gradients' grows from here, by their width over the number of rows that count.
 LEAST_OUTPUT_DAMPING = 0.05
 # Gradients of logits know only the classes that are likely now, and a large error wakes others.
 LEAST_OUTPUT_DAMPING_OF_LOGITS = 0.35
 MOST_OUTPUT_DAMPING = 0.8
+# The inputs' is this share of the gradients'.
+INPUT_DAMPING_SHARE = 0.03
 # Cross-validation picks one of each for every layer's regression.
 RIDGES = (0.0006, 0.003, 0.015, 0.075, 0.4, 2.0, 10.0)
 POOLED_SHARES = (0.0, 0.1, 0.3, 0.6)
@@ -60,8 +61,10 @@ NEIGHBOUR_SAMPLES = 8
 
 # Fitting
 
-# Of refinement. Half as many leave a tenth more loss; twice as many save less than that.
-SWEEPS = 24
+# Of refinement: the least and the most. Half the least would leave a tenth more loss.
+SWEEPS = (24, 48)
+# Between those, a model gets what this many multiply-adds pay for, at m·n·(m + n) a layer.
+SWEEPING_WORK = 6e11
 # The rows for each neuron that an MLP needs for a first epoch of gradient steps, and for a second.
 # Fewer would mostly be learned by heart. Even a tiny MLP needs some steps' worth.
 TUNING_ROWS_FOR_A_NEURON = (8, 40)

@@ -59,8 +59,8 @@ def _dense_statistics(work: Workspace, stream: Stream, block: Block) -> dict[Sit
         mean, covariance, _, _ = sums.summary(settings.POOLED_SHARE)
         if sums.weight() == 0:  # only the other samples reach it
             covariance.diagonal().add_(mean.square().mean() + 1e-12)
-        inputs = damped(covariance, settings.INPUT_DAMPING)
         gradients = work.sensitivity[site]
+        inputs = damped(covariance, gradients.input_damping)
         found[site] = Statistics(mean, inputs, gradients.output_cov, gradients.gram.get())
     return found
 
