@@ -274,3 +274,13 @@ def test_progress_is_shown_on_request(capsys):
     assert capsys.readouterr() == ("", "")
     compressed(mlp(), calibration=correlated(2, 32), progress=True)
     assert "fitting in order" in capsys.readouterr().err
+
+
+def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
+    def writing(model, batch):
+        return model(batch.mul_(2))
+
+    model, batches = mlp(), correlated(10, 32)
+    small, _ = compressed(model, calibration=batches, forward=writing)
+    expected, _ = compressed(model, calibration=batches, forward=lambda m, batch: m(2 * batch))
+    assert_close(state_of(small), state_of(expected))

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchbutterfly as tb
 from torchbutterfly._compress import budget, families
-from torchbutterfly._compress.calibration.covariances import Moments
+from torchbutterfly._compress.calibration.covariances import Moments, damped
 from torchbutterfly._compress.calibration.rows import choose_rows
 from torchbutterfly._compress.calibration.sensitivity import _probed
 from torchbutterfly._compress.menu import Option
@@ -107,3 +107,10 @@ def test_grouping_finds_rows_that_share_a_subspace():
     places = ops.group_rows(rows, 4)
     assert sorted(places.tolist()) == list(range(96))
     assert sum(truth[places // 24 == group].bincount().max() for group in range(4)) >= 90
+
+
+def test_one_huge_channel_does_not_drown_the_others_in_damping():
+    variances = torch.ones(100, dtype=torch.double)
+    assert_close(damped(variances, 0.1), variances * 1.1)
+    variances[0] = 5000
+    assert_close(damped(variances.diag(), 0.1)[1:, 1:], 1.102 * variances[1:].diag())

@@ -47,10 +47,13 @@ def test_a_twentieth_of_the_vit_with_calibration(vit):
     assert vit.score(model)[0] >= 87
 
 
-def test_a_quarter_of_minilm_with_calibration():
+def test_a_quarter_of_minilm_with_calibration_and_then_distilled():
     task = load(tasks.minilm)
+    dense = copy.deepcopy(task.model)
     options = {"forward": task.forward, "include": task.include}
     tb.compress(task.model, 0.25, calibration=task.batches(1024), **options)
     spearman, cosine = task.score(task.model)
     assert spearman >= 85
     assert cosine >= 0.85
+    tb.distill(task.model, dense, task.batches(3072), forward=task.forward)
+    assert task.score(task.model)[1] >= cosine + 0.003

@@ -71,10 +71,14 @@ def test_an_activation_that_mixes_tokens_or_stops_gradients_is_not_used(between)
     assert activations_in(Mlp(between, [96])) == []
 
 
+# Real inputs lie near a few directions, which lets a neuron stand in for others.
+MIXING = torch.randn(6, 24, generator=torch.Generator().manual_seed(0))
+
+
 def error_of(dense, dtype=torch.float32):
     torch.manual_seed(1)
-    model, x = copy.deepcopy(dense).to(dtype), 3 * torch.randn(50, 40, 24)
-    tb.compress(model, 0.3, calibration=(3 * torch.randn(20, 25, 40, 24)).unbind())
+    model, x = copy.deepcopy(dense).to(dtype), torch.randn(50, 40, 6) @ MIXING
+    tb.compress(model, 0.3, calibration=(torch.randn(20, 25, 40, 6) @ MIXING).unbind())
     assert {values.dtype for values in model.parameters()} == {dtype}
     assert all(values.grad is None for values in model.parameters())
     return relative(model(x.to(dtype)).float(), dense(x))
