@@ -102,7 +102,8 @@ def measure(
         model, report = (compressor or in_python)(keep)
         seconds = time.perf_counter() - start
         costs = [f"{report['speedup']:.2f}×", f"{seconds:.0f} s", f"{seconds / one_pass:.1f}"]
-        print(costs, flush=True)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        print(*costs, f"(this process has peaked at {peak / 2**20:.1f} GiB)", flush=True)
         results.append([scored(model), *costs])
     covariances = input_covariances(task, task.batches(whitening_samples or samples))
     for keep, cells in zip(keeps, results, strict=True):

@@ -283,4 +283,4 @@ def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
     model, batches = mlp(), correlated(10, 32)
     small, _ = compressed(model, calibration=batches, forward=writing)
     expected, _ = compressed(model, calibration=batches, forward=lambda m, batch: m(2 * batch))
-    assert_close(state_of(small), state_of(expected))
+    assert_close(small.state_dict(), expected.state_dict())

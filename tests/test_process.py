@@ -1,5 +1,6 @@
 """What only a process of its own can show: imports, signals and memory."""
 
+import platform
 import shutil
 import signal
 import subprocess
@@ -94,3 +95,23 @@ def test_compress_leaves_the_thread_count_alone():
     torch.set_num_threads(2)
     tb.compress(torch.nn.Sequential(*(torch.nn.Linear(32, 32) for _ in range(6))), 0.25)
     assert tb.build_info()["threads"] == 2
+
+
+HOLES = """
+import torch
+from torchbutterfly._models.heap import Heap, resident_bytes
+torch.ones(4 << 20)  # once one of this size is freed, smaller ones come from the heap
+heap, first = Heap(), resident_bytes()
+pairs = [(torch.ones(1 << 20), torch.ones(1 << 16)) for _ in range(200)]
+kept = [small for _, small in pairs]
+del pairs
+held = resident_bytes()
+heap.tidy()
+print((held - first) >> 20, (resident_bytes() - first) >> 20)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other C libraries need no trim")
+def test_holes_in_the_heap_go_back_to_the_system():
+    held, left = map(int, python(HOLES).stdout.split())
+    assert left < 200 < held

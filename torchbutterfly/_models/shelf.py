@@ -14,6 +14,8 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
+from torchbutterfly._models.heap import Heap
+
 
 class Shelved:
     """Its place on the shelf is freed when nothing refers to it any longer."""
@@ -31,6 +33,7 @@ class Shelved:
 class Shelf:
     def __init__(self, folder: Path, room: int) -> None:
         self._folder, self._room, self._numbers = folder, room, itertools.count()
+        self.heap = Heap()
 
     def put(self, tensor: Tensor) -> Shelved:
         """Takes the tensor itself, so nothing may write to it afterwards."""

@@ -153,6 +153,7 @@ class Stream:
         self._subject, self._sites, self.batches = subject, sites, batches
         blocks = (skippable_blocks if revisits else outer_blocks)(subject.model)
         self._replays = [Replay(blocks, keeping, shelf) for _ in batches]
+        self._heap = shelf.heap
         self.unsettled = set(sites)
 
     def _run(
@@ -164,6 +165,7 @@ class Stream:
         inputs_only: Collection[Site],
     ) -> Any:
         replay = self._replays[batch]
+        self._heap.tidy()
 
         def on_site(site: Site) -> None:
             if site in self.unsettled or not self.unsettled:  # with none left, no run will follow

@@ -57,8 +57,12 @@ def can_be_cut(batch: Any, run: Callable[[Any], Tensor]) -> bool:
 
 
 def read_batches(batches: Iterable[Any]) -> list[Any]:
-    # Copied, because a loader may fill the same tensor again.
-    kept = [map_tensors(lambda x: x.detach().clone(), batch) for batch in batches]
+    def own(values: Tensor) -> Tensor:
+        """A loader may fill the same tensor again, and autograd refuses one made for inference."""
+        is_safe = isinstance(batches, list | tuple) and not values.is_inference()
+        return values.detach() if is_safe else values.detach().clone()
+
+    kept = [map_tensors(own, batch) for batch in batches]
     if not kept:
         raise ValueError(
             "calibration holds no batches: pass some, or a generator that is not used up"

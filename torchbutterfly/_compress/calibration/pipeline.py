@@ -73,6 +73,7 @@ class _Fitter:
 
         for site, fit in zip(stage, work.processes.map(solve, list(stage)), strict=True):
             self._keep(site, fit)
+            work.shelf.heap.tidy()
             if (chain := plan[site].chain) is not None:
                 self._spare += chain.num_params - fit.matrix.architecture.num_params
         for better in work.processes.map(tune, [site for site in stage if stage[site].examples]):

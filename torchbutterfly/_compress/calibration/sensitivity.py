@@ -225,6 +225,7 @@ def measure_sensitivity(
     order: dict[str, None] = {}
     with processes.together():
         for index, batch in enumerate(processes.tracked(batches, "measuring gradients")):
+            shelf.heap.tidy()
             for call in _measure_batch(subject, meter, batch, is_logits, shelf):
                 order[call.site.name] = None
                 assert call.rows is not None

@@ -15,7 +15,7 @@ MEASURED_SHARE = 0.5
 TRIAL_PASSES = 0.6
 LEAST_TRIAL_SAMPLES = 8
 # What does not fit in this much memory waits in temporary files.
-SHELF_BYTES = 3 << 29
+SHELF_BYTES = 1 << 30
 
 # Statistics
 
