@@ -80,10 +80,13 @@ class _Backpropagation(Interceptor):
             return output
         has_tokens = input.ndim > (3 if isinstance(site.module, nn.Conv2d) else 2)
         samples = len(input) if has_tokens else count
-        rows = site.input_rows(input.detach())
-        mean = widened(rows[:: max(1, count // _TYPICAL_ROWS) | 1]).mean(0)
+        layout = samples, count // samples
+        is_real = self._real_rows(layout, output.device).flatten()
+        step = max(1, count // _TYPICAL_ROWS) | 1  # odd, so that it meets every position
+        some = widened(site.input_rows(input.detach())[::step][is_real[::step]])
+        mean = some.sum(0) / max(len(some), 1)
         size = widened(output[:1]).square().mean()
-        self.calls.append(call := _Call(site, (samples, count // samples), mean, size))
+        self.calls.append(call := _Call(site, layout, mean, size))
         if not output.requires_grad:
             output = output + self.anchor.to(output.device)
         if output.requires_grad:
@@ -99,10 +102,13 @@ class _Backpropagation(Interceptor):
             self.count(call, widened(call.site.output_rows(gradient)).reshape(*call.layout, -1))
 
     def count(self, call: _Call, gradients: Tensor) -> None:
-        mask = self._mask
-        if mask is None or mask.shape != call.layout:
-            mask = gradients.new_ones(call.layout)
-        call.rows = self._meter.add(call.site, gradients, mask.to(gradients.device) != 0)
+        is_real = self._real_rows(call.layout, gradients.device)
+        call.rows = self._meter.add(call.site, gradients, is_real)
+
+    def _real_rows(self, layout: tuple[int, int], device: torch.device) -> Tensor:
+        if self._mask is None or self._mask.shape != layout:
+            return torch.ones(layout, dtype=torch.bool, device=device)
+        return self._mask.to(device) != 0
 
 
 class _Meter:

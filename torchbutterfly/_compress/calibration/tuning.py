@@ -66,7 +66,7 @@ class _Mlp:
 
     def loss(self, examples: Examples) -> Tensor:
         neurons = self._activation([layer(examples.inputs) for layer in self._first])
-        errors = self.layers[self._activation.consumer](neurons) - examples.aims
+        errors: Tensor = self.layers[self._activation.consumer](neurons) - examples.aims
         return ((errors * examples.roots) @ self._whitening).square().sum()
 
     def loss_at(self, examples: Examples, places: Tensor) -> float:
