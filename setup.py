@@ -16,7 +16,7 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).resolve().parent
 OLDEST_TORCH = (2, 13)
 OLDEST_TOOLS = {"cmake": (3, 22), "ninja": (1, 10)}
-DEPENDENCIES = ["numpy", "safetensors>=0.5", "tqdm"]
+DEPENDENCIES = ["numpy>=1.26", "safetensors>=0.7", "tqdm>=4.66"]
 
 # Reads the version from its file, because importing torch takes seconds.
 PROBE = """

@@ -51,7 +51,8 @@ def test_the_budget_goes_where_it_matters():
             self.unused, self.ignored = nn.Linear(96, 96), nn.Linear(96, 96)
 
         def forward(self, x):
-            return self.loud(x) + 1e-3 * self.quiet(x), self.ignored(x)
+            self.ignored(x)
+            return self.loud(x) + 1e-3 * self.quiet(x)
 
     _, report = compressed(TwoBranches(), 0.55, calibration=torch.randn(20, 32, 96).unbind())
     assert [layer.name for layer in report.layers] == ["quiet"]
@@ -79,7 +80,7 @@ def test_a_lone_batch_is_parted_unless_it_is_one_sample():
     assert 0 < compressed(model, calibration=[batch])[1].output_error < 0.2
     small, report = compressed(model, calibration=[batch[:1]])
     assert report.output_error is None
-    assert relative(small(batch[:1]), model(batch[:1])) < 1e-2
+    assert_close(small.state_dict(), compressed(model)[0].state_dict())  # one row tells nothing
 
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16, torch.double])

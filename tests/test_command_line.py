@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 import torch
 import transformers as hf
-from helpers import converted, run, tiny_bert, tiny_vit
+from helpers import TINY, converted, run, tiny_bert, tiny_vit
 from PIL import Image
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
 import torchbutterfly as tb
@@ -131,6 +131,82 @@ def test_a_stray_nul_is_not_taken_for_utf16(tmp_path):
     (tmp_path / "lines").write_bytes(b"a cat\0\nsat")
     with pytest.raises(ValueError, match="NUL"):
         read_lines(tmp_path / "lines", None)
+
+
+def test_a_few_odd_lines_are_passed_over(tmp_path, capsys):
+    content = "\n".join(LINES * 3).encode()
+    (tmp_path / "lines").write_bytes(content + b"\ncaf\xe9\na\0b")
+    assert read_lines(tmp_path / "lines", None) == LINES * 3
+    assert "passed over 2 lines" in capsys.readouterr().err
+
+
+def test_the_output_is_the_input_with_smaller_weights(command, tmp_path, capsys):
+    tiny_vit(source := tmp_path / "vit")
+    files = {"modules.json": "[]", "1_Pooling/config.json": "{}", "2_Dense/pytorch_model.bin": "x"}
+    for name in (*files, "pytorch_model.bin", "onnx/model.onnx"):
+        (source / name).parent.mkdir(exist_ok=True)
+        (source / name).write_text(files.get(name, "dense"))
+    (source / "loop").symlink_to(source)
+    config = json.loads((source / "config.json").read_text()) | {"mine": 1, "dtype": "bfloat16"}
+    (source / "config.json").write_text(json.dumps(config))
+    tensors = {name: x + 1 / 3 for name, x in load_file(source / "model.safetensors").items()}
+    save_file(tensors := tensors | {"draft.weight": torch.ones(3)}, source / "model.safetensors")
+
+    for out in (tmp_path / "out", source / "inside"):
+        assert main(["compress", "vit", str(out), "--include", "*layer*"]) == 0
+        said = capsys.readouterr().err
+        assert {name: (out / name).read_text() for name in files} == files
+        assert all(name in said and not (out / name).exists() for name in ("loop", "onnx"))
+        assert not (out / "pytorch_model.bin").exists()
+        assert json.loads((out / "config.json").read_text()).items() >= config.items()
+        written = load_file(out / "model.safetensors")
+        for name, values in tensors.items():
+            if f"{name.rpartition('.')[0]}.factor_0" not in written:
+                assert_close(written[name], values, rtol=0, atol=0)
+        assert len(converted(tb.from_pretrained(out))) == 6
+    assert command("compress vit out --force")["layers"]
+
+
+def test_an_audio_model(command, tmp_path):
+    hf.Wav2Vec2ForCTC(hf.Wav2Vec2Config(conv_dim=(16,) * 7, **TINY)).save_pretrained("speech")
+    hf.Wav2Vec2FeatureExtractor().save_pretrained("speech")
+    assert command("compress speech out")["layers"]
+    assert type(hf.AutoFeatureExtractor.from_pretrained("out")) is hf.Wav2Vec2FeatureExtractor
+    assert "takes audio" in command("compress speech other --calibration out", 1)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: hf.GPT2ForSequenceClassification(
+            hf.GPT2Config(vocab_size=10, n_positions=12, n_embd=32, n_layer=1, n_head=2)
+        ),
+        lambda: hf.RobertaModel(
+            hf.RobertaConfig(vocab_size=10, max_position_embeddings=12, **TINY)
+        ),
+        lambda: hf.T5ForConditionalGeneration(
+            hf.T5Config(vocab_size=10, d_model=32, d_kv=16, d_ff=64, num_layers=1, num_heads=2)
+        ),
+    ],
+)
+def test_batches_suit_the_model(command, tmp_path, build):
+    """No padding token, fewer positions than it says, a decoder; and no token for "sat"."""
+    tiny_bert(tmp_path / "model")
+    build().save_pretrained("model")
+    lines = ["the cat " * (1 + number % 9) for number in range(40)]
+    (tmp_path / "lines.txt").write_text("\n".join([*lines, "the cat sat"]))
+    assert command("compress model out --keep 0.5 --calibration lines.txt")["layers"]
+    assert command("compare out model --samples-from lines.txt")["samples"] == 40
+
+
+@pytest.mark.usefixtures("vit")
+def test_an_odd_photo_does_not_stop_it(command, tmp_path):
+    (tmp_path / "photos").mkdir()
+    settings = {"image_processor_type": "ViTImageProcessor", "do_resize": False}
+    (tmp_path / "vit" / "preprocessor_config.json").write_text(json.dumps(settings))
+    for number, size in enumerate([(16, 16)] * 20 + [(1, 1), (3, 1), (40, 40), (5000, 2)]):
+        Image.effect_noise(size, 50).save(tmp_path / "photos" / f"{number}.png")
+    assert command("compare vit vit --samples-from photos")["samples"] == 20
 
 
 def test_pictures_are_read_as_they_look(tmp_path):

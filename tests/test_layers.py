@@ -98,19 +98,6 @@ def test_reading_the_weight():
     assert layer.factor_0.grad.any()
 
 
-@pytest.mark.parametrize(
-    "write",
-    [
-        lambda layer: layer.weight.data.zero_(),
-        lambda layer: nn.init.xavier_uniform_(layer.weight),
-        lambda layer: setattr(layer, "weight", nn.Parameter(torch.ones(16, 24))),
-    ],
-)
-def test_writing_the_weight_is_refused(write):
-    with pytest.raises((RuntimeError, AttributeError), match="cannot be written"):
-        write(tb.ButterflyLinear(24, 16))
-
-
 sides = st.tuples(st.integers(1, 3), st.integers(1, 3))
 
 

@@ -16,7 +16,7 @@ LEVELS = [
     "_layers",
     "_plotting _text transforms",
     "_matrix _factorize _certificate",
-    "_architecture _ops",
+    "_architecture _ops _flops",
     "_binary _checks _hooks _progress _atomic _C",
 ]
 LEVEL_OF = {part: level for level, line in enumerate(LEVELS) for part in line.split()}

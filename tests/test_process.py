@@ -11,8 +11,6 @@ import pytest
 import torch
 from helpers import ROOT, python
 
-import torchbutterfly as tb
-
 IMPORT = """
 import importlib, sys
 for name in sys.argv[1:]:
@@ -91,10 +89,46 @@ def test_scratch_memory_does_not_grow_with_the_rows():
     assert int(python(MANY_ROWS).stdout) < 50  # MB; the values between the factors take 1,600
 
 
-def test_compress_leaves_the_thread_count_alone():
-    torch.set_num_threads(2)
-    tb.compress(torch.nn.Sequential(*(torch.nn.Linear(32, 32) for _ in range(6))), 0.25)
-    assert tb.build_info()["threads"] == 2
+GLOBAL_STATE = """
+import logging, multiprocessing, os, random, signal, sys, threading, warnings
+from concurrent.futures import ThreadPoolExecutor
+import numpy, torch
+from torch import nn
+
+def state():
+    with ThreadPoolExecutor(1) as pool:  # each thread has its own count, and a new one the default
+        default_threads = pool.submit(torch.get_num_threads).result()
+    return {
+        "threads": (torch.get_num_threads(), default_threads, threading.active_count()),
+        "start method": multiprocessing.get_start_method(allow_none=True),
+        "environment": dict(os.environ),
+        "random": (random.getstate(), str(numpy.random.get_state())),
+        "torch's random": torch.get_rng_state().tolist(),
+        "modes": (torch.is_grad_enabled(), torch.get_default_dtype(), torch.get_default_device()),
+        "denormals": float(torch.tensor(1e-30) * 1e-10),
+        "handlers": (signal.getsignal(signal.SIGINT), sys.excepthook, list(logging.root.handlers)),
+        "warnings": (list(warnings.filters), warnings.showwarning),
+        "imports": (list(sys.path), list(sys.meta_path)),
+        "checkpoint": dict(vars(torch.utils.checkpoint)),
+    }
+
+import torch.utils.checkpoint
+import sympy  # PyTorch imports it on its first backward pass, and it adds a filter of its own
+torch.set_num_threads(2)
+blocks = [nn.Sequential(nn.Linear(8, 16), nn.GELU(), nn.Linear(16, 8)) for _ in range(8)]
+first, second, batches = nn.Sequential(*blocks[:6]), blocks[6], list(torch.randn(10, 700, 8))
+before = state()
+import torchbutterfly as tb
+tb.compress(first, 0.5, progress=True)
+tb.compress(second, 0.5, calibration=batches, progress=True)
+tb.distill(second, blocks[7], batches, progress=True)
+after = state()
+print([name for name in before if before[name] != after[name]])
+"""
+
+
+def test_importing_and_calling_change_no_global_state():
+    assert python(GLOBAL_STATE).stdout == "[]\n"
 
 
 HOLES = """

@@ -112,7 +112,7 @@ AUTO_CLASSES = """
 import sys, torch, transformers
 try:
     transformers.AutoModelForImageClassification.from_pretrained(sys.argv[1])
-except RuntimeError:
+except ValueError:
     print("refused")
 import torchbutterfly.huggingface
 x = torch.ones(1, 3, 16, 16)

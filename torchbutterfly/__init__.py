@@ -1,6 +1,6 @@
 """Butterfly matrices for PyTorch: certified factorization, fast layers and model compression."""
 
-from torchbutterfly import _hooks, _integrations, _plotting, interop, transforms
+from torchbutterfly import _flops, _hooks, _integrations, _plotting, interop, transforms  # noqa: F401
 from torchbutterfly._architecture import Architecture, Pattern
 from torchbutterfly._binary import build_info
 from torchbutterfly._certificate import Certificate, certify, is_butterfly
@@ -21,7 +21,7 @@ from torchbutterfly._training.groups import param_groups
 __version__ = "0.1.0"
 
 _hooks.draw_architecture = _plotting.draw_supports
-_hooks.layers_swapped = _integrations.register_those_in_use
+_hooks.layers_in_use = _integrations.register_those_in_use
 
 __all__ = [
     "Architecture",

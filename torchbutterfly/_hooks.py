@@ -10,5 +10,5 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 draw_architecture: Callable[[Sequence[Sequence[int]], str | os.PathLike[str] | None], Figure]
-# Called once a model has butterfly layers, so that other libraries can learn to save them.
-layers_swapped: Callable[[], None]
+# Called wherever butterfly layers turn up, so that other libraries can learn to save them.
+layers_in_use: Callable[[], None]

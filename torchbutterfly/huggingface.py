@@ -3,11 +3,13 @@
     import torchbutterfly.huggingface
     model = transformers.AutoModel.from_pretrained("compressed")
 
-`compress`, `load` and `from_pretrained` do the same themselves.
+It does the same for diffusers, PEFT and sentence-transformers, if they were imported before it.
+Making or loading a butterfly layer does all that too.
 """
 
-from torchbutterfly._integrations import transformers as _transformers
+from torchbutterfly import _integrations
 
 __all__: list[str] = []
 
-_transformers.register()
+_integrations.register("transformers")
+_integrations.register_those_in_use()

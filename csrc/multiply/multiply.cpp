@@ -59,6 +59,8 @@ TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
                torch::dispatch(DispatchKey::AutocastMPS, multiply_autocast<DeviceType::MPS>));
   library.impl("multiply",
                torch::dispatch(DispatchKey::AutocastXPU, multiply_autocast<DeviceType::XPU>));
+  library.impl("multiply", torch::dispatch(DispatchKey::AutocastPrivateUse1,
+                                           multiply_autocast<DeviceType::PrivateUse1>));
 }
 
 }  // namespace torchbutterfly

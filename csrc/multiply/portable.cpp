@@ -1,5 +1,6 @@
 #include "multiply/portable.h"
 
+#include <ATen/autocast_mode.h>
 #include <ATen/ops/conj_physical.h>
 #include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/matmul.h>
@@ -105,9 +106,31 @@ TORCH_LIBRARY_IMPL(torchbutterfly, CompositeExplicitAutograd, library) {
   library.impl("multiply_backward", multiply_backward_portable);
 }
 
+namespace {
+
+// A transform takes the call before autocast can, so the casts are made here.
+at::Tensor multiply_transformed(const at::Tensor& input, at::TensorList blocks,
+                                const OptionalTensor& bias, const OptionalTensor& rows,
+                                const OptionalTensor& cols) {
+  const c10::DeviceType device = input.device().type();
+  if (!at::autocast::is_autocast_available(device) || !at::autocast::is_autocast_enabled(device)) {
+    return multiply_portable(input, blocks, bias, rows, cols);
+  }
+  const auto cast = [device](const at::Tensor& tensor) {
+    return at::autocast::is_eligible(tensor, device)
+               ? tensor.to(at::autocast::get_autocast_dtype(device))
+               : tensor;
+  };
+  std::vector<at::Tensor> factors(blocks.size());
+  std::ranges::transform(blocks, factors.begin(), cast);
+  return multiply_portable(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);
+}
+
+}  // namespace
+
 // torch.func transforms see through plain operators, and cannot see through a C++ autograd node.
 TORCH_LIBRARY_IMPL(torchbutterfly, FuncTorchDynamicLayerFrontMode, library) {
-  library.impl("multiply", multiply_portable);
+  library.impl("multiply", multiply_transformed);
   library.impl("multiply_backward", multiply_backward_portable);
 }
 

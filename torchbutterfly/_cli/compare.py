@@ -27,13 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     samples.check(arguments.samples_from, arguments)
     config, reference_config = read_config(arguments.model), read_config(arguments.reference)
-    preprocessors = Preprocessors.of(arguments.reference)
-    if not preprocessors.parts:
-        preprocessors = Preprocessors.of(arguments.model)
-    batches = samples.batches(arguments.samples_from, arguments, reference_config, preprocessors)
-    model, reference = (
-        opened(arguments.model, config),
-        opened(arguments.reference, reference_config),
-    )
+    model = opened(arguments.model, config)
+    reference = opened(arguments.reference, reference_config)
+    preprocessors = Preprocessors.of(reference, arguments.reference, arguments.model)
+    batches = samples.batches(arguments.samples_from, arguments, reference, preprocessors)
     found = compare(model, reference, batches, progress=True)
     return str(found), found.to_dict()

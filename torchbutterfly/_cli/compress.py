@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbutterfly._cli import samples
+from torchbutterfly._cli.carrying import REPORT, Source
 from torchbutterfly._cli.models import Preprocessors, opened
 from torchbutterfly._cli.output import check_target, new_folder, tell
 from torchbutterfly._compress.api import compress
@@ -49,13 +50,12 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     config = read_config(source)
     if recorded_layout(config, source) is not None:
         raise ValueError(f"{source} is compressed already: start from the dense model")
-    preprocessors, batches = Preprocessors.of(source), None
+    model, batches = opened(source, config), None
     if calibration is None:
         tell("compressing from the weights alone: --calibration would keep far more quality")
     else:
-        batches = samples.batches(calibration, arguments, config, preprocessors)
-
-    model = opened(source, config)
+        batches = samples.batches(calibration, arguments, model, Preprocessors.of(model, source))
+    original = Source(source, arguments.out, model)
     filters = {"include": arguments.include, "exclude": arguments.exclude}
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
@@ -65,9 +65,8 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     if agreement is not None and not report.layers:
         raise ValueError(f"nothing was written: {report.warning}")
     with new_folder(arguments.out) as folder:
-        for part in (model, *preprocessors.parts):
-            part.save_pretrained(folder)
+        original.write(model, folder)
         record = json.dumps(report.to_dict(), indent=2)
-        (folder / "report.json").write_text(f"{record}\n", encoding="utf-8")
+        (folder / REPORT).write_text(f"{record}\n", encoding="utf-8")
     tell(f"wrote {arguments.out}")
     return str(report), report.to_dict()

@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="PATH", type=Path, help="a saved file, or a model's folder")
 
 
-def _layout_of_folder(folder: Path) -> Layout:
+def _layout_of_folder(folder: Path) -> tuple[Layout, dict[str, str]]:
+    """And for each layer that is stored under its original name, the one that its module has."""
     path = folder / "config.json"
     if not path.is_file():
         raise FileNotFoundError(f"{folder} has no config.json: name a model's folder, or a file")
@@ -24,7 +25,9 @@ def _layout_of_folder(folder: Path) -> Layout:
     layout = Layout.from_quantization_config(record, str(folder))
     if layout is None:
         raise ValueError(f"{folder} records no butterfly layers: compress the model first")
-    return layout
+    names = record.get("original_names") if isinstance(record, dict) else None
+    pairs = names.items() if isinstance(names, dict) else ()
+    return layout, {str(old).removesuffix(".weight"): n.removesuffix(".weight") for n, old in pairs}
 
 
 def _with_numbers_in_order(name: str) -> str:
@@ -33,11 +36,12 @@ def _with_numbers_in_order(name: str) -> str:
 
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     path: Path = arguments.path
-    files = sorted(path.glob("model*.safetensors")) if path.is_dir() else [path]
+    files = sorted(path.glob("*model*.safetensors")) if path.is_dir() else [path]
     shapes = reading.shapes_in_all(files)
     if path.is_dir():
-        layout = _layout_of_folder(path)
+        layout, names = _layout_of_folder(path)
         layout.check_against(shapes, str(path))
+        layout = Layout({names.get(name, name): x for name, x in layout.layers.items()}, {})
     else:
         with reading.opened(path) as file:
             layout = reading.layout_in(file, path)

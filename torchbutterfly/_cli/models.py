@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 from torchbutterfly._cli.output import tell
 from torchbutterfly._integrations.pretrained import open_model, recorded_layout
 
-_TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json")
+_TOKENIZER_FILES = (
+    *("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json"),
+    *("spiece.model", "tokenizer.model", "sentencepiece.bpe.model"),
+)
 _IMAGE_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
+_AUDIO_INPUTS = ("input_features", "input_values")
 
 
 def _preprocessor(source: str, kind: str, files: tuple[str, ...]) -> Any:
@@ -27,21 +31,28 @@ class Preprocessors(NamedTuple):
     image_processor: Any
 
     @classmethod
-    def of(cls, source: str) -> Preprocessors:
-        return cls(
-            source,
-            _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES),
-            _preprocessor(source, "AutoImageProcessor", _IMAGE_PROCESSOR_FILES),
-        )
-
-    @property
-    def parts(self) -> list[Any]:
-        return [part for part in (self.tokenizer, self.image_processor) if part is not None]
+    def of(cls, model: Any, *sources: str) -> Preprocessors:
+        """From the first source that has any."""
+        if model.main_input_name in _AUDIO_INPUTS:
+            raise ValueError(
+                "this model takes audio, which the command cannot read: compress it with no "
+                "samples, or call torchbutterfly from Python with your own batches"
+            )
+        for source in sources:
+            found = cls(
+                source,
+                _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES),
+                _preprocessor(source, "AutoImageProcessor", _IMAGE_PROCESSOR_FILES),
+            )
+            if found.tokenizer is not None or found.image_processor is not None:
+                break
+        return found
 
 
 def opened(source: str, config: Any) -> Any:
     is_compressed = recorded_layout(config, source) is not None
-    model, missing = open_model(source, config)
+    model, found = open_model(source, config)
+    missing = sorted(found["missing_keys"])
     if missing and is_compressed:
         raise ValueError(f"{source} lacks the weights {missing[:3]}: save the model again")
     if missing:

@@ -43,15 +43,18 @@ def new_folder(target: Path) -> Iterator[Path]:
         yield folder
         # Some writers make their files private. Each gets the mode of the one that it replaces,
         # or the usual one.
-        for path in filter(Path.is_file, folder.iterdir()):
-            old = target / path.name
+        names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
+        for path, old in ((folder / name, target / name) for name in names):
+            if old.is_dir() or any(parent.is_file() for parent in old.parents):
+                raise FileExistsError(f"{old} is in the way: remove it, or name another output")
             path.chmod((old if old.is_file() else folder).stat().st_mode & 0o666)
         if not target.exists():
             folder.rename(target)
             return
         weights = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
         stale = {path for pattern in weights for path in target.glob(pattern)}
-        for path in list(folder.iterdir()):
-            stale.discard(path.replace(target / path.name))
+        for name in names:
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            stale.discard((folder / name).replace(target / name))
         for path in stale:
             path.unlink()

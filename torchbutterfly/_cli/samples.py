@@ -1,19 +1,23 @@
 """Batches for a Hugging Face model, from a folder of images or a text file."""
 
 import argparse
-import copy
 import random
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.utils.rnn import pad_sequence
 
+from torchbutterfly._cli.batching import Batch, accepted_batches, failure_of
 from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._cli.output import tell
 from torchbutterfly._cli.sentences import read_lines
+from torchbutterfly._models.forward import MISFITS
 from torchbutterfly._progress import tracked
 
-_BATCH = 16
+# A processor that scales the short side up would make a thinner picture enormous.
+_WIDEST_RATIO = 64
 _MAX_TOKENS = 256
 # Tokenizing all of a huge line would be slow, and its end is cut anyway.
 _MAX_CHARACTERS = 64 * _MAX_TOKENS
@@ -33,7 +37,7 @@ def check(path: Path | None, arguments: argparse.Namespace) -> None:
 
 
 def batches(
-    path: Path, arguments: argparse.Namespace, config: Any, preprocessors: Preprocessors
+    path: Path, arguments: argparse.Namespace, model: Any, preprocessors: Preprocessors
 ) -> list[Any]:
     source, tokenizer, processor = preprocessors
     if tokenizer is not None and processor is not None:
@@ -42,9 +46,9 @@ def batches(
             "torchbutterfly from Python with your own batches"
         )
     if path.is_dir() and processor is not None:
-        return image_batches(path, arguments.samples, config, processor)
+        return image_batches(path, arguments.samples, model, processor)
     if not path.is_dir() and tokenizer is not None:
-        return text_batches(path, arguments.samples, arguments.encoding, config, tokenizer)
+        return text_batches(path, arguments.samples, arguments.encoding, model, tokenizer)
     lacks, other = (
         ("an image processor", "a text file")
         if path.is_dir()
@@ -57,54 +61,76 @@ def _shuffled(items: list[Any]) -> list[Any]:
     return random.Random(0).sample(items, len(items))
 
 
-def _parts(samples: list[Any]) -> list[list[Any]]:
-    """Small enough that some can be set aside."""
-    size = max(1, min(_BATCH, len(samples) // 10))
-    return [samples[first : first + size] for first in range(0, len(samples), size)]
+def _tensors(encoded: Any) -> Batch:
+    return {name: values for name, values in encoded.items() if isinstance(values, torch.Tensor)}
 
 
-def image_batches(folder: Path, count: int, config: Any, processor: Any) -> list[Any]:
-    from torchbutterfly._cli.pictures import files_under, read_picture
+def _image_sample(path: Path, mode: str, processor: Any) -> Batch | None:
+    from torchbutterfly._cli.pictures import read_picture
 
-    mode = "L" if getattr(config, "num_channels", 3) == 1 else "RGB"
+    picture = read_picture(path, mode)
+    if picture is None or max(picture.size) > _WIDEST_RATIO * min(picture.size):
+        return None
+    try:
+        sample = _tensors(processor(images=picture, return_tensors="pt"))
+    except (*MISFITS, ZeroDivisionError):
+        return None
+    return sample if all(values.isfinite().all() for values in sample.values()) else None
+
+
+def image_batches(folder: Path, count: int, model: Any, processor: Any) -> list[Batch]:
+    from torchbutterfly._cli.pictures import files_under
+
+    mode = "L" if getattr(model.config, "num_channels", 3) == 1 else "RGB"
     samples, others = [], []
     for path in tracked(_shuffled(files_under(folder)), "reading images", None):
-        if (picture := read_picture(path, mode)) is None:
+        if (sample := _image_sample(path, mode, processor)) is None:
             others.append(path)
             continue
-        samples.append(processor(images=picture, return_tensors="pt")["pixel_values"])
+        samples.append(sample)
         if len(samples) == count:
             break
     if not samples:
         raise ValueError(f"{folder} holds no images: give a folder with JPEG or PNG files, say")
     tell(f"using {len(samples)} images")
     if others:
-        tell(f"passed over {len(others)} files that are not whole images, such as {min(others)}")
-    if any(sample.shape != samples[0].shape for sample in samples):
-        return [{"pixel_values": sample} for sample in samples]
-    return [{"pixel_values": torch.cat(part)} for part in _parts(samples)]
+        tell(f"passed over {len(others)} files that are not usable images, such as {min(others)}")
+    return accepted_batches(model, samples)
 
 
 def text_batches(
-    path: Path, count: int, encoding: str | None, config: Any, tokenizer: Any
-) -> list[Any]:
+    path: Path, count: int, encoding: str | None, model: Any, tokenizer: Any
+) -> list[Batch]:
     lines = [line[:_MAX_CHARACTERS] for line in _shuffled(read_lines(path, encoding))[:count]]
-    tokenizer = copy.deepcopy(tokenizer)  # the one that is saved must keep its settings
-    tokenizer.padding_side = "right"
-    if tokenizer.pad_token is None:  # it is masked out, so any token will do
-        tokenizer.pad_token = tokenizer.convert_ids_to_tokens(0)
+    config = model.config.get_text_config()
+
+    def encoded(line: str, length: int) -> Batch:
+        options = {"max_length": length, "return_attention_mask": True, "return_tensors": "pt"}
+        return _tensors(tokenizer(line, truncation=True, **options))
+
     positions = getattr(config, "max_position_embeddings", None) or _MAX_TOKENS
-    longest = min(
+    limit = min(
         _MAX_TOKENS, tokenizer.model_max_length, positions if positions > 0 else _MAX_TOKENS
     )
-    tell(f"using {len(lines)} lines, of at most {longest} tokens each")
-    batches = []
-    for part in _parts(sorted(lines, key=len)):  # like lengths need little padding
-        batch = dict(
-            tokenizer(part, padding=True, truncation=True, max_length=longest, return_tensors="pt")
-        )
-        if config.is_encoder_decoder:
-            batch["decoder_input_ids"] = batch["input_ids"]
-            batch["decoder_attention_mask"] = batch["attention_mask"]
-        batches.append(batch)
-    return _shuffled(batches)
+    # RoBERTa and its kin keep two of their positions for themselves.
+    is_tight = failure_of(model, encoded(max(lines, key=len), limit)) is not None
+    longest = max(limit - 2 * is_tight, 1)
+    vocabulary = getattr(config, "vocab_size", None) or len(tokenizer)
+    samples = [encoded(line, longest) for line in lines]
+    samples = [s for s in samples if s["input_ids"].numel() and s["input_ids"].max() < vocabulary]
+    if not samples:
+        raise ValueError(f"no line of {path} gives tokens that the model has: check its tokenizer")
+    tell(f"using {len(samples)} lines, of at most {longest} tokens each")
+    if len(samples) < len(lines):
+        tell(f"passed over {len(lines) - len(samples)} lines with no tokens that the model has")
+    # A classifier finds the last token by the config's padding. To others, any token will do.
+    known = (getattr(config, "pad_token_id", None), tokenizer.pad_token_id, 0)
+    padding = next(token for token in known if token is not None and 0 <= token < vocabulary)
+
+    def padded(part: Sequence[Batch]) -> Batch:
+        return {
+            name: pad_sequence([s[name][0] for s in part], True, padding * (name == "input_ids"))
+            for name in part[0]
+        }
+
+    return _shuffled(accepted_batches(model, samples, padded))

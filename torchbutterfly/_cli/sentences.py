@@ -4,7 +4,11 @@ import codecs
 import re
 from pathlib import Path
 
+from torchbutterfly._cli.output import tell
+
 _MAX_BYTES = 1 << 30
+# More unreadable lines than this share mean that the file is of another kind.
+_ODD_SHARE = 0.25
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,19 +36,37 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     content = path.read_bytes()
     encoding = encoding or _encoding_of(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, "replace")
     except LookupError:
         raise ValueError(f"there is no text encoding {encoding!r}: try cp1252") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"line {line} of {path} is not {encoding} text: save the file as UTF-8, or name its "
-            "encoding, as in --encoding cp1252"
-        ) from None
-    if "\0" in text:
-        raise ValueError(f"{path} holds NUL bytes: give a text file with one sample on each line")
-    lines = (line.replace("\ufeff", "").strip() for line in re.split(r"[\r\n]", text))
-    samples = [line for line in lines if line]
-    if not samples:
+    # The mark for what could not be read may also be in the file itself.
+    is_whole = _decodes(content, encoding)
+    lines = [line.replace("\ufeff", "").strip() for line in re.split(r"\r\n|[\r\n]", text)]
+    odd = [
+        number
+        for number, line in enumerate(lines, 1)
+        if "\0" in line or (not is_whole and "\ufffd" in line)
+    ]
+    count = sum(map(bool, lines))
+    if count == 0:
         raise ValueError(f"{path} has no text: put one sample on each line")
-    return samples
+    if odd:
+        problem = f"line {odd[0]} of {path} " + (
+            "holds NUL bytes: give a text file with one sample on each line"
+            if "\0" in lines[odd[0] - 1]
+            else f"is not {encoding} text: save the file as UTF-8, or name its encoding, as in "
+            "--encoding cp1252"
+        )
+        if len(odd) > _ODD_SHARE * count:
+            raise ValueError(problem)
+        tell(f"passed over {len(odd)} lines, since {problem}")
+    unread = set(odd)
+    return [line for number, line in enumerate(lines, 1) if line and number not in unread]
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True

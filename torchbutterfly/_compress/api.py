@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchbutterfly import _hooks
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._compress import budget
 from torchbutterfly._compress.calibration import settings, steps
@@ -29,13 +28,16 @@ from torchbutterfly._compress.checks import (
 from torchbutterfly._compress.data_free import fit_without_data
 from torchbutterfly._compress.fit import Outcome
 from torchbutterfly._compress.interception import Subject
+from torchbutterfly._compress.inventory import other_large_weights
 from torchbutterfly._compress.processes import Processes
 from torchbutterfly._compress.report import Report, report_of
-from torchbutterfly._compress.selection import Filter, select
+from torchbutterfly._compress.selection import COMPRESSED_ALREADY, Filter, select
 from torchbutterfly._compress.verdict import advice, judged
 from torchbutterfly._evaluate.compare import count_parameters
 from torchbutterfly._evaluate.outputs import checked_logits
-from torchbutterfly._models.batches import Forward, checked_batches, checked_forward, evaluating
+from torchbutterfly._models.batches import checked_batches
+from torchbutterfly._models.forward import Forward, Preserved
+from torchbutterfly._models.modes import evaluating
 from torchbutterfly._models.shelf import temporary_shelf
 from torchbutterfly._models.sites import Site
 from torchbutterfly._models.surgery import checked_model, operating_on
@@ -70,12 +72,12 @@ def compress(
         calibration: batches of typical inputs, without labels; about a thousand samples will do.
             They are read once and held in memory. With none, only the weights guide the result,
             which is much worse.
-        forward: a function (model, batch) that returns the tensor to preserve. By default a
-            tensor, a dict or an (inputs, labels) pair is fed to the model, and its logits or first
-            output are preserved.
+        forward: a function (model, batch) that returns the tensors to preserve. By default the
+            batch is fed to the model without its targets, and all its results are preserved.
         logits: whether that tensor holds logits. By default it does if it comes from the model's
             `logits`, or from a last layer with a classifier's usual name.
-        include: glob patterns on the layers' qualified names, or a predicate (name, module).
+        include: glob patterns on the layers' qualified names, or a predicate (name, module). A
+            pattern that matches nothing is an error.
         exclude: likewise; it overrides `include`.
         architecture: a function (name, module) that gives a layer's architecture, or None to leave
             the layer out. Together they must fit `keep`.
@@ -89,7 +91,7 @@ def compress(
         checked_batches(calibration, "calibration")
     elif forward is not None or logits is not None:
         raise ValueError("forward and logits describe calibration's output: pass calibration too")
-    subject, logits = Subject(model, checked_forward(forward)), checked_logits(logits)
+    subject, logits = Subject(model, Preserved(forward, logits)), checked_logits(logits)
     processes = Processes(distributed, calibration is not None, progress)
     params_before = count_parameters(model)
     # New parameters must not be inference tensors, and the algebra picks its own precision.
@@ -126,13 +128,14 @@ def compress(
             found = None if work is None else judged(work, surgery, swaps, params_before)
         for old, new in swaps.items():  # they were made in eval mode
             new.train(old.training)
-        _hooks.layers_swapped()
         warning = advice(found, goal.agreement, bool(swaps))
+        warning = COMPRESSED_ALREADY if COMPRESSED_ALREADY in skipped.values() else warning
         if warning is not None:  # where warnings are errors, this too leaves the model unchanged
             warnings.warn(warning, stacklevel=2)
     sizes = {"model_params_before": params_before, "model_params_after": count_parameters(model)}
     figures: dict[str, Any] = sizes if found is None else vars(found)
-    return dataclasses.replace(report, warning=warning, **figures)
+    skipped = report.skipped | other_large_weights(model, report.skipped)
+    return dataclasses.replace(report, skipped=skipped, warning=warning, **figures)
 
 
 def _calibrated(work: Workspace, goal: Goal, given: dict[Site, Architecture]) -> Outcome:

@@ -47,13 +47,17 @@ def check_room(sites: Sequence[Site], keep: float) -> None:
 
 
 def evenly(sites: Sequence[Site], keep: float) -> dict[Site, int]:
+    check_room(sites, keep)
+    return shares_of(sites, budget_of(sites, keep))
+
+
+def shares_of(sites: Sequence[Site], budget: int) -> dict[Site, int]:
     """The same share of weights for every layer, except that a few narrow ones keep them all.
 
     A classifier or a patch embedding has few weights and little to spare: low rank would cost much
     and save little.
     """
-    check_room(sites, keep)
-    budget = budget_of(sites, keep)
+    keep = budget / sum(site.size for site in sites)
     allowance = min(_NARROW_ALLOWANCE * budget, budget - least_weights(sites))
     usual = statistics.median_high(min(site.shape) for site in sites)
     shares = {}

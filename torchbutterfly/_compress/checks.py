@@ -11,7 +11,6 @@ import torch
 from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._compress import budget, families
-from torchbutterfly._compress.calibration import settings
 from torchbutterfly._compress.fit import is_finite
 from torchbutterfly._compress.processes import Processes
 from torchbutterfly._models.sites import Site
@@ -81,10 +80,6 @@ def left_out_of(
     for site in sites:
         if calibrated and site.matrix.is_complex():
             reasons[site] = "it is complex, and calibration is for real layers"
-        elif calibrated and site.shape[1] > settings.WIDEST_INPUT:
-            reasons[site] = (
-                f"it has more inputs than calibration's limit of {settings.WIDEST_INPUT:,}"
-            )
         elif given is not None and site not in given:
             reasons[site] = "architecture= returned None"
         elif given is None and site.has_overlapping_patches:

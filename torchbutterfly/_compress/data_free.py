@@ -26,7 +26,7 @@ def _norm(matrix: Tensor) -> float:
     return float(matrix.norm(dim=1).cpu().double().norm())
 
 
-def _least_error(site: Site, params: int) -> Fit:
+def least_error(site: Site, params: int) -> Fit:
     """At depth 2, a bound is the error that factorizing leaves, and costs less.
 
     Low rank is factorized at once all the same, because it usually wins.
@@ -46,7 +46,7 @@ def _least_error(site: Site, params: int) -> Fit:
     return Fit(matrix, site.bias, None, (error, lower) if are_exact else None)
 
 
-def _as_given(site: Site, architecture: Architecture) -> Fit:
+def as_given(site: Site, architecture: Architecture) -> Fit:
     is_solved = architecture.is_chainable or len(architecture) <= 2
     return Fit(factorize(site.matrix, architecture, refine=0 if is_solved else _SWEEPS), site.bias)
 
@@ -55,13 +55,13 @@ def fit_without_data(
     sites: Sequence[Site], keep: float, given: Mapping[Site, Architecture], processes: Processes
 ) -> Outcome:
     if given:
-        fits = processes.map(lambda site: _as_given(site, given[site]), sites, "factorizing")
+        fits = processes.map(lambda site: as_given(site, given[site]), sites, "factorizing")
         return Outcome(dict(zip(sites, fits, strict=True)))
     shares = budget.evenly(sites, keep)
     chosen = [site for site in sites if shares[site] < site.size]
     are_short = all(site.size <= _SHORT_SIZE and site.matrix.is_cpu for site in chosen)
     fits = processes.map(
-        lambda s: _least_error(s, shares[s]), chosen, "factorizing", are_short=are_short
+        lambda s: least_error(s, shares[s]), chosen, "factorizing", are_short=are_short
     )
     reason = "it is narrow, so factors would lose much and save little"
     return Outcome(

@@ -13,11 +13,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._layers.weight import linear_arguments
-from torchbutterfly._models.batches import Forward, map_tensors, tensors_in
+from torchbutterfly._models.batches import map_tensors, tensors_in
+from torchbutterfly._models.forward import Forward
 from torchbutterfly._models.sites import Site
 
 StandIns = Mapping[Site, nn.Module]
+TRANSPOSES = ("T", "mT", "t")
 
 
 @contextmanager
@@ -55,17 +58,19 @@ class Subject:
         # A model that draws numbers even in eval mode gets the same ones on every run.
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
-            return self.forward(self.model, fresh)
+            output: Tensor = self.forward(self.model, fresh)
+        return output
 
 
 class Interceptor(TorchFunctionMode):
-    """Sees every use of the sites: as modules, and as F.linear(x, layer.weight)."""
+    """Sees every use of the sites: as modules, and in products with their weights."""
 
     def __init__(self, sites: Iterable[Site], stand_ins: StandIns | None = None) -> None:
         super().__init__()
         self._sites = {id(site.module.weight): site for site in sites}
         self._stand_ins = stand_ins or {}
         self._is_inside = False
+        self._transposes: dict[int, tuple[Site, Tensor]] = {}  # kept, so that their ids hold
 
     @contextmanager
     def attached(self) -> Iterator[None]:
@@ -103,15 +108,32 @@ class Interceptor(TorchFunctionMode):
         kwargs = kwargs or {}
         if self._is_inside:
             return func(*args, **kwargs)
+        name = name_of(func)
         if func is functional.linear:
             given = linear_arguments(args, kwargs)
-            site = self._sites.get(id(given["weight"]))
-            if site is not None and isinstance(site.module, nn.Linear):
-                output, own = self._enter(site, given["input"]), site.module.bias
-                if given.get("bias") is own:
-                    return output
-                shift = 0 if given.get("bias") is None else given["bias"]
-                return self.on_function(
-                    torch.add, (output, shift if own is None else shift - own), {}
-                )
-        return self.on_function(func, args, kwargs)
+            if site := self._linear(given["weight"]):
+                return self._product(site, given["input"], given.get("bias"))
+        elif name in ("matmul", "__matmul__") and len(args) == 2 and not kwargs:
+            if id(args[1]) in self._transposes:
+                return self._product(self._transposes[id(args[1])][0], args[0], None)
+            if (site := self._linear(args[0])) and args[1].ndim > 1:
+                rows = self.on_function(torch.transpose, (args[1], -1, -2), {})
+                output = self._product(site, rows, None)
+                output = self.on_function(torch.transpose, (output, -1, -2), {})
+                return self.on_function(Tensor.contiguous, (output,), {})
+        result = self.on_function(func, args, kwargs)
+        if name in TRANSPOSES and (site := self._linear(args[0])):
+            self._transposes[id(result)] = site, result
+        return result
+
+    def _linear(self, weight: object) -> Site | None:
+        site = self._sites.get(id(weight))
+        return site if site is not None and isinstance(site.module, nn.Linear) else None
+
+    def _product(self, site: Site, input: Tensor, bias: Tensor | None) -> Any:
+        """With the site's weight, and a bias that may not be its own."""
+        output, own = self._enter(site, input), site.module.bias
+        if bias is own:
+            return output
+        shift = 0 if bias is None else bias
+        return self.on_function(torch.add, (output, shift if own is None else shift - own), {})

@@ -111,3 +111,8 @@ def menu_of(worth: Worth) -> list[Option]:
         )
         for i in order[losses[order] < best_before].tolist()
     ]
+
+
+def at_least(menu: list[Option], weights: int) -> list[Option]:
+    """The menu from its largest option within that many weights."""
+    return menu[max(sum(option.weights <= weights for option in menu) - 1, 0) :]

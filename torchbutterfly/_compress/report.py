@@ -46,7 +46,7 @@ class Report:
 
     Attributes:
         layers: the converted layers, in the model's order.
-        skipped: for each layer that is still dense, the reason.
+        skipped: for each selected layer and each large weight that is still dense, the reason.
         params_before: the weights that the budget covers: those of `layers`, and of the layers
             that could have been converted but were better left dense.
         params_after: what is left of them.

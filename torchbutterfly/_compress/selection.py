@@ -1,5 +1,6 @@
 """Which layers the user's filters select."""
 
+import difflib
 import fnmatch
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -7,11 +8,20 @@ from typing import Any
 
 from torch import nn
 
+from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._models.attention import UnpackedAttention
+from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.sites import Obstacles, Site, is_layer
 
 Filter = str | Iterable[str] | Callable[[str, Any], bool] | None
 _Named = tuple[str, nn.Module]
+
+# The few layers that a compression has left dense are those that had least to spare.
+_LEAST_SHARE_LEFT = 1 / 3
+COMPRESSED_ALREADY = (
+    "the model is compressed already: start again from the dense one, or name in include the "
+    "layers that are still to be converted"
+)
 
 
 def _candidates(model: nn.Module) -> dict[nn.Module, list[_Named]]:
@@ -23,15 +33,30 @@ def _candidates(model: nn.Module) -> dict[nn.Module, list[_Named]]:
             module, UnpackedAttention
         )
         if is_layer(module) or is_packed:
-            found[module].append((name, module))
+            found[module] += [(known, module) for known in dict.fromkeys([name, plain_name(name)])]
             parent = name.rpartition(".")[0]
             if parent and isinstance(modules[parent], nn.MultiheadAttention):
                 found[module].append((parent, modules[parent]))
     return found
 
 
+def _suggestion(pattern: str, names: list[str]) -> str:
+    for wider in (f"*.{pattern}", f"*.{pattern}.*", f"*{pattern}*"):
+        if found := [name for name in names if fnmatch.fnmatchcase(name, wider)]:
+            return f"write {wider!r} for such as {found[0]!r}"
+
+    def likeness(name: str) -> float:
+        core = pattern.strip("*.")
+        parts, length = name.split("."), core.count(".") + 1
+        runs = (".".join(parts[first : first + length]) for first in range(len(parts)))
+        return max(difflib.SequenceMatcher(None, core, run).ratio() for run in runs)
+
+    nearest = sorted(names, key=likeness, reverse=True)[:3]
+    return f"the nearest are {nearest}" if names else "this model has no layers"
+
+
 def _matching(
-    given: Filter, role: str, candidates: dict[nn.Module, list[_Named]]
+    given: Filter, role: str, model: nn.Module, candidates: dict[nn.Module, list[_Named]]
 ) -> set[nn.Module]:
     if callable(given):
         return {
@@ -53,11 +78,18 @@ def _matching(
             for layer, names in candidates.items()
             if any(fnmatch.fnmatchcase(name, pattern) for name, _ in names)
         }
-        inside = (name for names in candidates.values() for name, _ in names)
+        inside = [name for names in candidates.values() for name, _ in names]
         if not layers and any(fnmatch.fnmatchcase(name, f"{pattern}.*") for name in inside):
             raise ValueError(
                 f"{role}={pattern!r} names a module that holds layers, not a layer: write "
                 f"{pattern + '.*'!r} for the layers inside it"
+            )
+        # Excluding what would stay dense anyway, such as a norm, does no harm.
+        others = (name for name, _ in model.named_modules(remove_duplicate=False))
+        if not layers and (role == "include" or not fnmatch.filter(others, pattern)):
+            raise ValueError(
+                f"{role}={pattern!r} selects no layer. Patterns match whole names, with * for any "
+                f"text: {_suggestion(pattern, inside)}"
             )
         matched |= layers
     return matched
@@ -71,15 +103,15 @@ def select(model: nn.Module, include: Filter, exclude: Filter) -> tuple[list[Sit
             "a bare layer cannot be swapped in place: wrap it in nn.Sequential, or use "
             "ButterflyLinear.from_linear"
         )
-    chosen = set(candidates) if include is None else _matching(include, "include", candidates)
-    if include is not None and not chosen:
+    chosen = set(candidates)
+    if include is not None and not (chosen := _matching(include, "include", model, candidates)):
         some = [names[0][0] for names in candidates.values()][:3]
         raise ValueError(
             f"include={include!r} selects no layer. Patterns match whole names, with * for any "
             f"text; this model's begin with {some}"
         )
     if exclude is not None:
-        chosen -= _matching(exclude, "exclude", candidates)
+        chosen -= _matching(exclude, "exclude", model, candidates)
     obstacles = Obstacles(model)
     sites, skipped = [], {}
     for layer, ((name, _), *_) in candidates.items():
@@ -89,4 +121,7 @@ def select(model: nn.Module, include: Filter, exclude: Filter) -> tuple[list[Sit
                 sites.append(Site(name, layer))
             else:
                 skipped[name] = reason
+    done = sum(m._shape[0] * m._shape[1] for m in chosen if isinstance(m, ButterflyLayer))
+    if include is None and sum(site.size for site in sites) < _LEAST_SHARE_LEFT * done:
+        return [], skipped | {site.name: COMPRESSED_ALREADY for site in sites}
     return sites, skipped

@@ -16,13 +16,9 @@ from torch import Tensor, nn
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
 from torchbutterfly._evaluate.scores import Scores
-from torchbutterfly._models.batches import (
-    Forward,
-    checked_batches,
-    checked_forward,
-    in_eval_mode,
-    map_tensors,
-)
+from torchbutterfly._models.batches import checked_batches, map_tensors
+from torchbutterfly._models.forward import Forward, Preserved
+from torchbutterfly._models.modes import in_eval_mode
 from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._progress import tracked
 
@@ -130,7 +126,7 @@ def compare(
         progress: whether to show a progress bar. By default, long work does.
     """
     inner, inner_reference = checked_model(model), checked_model(reference, "reference")
-    run, logits = checked_forward(forward), checked_logits(logits)
+    run, logits = Preserved(forward, logits), checked_logits(logits)
     stream = iter(tracked(checked_batches(batches, "batches"), "comparing", progress))
     with torch.no_grad(), torch.random.fork_rng([]), in_eval_mode(model, reference):
         first = list(itertools.islice(stream, 1))

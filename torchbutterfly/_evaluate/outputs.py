@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._models.batches import Forward, map_tensors, padding_mask
+from torchbutterfly._models.batches import map_tensors
+from torchbutterfly._models.feeding import padding_mask
+from torchbutterfly._models.forward import Forward
 
 # The last layer of a classifier, as the common libraries name it.
 _HEAD = re.compile(r"(^|\.)(head|lm_head|fc|classifier(\.\d+)?)$")

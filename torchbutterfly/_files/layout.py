@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from torch import nn
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._checks import integers
 from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.sites import Site, dense_class
 from torchbutterfly._models.surgery import butterfly_layers
 
@@ -36,7 +38,29 @@ class Layout:
     @classmethod
     def of(cls, model: nn.Module, aliases: dict[str, str]) -> Layout:
         layers = butterfly_layers(model).items()
-        return cls({name: LayerRecord(m._shape, m.architecture) for name, m in layers}, aliases)
+        return cls(
+            {plain_name(n): LayerRecord(m._shape, m.architecture) for n, m in layers}, aliases
+        )
+
+    @classmethod
+    def from_shapes(cls, shapes: Shapes, source: str) -> Layout:
+        """Of a folder's tensors, where an empty weight marks each butterfly layer."""
+        layers = {}
+        for name in (key.removesuffix(".factor_0") for key in shapes if key.endswith(".factor_0")):
+            if tuple(shapes.get(f"{name}.weight", ())) != (0,):
+                continue
+            keys = (f"{name}.factor_{index}" for index in itertools.count())
+            blocks = [shapes[key] for key in itertools.takewhile(shapes.__contains__, keys)]
+            try:
+                chain = Architecture((a, b, c, d) for a, d, b, c in blocks)
+                (height,), (width,) = (
+                    shapes.get(f"{name}.{side}", (size,))
+                    for side, size in zip(("rows", "cols"), chain.shape, strict=True)
+                )
+            except ValueError as error:
+                raise damaged(source, f"in layer {name!r}, {error}") from None
+            layers[name] = LayerRecord((height, width), chain)
+        return cls(layers, {})
 
     def to_dict(self) -> dict[str, Any]:
         layers = {
@@ -64,8 +88,8 @@ class Layout:
             raise damaged(source, "it does not list its layers and aliases")
         if not all(isinstance(name, str) for name in aliases.values()):
             raise damaged(source, "an alias is not a name")
-        records = {name: _layer(entry, name, source, version) for name, entry in layers.items()}
-        return cls(records, aliases)
+        records = {plain_name(n): _layer(entry, n, source, version) for n, entry in layers.items()}
+        return cls(records, {plain_name(alias): plain_name(n) for alias, n in aliases.items()})
 
     @classmethod
     def from_quantization_config(cls, record: object, source: str) -> Layout | None:

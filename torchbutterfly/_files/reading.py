@@ -10,6 +10,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from torchbutterfly._files.layout import KEY, Layout
+from torchbutterfly._models.names import plain_name
 
 Path = str | os.PathLike[str]
 
@@ -42,7 +43,7 @@ def shapes_in(file: Any) -> dict[str, tuple[int, ...]]:
         shape = tuple(entry.get_shape())
         if name.endswith(PAIRS) and shape[-1:] == (2,) and entry.get_dtype() == "F64":
             name, shape = name.removesuffix(PAIRS), shape[:-1]
-        shapes[name] = shape
+        shapes[plain_name(name)] = shape
     return shapes
 
 
@@ -56,11 +57,12 @@ def shapes_in_all(paths: Iterable[Path]) -> dict[str, tuple[int, ...]]:
 
 def tensor_reader(file: Any) -> Callable[[str, torch.device | str], Tensor]:
     """It returns copies, because the file's memory is mapped and the file may change."""
-    stored = set(file.keys())
+    stored = {plain_name(name): name for name in list(file.keys())}
 
     def read(name: str, device: torch.device | str) -> Tensor:
         is_plain = name in stored
-        values: Tensor = file.get_tensor(name if is_plain else name + PAIRS).to(device, copy=True)
+        values: Tensor = file.get_tensor(stored[name if is_plain else name + PAIRS])
+        values = values.to(device, copy=True)
         return values if is_plain else torch.view_as_complex(values)
 
     return read

@@ -11,11 +11,11 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from torchbutterfly import _hooks
 from torchbutterfly._atomic import replacing
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_reader
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -23,12 +23,15 @@ _Model = TypeVar("_Model", bound=nn.Module)
 
 def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
     """Buffers that a state dict leaves out are here too: a model on the meta device lacks them."""
-    return dict(
-        itertools.chain(
-            model.named_parameters(remove_duplicate=False),
-            model.named_buffers(remove_duplicate=False),
-        )
+    named = itertools.chain(
+        model.named_parameters(remove_duplicate=False), model.named_buffers(remove_duplicate=False)
     )
+    return {plain_name(name): values for name, values in named}
+
+
+def _modules_of(model: nn.Module) -> dict[str, nn.Module]:
+    """A wrapper comes before what it holds, so each name ends with the module itself."""
+    return {plain_name(name): m for name, m in model.named_modules(remove_duplicate=False)}
 
 
 def save(model: nn.Module, path: Path) -> None:
@@ -102,10 +105,11 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
             _fill(inner, surgery, file, layout, devices, path)
             for name, layer in butterfly_layers(inner).items():
                 try:
+                    if len({values.dtype for values in layer.parameters()}) > 1:
+                        raise TypeError("the factors and the bias differ in dtype")
                     surgery.set(layer, "_given_maps", layer._checked_maps())
                 except (TypeError, ValueError) as error:
                     raise damaged(str(path), f"in layer {name!r}, {error}") from None
-    _hooks.layers_swapped()
     return model
 
 
@@ -127,8 +131,8 @@ def _swap_layers(
     model: nn.Module, surgery: Surgery, layout: Layout, shapes: Shapes, path: Path
 ) -> dict[nn.Module, torch.device]:
     """Returns the device of the layer that each new one replaces."""
-    modules = dict(model.named_modules())
-    swaps = {}
+    modules = _modules_of(model)
+    swaps: dict[Any, nn.Module] = {}
     for name, record in layout.layers.items():
         if name not in modules:
             raise _mismatch(path, f"the model has no layer {name!r}")
@@ -179,11 +183,11 @@ def _fill(
             sizes = f"{shapes[sources[name]]} in the file and {tuple(slot.shape)} in the model"
             raise _mismatch(path, f"{name!r} has shape {sizes}")
 
-    read = tensor_reader(file)
+    read, modules = tensor_reader(file), _modules_of(model)
     loaded: dict[str, Tensor] = {}
     for name, slot in slots.items():
         holder_name, _, attribute = name.rpartition(".")
-        holder = model.get_submodule(holder_name)
+        holder = modules[holder_name]
         if sources[name] not in loaded:
             device = devices.get(holder, slot.device)
             values = read(sources[name], "cpu" if device.type == "meta" else device)

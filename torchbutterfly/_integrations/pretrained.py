@@ -9,8 +9,11 @@ from torchbutterfly._files.layout import Layout
 from torchbutterfly._files.reading import Path
 from torchbutterfly._integrations import register
 
+# The options that say where a model's files are.
+_WHERE = ("subfolder", "revision", "token", "cache_dir", "local_files_only", "force_download")
 
-def read_config(source: Path) -> Any:
+
+def read_config(source: Path, **options: Any) -> Any:
     """Of a folder or a hub name. Code that comes with a model is never run."""
     register("transformers")
     from transformers import AutoConfig
@@ -18,13 +21,14 @@ def read_config(source: Path) -> Any:
     name = os.fspath(source)
     if os.path.isfile(name):
         raise NotADirectoryError(f"{name} is a file: name the model's folder, or use load()")
-    if os.path.isdir(name) and not os.path.isfile(os.path.join(name, "config.json")):
+    path = os.path.join(name, options.get("subfolder") or "", "config.json")
+    if os.path.isdir(name) and not os.path.isfile(path):
         raise FileNotFoundError(f"{name} has no config.json: name a Hugging Face model's folder")
     could_be_on_hub = isinstance(source, str) and name.count("/") <= 1 and name[:1].isalnum()
     if not os.path.isdir(name) and not could_be_on_hub:
         raise FileNotFoundError(f"there is no folder {name}: check the path")
     try:
-        return AutoConfig.from_pretrained(name, trust_remote_code=False)
+        return AutoConfig.from_pretrained(name, trust_remote_code=False, **options)
     except OSError as error:
         if os.path.isdir(name):
             raise
@@ -38,10 +42,14 @@ def recorded_layout(config: Any, source: Path) -> Layout | None:
     return Layout.from_quantization_config(record, os.fspath(source))
 
 
-def open_model(source: Path, config: Any, **options: Any) -> tuple[Any, list[str]]:
-    """The model, as the class that saved it, and the weights that the folder lacked."""
+def open_model(source: Path, config: Any, /, **options: Any) -> tuple[Any, dict[str, Any]]:
+    """The model, as the class that saved it, and transformers' account of its loading."""
     import transformers
 
+    from torchbutterfly._integrations.transformers import is_too_old, too_old
+
+    if is_too_old():
+        raise too_old()
     kind: Any = getattr(transformers, str((config.architectures or ["AutoModel"])[0]), None)
     is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
     if not is_model and kind is not transformers.AutoModel:
@@ -56,7 +64,7 @@ def open_model(source: Path, config: Any, **options: Any) -> tuple[Any, list[str
         raise ValueError(
             f"the weights in {source} are cut short ({error}): copy them again"
         ) from None
-    return model, sorted(found["missing_keys"])
+    return model, found
 
 
 def from_pretrained(path: Path, **options: Any) -> Any:
@@ -64,13 +72,13 @@ def from_pretrained(path: Path, **options: Any) -> Any:
 
     `options` go to transformers' own `from_pretrained`.
     """
-    config = read_config(path)
+    config = read_config(path, **{name: options[name] for name in _WHERE if name in options})
     if recorded_layout(config, path) is None:
         raise ValueError(
             f"{path} records no butterfly layers. Open a dense model with transformers itself, "
             "and call save_pretrained after compress"
         )
-    model, missing = open_model(path, config, **options)
-    if missing:
+    model, found = open_model(path, config, **options)
+    if missing := sorted(found["missing_keys"]):
         raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
-    return model
+    return (model, found) if options.get("output_loading_info") else model

@@ -3,142 +3,225 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import inspect
+import json
+import os
 import re
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
-
-import torch
-from torch import nn
 
 try:
     import transformers
-    from transformers.quantizers import auto
-    from transformers.quantizers.base import HfQuantizer
-    from transformers.utils.quantization_config import QuantizationConfigMixin
+    from transformers import modeling_utils
 except ImportError as error:
     raise ImportError(
         "Hugging Face models need transformers: `pip install transformers`"
     ) from error
 
-from torchbutterfly._files import reading
-from torchbutterfly._files.layout import KEY, Layout, damaged
-from torchbutterfly._models.surgery import butterfly_layers, operating_on
+from torchbutterfly._atomic import replacing
+from torchbutterfly._files.layout import Layout
+from torchbutterfly._integrations import folders, renaming
+from torchbutterfly._integrations.peft import naming_the_compressed_base
+from torchbutterfly._models.surgery import butterfly_layers
+
+OLDEST = (5, 1)
+# Plain transformers only warns of a quantization that it does not know, and can be told to draw the
+# layers that do not fit. But no option gets it past a bad name for the weights, which it quotes.
+_GUARD = "transformers_weights"
+_GUARD_TEXT = "this model has butterfly layers: import torchbutterfly.huggingface to open it"
+# Where a folder's record waits, between reading the config and reading the weights.
+_RECORD = "_butterfly_record"
+
+_Method = Callable[..., Any]
 
 
-class _Config(QuantizationConfigMixin):
-    def __init__(self, **record: Any) -> None:
-        vars(self).update(record)
+def write_config(config: dict[str, Any], path: Path) -> None:
+    """With the guard, also in the part for each tower, which may be opened alone."""
+
+    def guard(part: dict[str, Any]) -> dict[str, Any]:
+        towers = {k: guard(v) for k, v in part.items() if isinstance(v, dict) and "model_type" in v}
+        return part | towers | {_GUARD: _GUARD_TEXT}
+
+    with replacing(path) as temporary:
+        temporary.write_text(f"{json.dumps(guard(config), indent=2)}\n", encoding="utf-8")
 
 
-class _Loader(HfQuantizer):
-    """Swaps the recorded layers in before transformers fills the weights."""
-
-    requires_calibration = True  # so it only opens folders that are compressed already
-
-    def is_serializable(self, *_args: Any, **_kwargs: Any) -> bool:
-        return True
-
-    @property
-    def is_trainable(self) -> bool:
-        return True
-
-    def _process_model_before_weight_loading(self, model: Any, **kwargs: Any) -> None:
-        self._source = source = model.config.name_or_path or "the folder"
-        layout = Layout.from_dict(self.quantization_config.to_dict(), source)
-        shapes = reading.shapes_in_all(kwargs.get("checkpoint_files") or ())
-        layout.check_against(shapes, source)
-        with operating_on(model) as surgery:
-            modules, swaps = dict(model.named_modules()), {}
-            for name in layout.layers:
-                # A head may have been added or dropped, which changes the prefix.
-                prefix = f"{model.base_model_prefix}."
-                names = (name, name.removeprefix(prefix), prefix + name)
-                dense = next((modules[known] for known in names if known in modules), None)
-                # If a layer stays dense by mistake, its placeholder stops the loading.
-                if dense is not None and (new := layout.empty_layer(name, dense, shapes)):
-                    swaps[dense] = new
-                    vars(new)["_is_hf_initialized"] = True
-            surgery.swap(swaps)
-        placeholders = [rf"{re.escape(name)}\.weight$" for name in layout.layers]
-        ignored = model._keys_to_ignore_on_load_unexpected or ()
-        model._keys_to_ignore_on_load_unexpected = {*ignored, *placeholders}
-
-    def _process_model_after_weight_loading(self, model: Any, **kwargs: Any) -> Any:
-        for name, layer in butterfly_layers(model).items():
-            try:
-                if not all(hasattr(p, "_is_hf_initialized") for p in layer.parameters()):
-                    raise ValueError("some weights are missing")
-                layer._given_maps = layer._checked_maps()
-            except (TypeError, ValueError) as error:
-                raise damaged(self._source, f"in layer {name!r}, {error}") from None
-        # It is an ordinary model from here on, which can be cast and trained.
-        HfQuantizer.remove_quantization_config(self, model)
-        for module in model.modules():
-            vars(getattr(module, "config", module)).pop("quantization_config", None)
-        return model
+def _is_ours(config: Any) -> bool:
+    record = getattr(config, "quantization_config", None)
+    return Layout.from_quantization_config(record, config.name_or_path or "the folder") is not None
 
 
-def _aliases(model: nn.Module, layers: Iterable[str]) -> set[str]:
-    """The second names of reused butterfly layers' tensors."""
-    first_names = {model.get_submodule(name): name for name in layers}
-    return {
-        f"{name}.{part}"
-        for name, module in model.named_modules(remove_duplicate=False)
-        if first_names.get(module, name) != name
-        for part in module.state_dict()
-    }
+def _drop_guard(config: Any) -> None:
+    if vars(config).get(_GUARD) == _GUARD_TEXT:
+        del vars(config)[_GUARD]
+    for part in vars(config).values():
+        if isinstance(part, transformers.PreTrainedConfig):
+            _drop_guard(part)
 
 
-def _recording_layers(save_pretrained: Callable[..., Any]) -> Callable[..., Any]:
-    """transformers has no hook for saving, so its method is wrapped. Dense models pass through."""
-
+def _recording_layers(save_pretrained: _Method) -> _Method:
     @functools.wraps(save_pretrained)
     def save(model: Any, *args: Any, **kwargs: Any) -> Any:
-        layout = Layout.of(model, {})
-        if not layout.layers or getattr(model, "_hf_peft_config_loaded", False):
+        layout, config = Layout.of(model, {}), model.config
+        if not layout.layers and not _is_ours(config):
             return save_pretrained(model, *args, **kwargs)
-        if getattr(model.config, "quantization_config", None) is not None:
-            raise ValueError("a folder cannot be both quantized and compressed: use save() instead")
         call = inspect.signature(save_pretrained).bind(model, *args, **kwargs)
-        state = dict(call.arguments.get("state_dict") or model.state_dict())
-        for alias in _aliases(model, layout.layers):
-            state.pop(alias, None)
-        # Without this module, transformers would fill the dense layers with random weights and
-        # carry on. An empty tensor under their names makes it stop with a size mismatch.
-        state |= {f"{name}.weight": torch.empty(0, device="cpu") for name in layout.layers}
-        call.arguments |= {"state_dict": state, "save_original_format": False}
-        config = model.config
+        given = call.arguments
+        folder, is_writer = Path(given["save_directory"]), given.get("is_main_process", True)
+        if getattr(model, "_hf_peft_config_loaded", False):
+            with naming_the_compressed_base(model, model.peft_config.values(), folder, is_writer):
+                return save_pretrained(model, *args, **kwargs)
+        if getattr(config, "quantization_config", None) is not None and not _is_ours(config):
+            raise ValueError("a folder cannot be both quantized and compressed: use save() instead")
+        if folder.is_file():  # transformers would only log that
+            raise NotADirectoryError(f"{folder} is a file: name a folder to save the model in")
+
         model.config = copy.deepcopy(config)  # other models may share the original
-        model.config.quantization_config = {"quant_method": KEY, **layout.to_dict()}
         try:
-            return save_pretrained(*call.args, **call.kwargs)
+            _drop_guard(model.config)
+            vars(model.config).pop("quantization_config", None)
+            if layout.layers:
+                given["state_dict"], model.config.quantization_config = _stored(model, given)
+            result = save_pretrained(*call.args, **call.kwargs)
         finally:
             model.config = config
+        path = folder / "config.json"
+        if layout.layers and is_writer and path.is_file():
+            write_config(json.loads(path.read_bytes()), path)
+        return result
 
     return save
 
 
-def _refusing_layers(save_pretrained: Callable[..., Any]) -> Callable[..., Any]:
+def _stored(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The state and its record. The Trainer resumes only from the modules' present names."""
+    layout = Layout.of(model, {})
+    state = folders.stored_state(model, options.get("state_dict") or model.state_dict())
+    moves = None
+    if options.get("save_original_format"):
+        moves = renaming.layers_in_original_format(model, layout.layers, state)
+    options["save_original_format"] = moves is not None
+    if moves is None:
+        names = renaming.original_names(model, state)
+    else:
+        layout = Layout({moves[name]: layer for name, layer in layout.layers.items()}, {})
+        names = {f"{name}.weight": f"{old}.weight" for name, old in moves.items() if old != name}
+    return state, folders.record_of(layout) | {"original_names": names}
+
+
+def _taking_the_record(get_hf_quantizer: _Method) -> _Method:
+    @functools.wraps(get_hf_quantizer)
+    def get(config: Any, quantization_config: Any, *args: Any, **kwargs: Any) -> Any:
+        _drop_guard(config)
+        if _is_ours(config):
+            if quantization_config is not None:
+                raise ValueError(
+                    "transformers cannot quantize butterfly layers: open the folder without a "
+                    "quantization_config"
+                )
+            vars(config)[_RECORD] = vars(config).pop("quantization_config")
+        return get_hf_quantizer(config, quantization_config, *args, **kwargs)
+
+    return get
+
+
+def _swapping_layers(load_weights: _Method) -> _Method:
+    """The tensors themselves show the layers, so a tower or a new config needs no record."""
+
+    @functools.wraps(load_weights)
+    def load(
+        model: Any, state_dict: Any, checkpoint_files: Any, load_config: Any, **kw: Any
+    ) -> Any:
+        configs = [
+            vars(m.config) for m in model.modules() if hasattr(vars(m).get("config"), "to_dict")
+        ]
+        record = next(filter(None, [own.pop(_RECORD, None) for own in configs]), None)
+        source = os.fspath(load_config.pretrained_model_name_or_path or "the state")
+        try:
+            shapes = folders.stored_shapes(state_dict, checkpoint_files)
+        except (OSError, ValueError):
+            if record is not None:
+                raise
+            shapes = {}  # a dense model gets transformers' own error
+        layout = Layout.from_dict(record, source) if record else Layout.from_shapes(shapes, source)
+        layers = []
+        if layout.layers:
+            if getattr(load_config, "device_mesh", None) is not None:
+                raise ValueError("butterfly layers cannot be split between devices: drop tp_plan")
+            places = renaming.Places(model, load_config.weight_mapping, record, shapes)
+            layers = folders.make_room(model, layout, shapes, source, places.settle)
+            load_config = dataclasses.replace(load_config, weight_mapping=places.transforms)
+        found, *others = load_weights(model, state_dict, checkpoint_files, load_config, **kw)
+        if layers:
+            _check_placed(model, found, source)
+            folders.check_filled(model, layers, source)
+        if kw.get("expected_keys") is None:  # else this only adds an adapter
+            _draw_new_layers(model, found, source)
+        return found, *others
+
+    return load
+
+
+def _check_placed(model: Any, found: Any, source: str) -> None:
+    for name, layer in butterfly_layers(model).items():
+        if layer._is_from_folder:
+            found.unexpected_keys.discard(f"{name}.weight")
+            if any(f"{name}.{part}" in found.missing_keys for part in layer.state_dict()):
+                raise _unplaced(source, name)
+    # A layer of the model's own name and size is swapped, so these would be lost for no reason.
+    for name in getattr(found, "conversion_errors", ()):
+        raise _unplaced(source, name)
+
+
+def _unplaced(source: str, name: str) -> ValueError:
+    return ValueError(
+        f"this release of transformers cannot place the butterfly layers of {source} in {name!r}. "
+        "Open it with the release that saved it, and call torchbutterfly.decompress"
+    )
+
+
+def _draw_new_layers(model: Any, found: Any, source: str) -> None:
+    """transformers would leave the factors that the folder lacks as they are in raw memory."""
+    for name, layer in butterfly_layers(model).items():
+        if f"{name}.factor_0" in found.missing_keys:
+            layer.to_empty(device="cpu").reset_parameters()
+            vars(layer)["_is_hf_initialized"] = True
+            found.missing_keys -= {f"{name}.{part}" for part in layer.state_dict()}
+            warnings.warn(f"{source} lacks the butterfly layer {name!r}: it is new", stacklevel=4)
+
+
+def _refusing_layers(save_pretrained: _Method) -> _Method:
     @functools.wraps(save_pretrained)
     def save(model: Any, *args: Any, **kwargs: Any) -> Any:
         if butterfly_layers(model):
-            raise RuntimeError(
-                "save_pretrained needs transformers 5 or later for butterfly layers: upgrade it, "
-                "or use torchbutterfly.save"
-            )
+            raise too_old()
         return save_pretrained(model, *args, **kwargs)
 
     return save
 
 
+def is_too_old() -> bool:
+    return tuple(map(int, re.findall(r"\d+", transformers.__version__)[:2])) < OLDEST
+
+
+def too_old() -> RuntimeError:
+    return RuntimeError(
+        "folders with butterfly layers need transformers {}.{} or later: upgrade it, or use "
+        "torchbutterfly.save".format(*OLDEST)
+    )
+
+
 @functools.cache  # so that it is done once
 def register() -> None:
-    base: Any = transformers.PreTrainedModel
-    if int(transformers.__version__.split(".")[0]) < 5:
+    loading: Any = modeling_utils
+    base = loading.PreTrainedModel
+    if is_too_old():
         base.save_pretrained = _refusing_layers(base.save_pretrained)
-    elif KEY not in auto.AUTO_QUANTIZER_MAPPING:
-        auto.register_quantization_config(KEY)(_Config)
-        auto.register_quantizer(KEY)(_Loader)
-        base.save_pretrained = _recording_layers(base.save_pretrained)
+        return
+    base.save_pretrained = _recording_layers(base.save_pretrained)
+    base._load_pretrained_model = staticmethod(_swapping_layers(base._load_pretrained_model))
+    loading.get_hf_quantizer = _taking_the_record(loading.get_hf_quantizer)

@@ -1,20 +1,24 @@
-"""What the butterfly layers share: their parameters, index maps and initialization."""
+"""What the butterfly layers share: their parameters, their multiply and initialization."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._C import _is_tracing
 from torch.compiler import is_compiling
 
-from torchbutterfly import _checks, _ops
+from torchbutterfly import _checks, _hooks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._layers import standard_operators
-from torchbutterfly._layers.weight import READ_ONLY, lazy_weight
-from torchbutterfly._matrix import ButterflyMatrix, check_indices, index_map, padding_map
+from torchbutterfly._layers.maps import MappedModule
+from torchbutterfly._layers.read_only import READ_ONLY
+from torchbutterfly._layers.unusual_inputs import on_nested
+from torchbutterfly._layers.weight import is_weight_of, lazy_weight
+from torchbutterfly._matrix import ButterflyMatrix
 
 Device = torch.device | str | None
 _Dense = TypeVar("_Dense", bound=nn.Module)
@@ -29,16 +33,19 @@ def default_architecture(m: int, n: int) -> Architecture:
     return Architecture.monarch(m, n, (blocks, blocks), max(1, round(rank)))
 
 
-class ButterflyLayer(nn.Module):
+class ButterflyLayer(MappedModule):
     """Holds an (out, in) butterfly matrix and a bias.
 
     The parameters `factor_0`, `factor_1`, ... are contiguous (a, d, b, c) tensors, leftmost first.
     The buffers `rows` and `cols` exist only where the matrix is padded, permuted or has zeros.
     """
 
-    bias: Any
-    rows: Tensor | None
-    cols: Tensor | None
+    __jit_unused_properties__ = ["architecture", "matrix", "weight"]  # noqa: RUF012
+
+    if TYPE_CHECKING:  # TorchScript would read the annotation
+        bias: Any
+    # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
+    _is_from_folder = False
     # So that decompress gives GPT-2 its own transposed layer back.
     _replaces_conv1d = False
 
@@ -67,12 +74,14 @@ class ButterflyLayer(nn.Module):
             self.register_parameter(name, nn.Parameter(values))
         values = torch.empty(shape[0], device=device, dtype=dtype)
         self.register_parameter("bias", nn.Parameter(values) if bias else None)
-        # Permutations are kept outside the buffers too, to restore them after to_empty().
-        self._given_maps: dict[str, Tensor] = {}
-        self.register_buffer("rows", None)
-        self.register_buffer("cols", None)
+        self._add_maps()
         # Drawing on the meta device does nothing, slowly.
         (self._reset_maps if values.is_meta else self.reset_parameters)()
+        _hooks.layers_in_use()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        _hooks.layers_in_use()
 
     def _resize(self, shape: tuple[int, int]) -> None:
         """For a layer on the meta device, whose maps will add rows or columns of zeros."""
@@ -95,48 +104,44 @@ class ButterflyLayer(nn.Module):
         self._reset_maps()
 
     def _inherit(self, dense: Any) -> None:
-        """Takes over the dense layer's mode, and which of its parameters are frozen."""
+        """Takes over the dense layer's mode and marks, and which of its parameters are frozen."""
         self.train(dense.training)
+        _copy_marks(dense, self)
         for factor in self._factors():
             factor.requires_grad_(dense.weight.requires_grad)
         if self.bias is not None and dense.bias is not None:
             self.bias.requires_grad_(dense.bias.requires_grad)
 
-    def _keep_map(self, name: str, indices: Tensor | None) -> None:
-        if indices is not None and not indices.is_meta:
-            self._given_maps[name] = indices.to("cpu", copy=True)
-
-    def _checked_maps(self) -> dict[str, Tensor]:
-        """For a layer whose tensors a loader has set: what `_given_maps` should now be."""
-        if len({values.dtype for values in self.parameters()}) > 1:
-            raise TypeError("the factors and the bias differ in dtype")
-        maps = {}
-        for name, size in zip(("rows", "cols"), self.architecture.shape, strict=True):
-            if (indices := getattr(self, name)) is not None:
-                if indices.dtype != torch.int64:
-                    raise TypeError(f"{name} must be int64, got {indices.dtype}")
-                check_indices(indices, size, name)
-                maps[name] = indices.to("cpu", copy=True)
-        return maps
-
-    def _reset_maps(self) -> None:
-        device = self._factors()[0].device
-        sides = zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
-        for name, count, size in sides:
-            given = index_map(self._given_maps.get(name), name, device)
-            setattr(self, name, padding_map(count, size, device) if given is None else given)
+    def _map_sizes(self) -> Iterator[tuple[str, int, int]]:
+        return zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
 
     def _factors(self) -> list[Tensor]:
         return [getattr(self, name) for name in self._factor_names]
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        if input.is_nested is True:  # fx's proxies have every attribute
+            return on_nested(lambda rows: self._multiply(rows, bias), input)
         # Module.__getattr__ is slow enough to show in a one-row product.
         held: dict[str, Any] = self._parameters
         factors = [held[n] if n in held else getattr(self, n) for n in self._factor_names]
         maps = self._buffers
-        if (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
-            return standard_operators.multiply(input, factors, bias, maps["rows"], maps["cols"])
+        if is_compiling() or _is_tracing():
+            multiply = (
+                standard_operators.multiply if torch.onnx.is_in_onnx_export() else _ops.multiply
+            )
+            return multiply(input, factors, bias, maps["rows"], maps["cols"])
+        if input.is_cpu is False:  # only the CPU's kernel checks the maps
+            self._mend_maps_if_written()
+        try:
+            return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
+        except ValueError:
+            if not self._mend_maps():
+                raise
         return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
+
+    def __prepare_scriptable__(self) -> ButterflyLayer:
+        self._factors_for_script = self._factors()  # TorchScript cannot look names up
+        return self
 
     def _weight_shape(self) -> tuple[int, ...]:
         return self._shape
@@ -148,6 +153,8 @@ class ButterflyLayer(nn.Module):
     @property
     def matrix(self) -> ButterflyMatrix:
         """The (out, in) matrix, whose factors are views of the parameters."""
+        if not is_compiling():
+            self._mend_maps_if_written()
         return ButterflyMatrix._from_blocks(self._factors(), self.rows, self.cols)
 
     @property
@@ -157,12 +164,28 @@ class ButterflyLayer(nn.Module):
         `F.linear(x, layer.weight)` runs the factors, and its shape, dtype and device cost nothing.
         Any other use builds the dense matrix.
         """
+        if not is_compiling():  # a library that was imported since reads this before all else
+            _hooks.layers_in_use()
         return lazy_weight(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name != "weight":
+            super().__setattr__(name, value)
+        elif not is_weight_of(self, value):
+            raise AttributeError(
+                f"{READ_ONLY}. A quantizer must pass such layers by: torchao's takes filter_fn="
+                "lambda module, name: type(module) is torch.nn.Linear"
+            )
+
+    def __delattr__(self, name: str) -> None:
         if name == "weight":
             raise AttributeError(READ_ONLY)
-        super().__setattr__(name, value)
+        super().__delattr__(name)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name in ("weight", "weight_orig", "weight_g"):  # as pruning and weight norms ask
+            raise AttributeError(READ_ONLY)
+        super().register_parameter(name, param)
 
     def reset_parameters(self) -> None:
         """Draws new factors, so that outputs have the variance of a new dense layer's.
@@ -183,18 +206,14 @@ class ButterflyLayer(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        sides = zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
-        for name, count, size in sides:
-            indices = state_dict.get(prefix + name)
-            if isinstance(indices, Tensor) and indices.shape == (count,):
-                indices = index_map(indices, prefix + name, indices.device)
-                check_indices(indices, size, prefix + name)
-                self._keep_map(name, indices)
-                if getattr(self, name) is None:  # the state brings a permutation of its own
-                    self._reset_maps()
-        placeholder = state_dict.get(prefix + "weight")  # as save_pretrained writes it
-        if isinstance(placeholder, Tensor) and placeholder.shape == (0,):
+        weight = state_dict.get(prefix + "weight")
+        if isinstance(weight, Tensor) and weight.shape == (0,):  # as save_pretrained writes it
             del state_dict[prefix + "weight"]
+        elif weight is not None:  # strict=False would drop it without a word
+            raise RuntimeError(
+                f"the state has a dense {prefix}weight, but {READ_ONLY}. Or load the state first, "
+                "and compress afterwards"
+            )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _dense_copy(self, dense: _Dense) -> _Dense:
@@ -204,4 +223,15 @@ class ButterflyLayer(nn.Module):
         dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in self._factors()))
         if self.bias is not None:
             dense.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
+        if vars(self).get("_is_hf_initialized"):
+            vars(dense)["_is_hf_initialized"] = True
         return dense.train(self.training)
+
+
+def _copy_marks(dense: Any, layer: ButterflyLayer) -> None:
+    """Attributes that others have put on it, such as transformers' "do not initialize again"."""
+    for name, value in vars(dense).items():
+        if name not in vars(layer) and not hasattr(type(layer), name):
+            vars(layer)[name] = value
+    if layer.bias is not None and type(dense.bias) is nn.Parameter:
+        vars(layer.bias).update(vars(dense.bias))

@@ -12,6 +12,7 @@ from torch.nn import functional
 from torchbutterfly._architecture import ArchitectureLike
 from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
+from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
 from torchbutterfly._matrix import ButterflyMatrix
 
 Pair = int | tuple[int, int]
@@ -25,32 +26,46 @@ def geometry(conv: nn.Conv2d) -> dict[str, Any]:
 
 def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
     """What each output pixel sees, as (..., height, width, in·kh·kw)."""
-    if images.ndim not in (3, 4) or images.shape[-3] != conv.in_channels:
+    sizes = conv.kernel_size, conv.stride, conv.dilation, conv._reversed_padding_repeated_twice
+    kernel, stride, dilation, padding = map(list, sizes)
+    return _patches(images, conv.in_channels, kernel, stride, dilation, padding, conv.padding_mode)
+
+
+def _patches(
+    images: Tensor,
+    channels: int,
+    kernel: list[int],
+    stride: list[int],
+    dilation: list[int],
+    padding: list[int],
+    mode: str,
+) -> Tensor:
+    """In the Python that TorchScript knows."""
+    if images.ndim not in (3, 4) or images.shape[-3] != channels:
         raise RuntimeError(
-            f"the input must have shape (N, {conv.in_channels}, H, W) or "
-            f"({conv.in_channels}, H, W), got {tuple(images.shape)}"
+            f"the input must have shape (N, {channels}, H, W) or ({channels}, H, W), got "
+            f"{list(images.shape)}"
         )
-    if any(conv._reversed_padding_repeated_twice):
-        mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
-        images = functional.pad(images, conv._reversed_padding_repeated_twice, mode)
-    if conv.kernel_size == (1, 1):
-        return images[..., :: conv.stride[0], :: conv.stride[1]].movedim(
-            images.ndim - 3, images.ndim - 1
-        )
-    for size, stride, dilation in zip(conv.kernel_size, conv.stride, conv.dilation, strict=True):
-        span = dilation * (size - 1) + 1
+    if padding != [0, 0, 0, 0]:
+        images = functional.pad(images, padding, "constant" if mode == "zeros" else mode)
+    if kernel == [1, 1]:
+        return images[..., :: stride[0], :: stride[1]].movedim(images.ndim - 3, images.ndim - 1)
+    for side in range(2):
+        span = dilation[side] * (kernel[side] - 1) + 1
         if images.shape[-2] < span:
             raise RuntimeError(
                 f"the padded input has a side of {images.shape[-2]} but the kernel spans {span}: "
                 "use a larger input or more padding"
             )
         # Each round moves the next side of the image to the last place but one.
-        images = images.unfold(images.ndim - 2, span, stride)[..., ::dilation]
+        images = images.unfold(images.ndim - 2, span, stride[side])[..., :: dilation[side]]
     return images.movedim(images.ndim - 5, images.ndim - 3).flatten(images.ndim - 3)
 
 
-def _is_channels_last(images: Tensor) -> bool:
-    return images.ndim == 4 and images.stride(1) == 1 and not images.is_contiguous()
+def _as_images(pixels: Tensor, like: Tensor) -> Tensor:
+    images = pixels.movedim(like.ndim - 1, like.ndim - 3)
+    is_channels_last = like.ndim == 4 and like.stride(1) == 1 and not like.is_contiguous()
+    return images if is_channels_last else images.contiguous()
 
 
 # It is an nn.Conv2d so that tools which look for one, such as PEFT, accept it.
@@ -124,10 +139,25 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
         return self.out_channels, self.in_channels, *self.kernel_size
 
     def forward(self, input: Tensor) -> Tensor:
-        output = self._multiply(patches(self, input), self.bias).movedim(
-            input.ndim - 1, input.ndim - 3
-        )
-        return output if _is_channels_last(input) else output.contiguous()
+        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+            rows = _patches(
+                input,
+                self.in_channels,
+                list(self.kernel_size),
+                list(self.stride),
+                list(self.dilation),
+                self._reversed_padding_repeated_twice,
+                self.padding_mode,
+            )
+            pixels = torch.ops.torchbutterfly.multiply(
+                rows, self._factors_for_script, self.bias, self.rows, self.cols
+            )
+            output = _as_images(pixels, input)
+        elif is_traced_inside(self, input):
+            output = as_one_node(self, input)
+        else:
+            output = _as_images(self._multiply(patches(self, input), self.bias), input)
+        return output
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"  # type: ignore[no-untyped-call]

@@ -11,6 +11,7 @@ from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
+from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
 from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
 
 
@@ -81,9 +82,17 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
         return self._dense_copy(dense)
 
     def forward(self, input: Tensor) -> Tensor:
-        held = self._parameters
-        bias = held["bias"] if "bias" in held else self.bias  # noqa: SIM401  (self.bias is slow)
-        return self._multiply(input, bias)
+        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+            output: Tensor = torch.ops.torchbutterfly.multiply(
+                input, self._factors_for_script, self.bias, self.rows, self.cols
+            )
+        elif type(input) is not Tensor and is_traced_inside(self, input):
+            output = as_one_node(self, input)
+        else:
+            held = self._parameters
+            bias = held["bias"] if "bias" in held else self.bias  # noqa: SIM401  (that is slow)
+            output = self._multiply(input, bias)
+        return output
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
+from torchbutterfly._layers.read_only import guarded, name_of, refuse_writes
 from torchbutterfly._matrix import ButterflyMatrix
 
-READ_ONLY = (
-    "the weight of a butterfly layer is computed from its factors and cannot be written. Change "
-    "layer.matrix.factors, call layer.reset_parameters(), or go back to dense layers with "
-    "torchbutterfly.decompress(model)"
-)
-
 _METADATA = {
-    *("shape", "dtype", "device", "ndim", "layout", "requires_grad", "grad", "size", "dim"),
+    *("shape", "dtype", "device", "ndim", "layout", "grad", "size", "dim"),
     *("numel", "nelement", "element_size", "is_floating_point", "is_complex", "is_cpu", "is_cuda"),
     *("is_meta", "is_mps", "is_nested", "is_sparse", "is_quantized", "__len__", "__hash__"),
 }
-_IN_PLACE_OPERATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
-_IN_PLACE_OPERATORS |= {"__idiv__", "__ipow__"}
+# These wait for a gradient of the weight itself, which never comes.
+_ON_ITS_GRADIENT = {"register_hook", "register_post_accumulate_grad_hook"}
+_ON_ITS_GRADIENT |= {"retain_grad", "retains_grad"}
+_NO_GRADIENT = (
+    "the weight of a butterfly layer is not a parameter, and has no gradient of its own: use its "
+    "factors, which are in layer.parameters()"
+)
 _CONVERSIONS = {"to", "type_as", "contiguous", "float", "double", "half", "bfloat16", "cpu"}
 
 
 class Layer(Protocol):
     """What a weight needs of its layer."""
+
+    rows: Tensor | None
+    cols: Tensor | None
 
     @property
     def matrix(self) -> ButterflyMatrix: ...
@@ -42,20 +45,13 @@ def linear_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str,
     return {**dict(zip(("input", "weight", "bias"), args, strict=False)), **kwargs}
 
 
-def _name_of(function: Callable[..., Any]) -> str:
-    """The name of a function or method, or of the property that it gets or sets."""
-    name: str = getattr(function, "__name__", "")
-    if name in ("__get__", "__set__"):
-        return getattr(function.__self__, "__name__", "")  # type: ignore[attr-defined]
-    return name
-
-
 class LazyWeight(Tensor):
     """Holds no values. Products with it run the layer's factors; other uses get a dense copy."""
 
     _layer: Layer
     _transposed: bool
     _detached: bool
+    _is_trained: bool
     # Tells transformers' initializers, which write to `.weight`, to pass it by.
     _is_hf_initialized = True
 
@@ -68,9 +64,9 @@ class LazyWeight(Tensor):
             shape[::-1] if transposed else shape,
             dtype=factors[0].dtype,
             device=factors[0].device,
-            requires_grad=not detached and any(factor.requires_grad for factor in factors),
         )
         weight._layer, weight._transposed, weight._detached = layer, transposed, detached
+        weight._is_trained = not detached and any(factor.requires_grad for factor in factors)
         return weight
 
     def _dense(self) -> Tensor:
@@ -78,12 +74,21 @@ class LazyWeight(Tensor):
             dense = self._layer.matrix.to_dense().view(self._layer._weight_shape())
         return dense.T if self._transposed else dense
 
+    def _freeze_or_thaw(self, requires_grad: bool = True) -> None:
+        if self._detached and requires_grad:  # as nn.Parameter(layer.weight.data) asks
+            raise RuntimeError(
+                "a butterfly layer's weight holds no values to train: take layer.weight.clone()"
+            )
+        for factor in () if self._detached else self._layer._factors():
+            factor.requires_grad_(requires_grad)
+        self._is_trained = requires_grad
+
     def _shortcut(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """What a method gives without the dense matrix, or None."""
         if name in ("data", "detach"):
-            return LazyWeight(self._layer, self._transposed, True)
+            return _linked(self._layer, self._transposed, True)
         if name in ("T", "mT", "t") and self.ndim == 2:
-            return LazyWeight(self._layer, not self._transposed, self._detached)
+            return _linked(self._layer, not self._transposed, self._detached)
         if name in _CONVERSIONS:
             probe = torch.empty(0, dtype=self.dtype, device=self.device)
             return self if getattr(probe, name)(*args, **kwargs) is probe else None
@@ -94,27 +99,32 @@ class LazyWeight(Tensor):
         cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        name = _name_of(func)
+        name = name_of(func)
         product = _product(func, name, args, kwargs)
         if product is not None:
             return product
         subject = args[0] if args else kwargs.get("tensor", kwargs.get("input"))
-        if isinstance(kwargs.get("out"), cls):
-            raise RuntimeError(READ_ONLY)
+        is_setter = getattr(func, "__name__", "") == "__set__"
+        if isinstance(subject, cls) and name.rstrip("_") == "requires_grad":
+            if is_setter or name == "requires_grad_":
+                subject._freeze_or_thaw(*args[1:], **kwargs)
+                return None if is_setter else subject
+            return subject._is_trained
+        refuse_writes(cls, func, args, kwargs)
+        if name in _ON_ITS_GRADIENT or _is_gradient_target(func, args, kwargs):
+            raise RuntimeError(_NO_GRADIENT)
         if isinstance(subject, cls):
-            is_setter = getattr(func, "__name__", "") == "__set__"
-            if name == "requires_grad_" or (is_setter and name == "requires_grad"):
-                for factor in subject._layer._factors():
-                    factor.requires_grad_(*args[1:], **kwargs)
-                return None if is_setter else LazyWeight(subject._layer)
-            if is_setter or name in _IN_PLACE_OPERATORS or (name[-1:] == "_" and name[-2:] != "__"):
-                raise RuntimeError(READ_ONLY)
             if name in _METADATA:
                 with torch._C.DisableTorchFunctionSubclass():
                     return func(*args, **kwargs)
             shortcut = subject._shortcut(name, args[1:], kwargs)
             if shortcut is not None:
                 return shortcut
+            dense = subject._dense()
+            args, kwargs = tree_map_only(
+                cls, lambda x: dense if x is subject else x._dense(), (args, kwargs)
+            )
+            return guarded(func(*args, **kwargs), dense)
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod
@@ -132,18 +142,68 @@ class LazyWeight(Tensor):
         return self._dense().detach().__reduce_ex__(protocol)
 
 
+class _Link(torch.autograd.Function):
+    """Leads from a lazy weight to the factors, for code that autograd sees and we do not.
+
+    A custom autograd.Function is such code.
+    """
+
+    @staticmethod
+    def forward(context: Any, layer: Layer, transposed: bool, *factors: Tensor) -> Tensor:
+        matrix = layer.matrix
+        context.parts = factors, matrix.rows, matrix.cols, transposed
+        weight: Tensor = LazyWeight(layer, transposed)
+        return weight
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        factors, rows, cols, transposed = context.parts
+        is_nested = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Aliases, so that hooks on the factors run once, when the result reaches them.
+            blocks = [factor.view_as(factor) for factor in factors]
+            dense = ButterflyMatrix._from_blocks(blocks, rows, cols).to_dense()
+        gradient = (gradient.T if transposed else gradient).reshape(dense.shape)
+        wanted = [x for x, factor in zip(blocks, factors, strict=True) if factor.requires_grad]
+        found = iter(torch.autograd.grad(dense, wanted, gradient, create_graph=is_nested))
+        return None, None, *(next(found) if x.requires_grad else None for x in factors)
+
+
+def _linked(layer: Layer, transposed: bool = False, detached: bool = False) -> Tensor:
+    factors = layer._factors()
+    is_tracked = torch.is_grad_enabled() and not detached and not torch.compiler.is_compiling()
+    if is_tracked and not torch._C._are_functorch_transforms_active():
+        weight: Tensor = _Link.apply(layer, transposed, *factors)  # type: ignore[no-untyped-call]
+    else:
+        weight = LazyWeight(layer, transposed, detached)
+    return weight
+
+
+def _is_gradient_target(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    targets = args[1] if func is torch.autograd.grad else kwargs.get("inputs")
+    targets = targets if isinstance(targets, tuple | list) else [targets]
+    return any(isinstance(target, LazyWeight) for target in targets)
+
+
 def _product(func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
-    """F.linear(x, weight, bias) or x @ weight.T on the kernel; None for any other call."""
+    """F.linear(x, weight, bias), x @ weight.T or weight @ x on the kernel; else None."""
     is_linear = func is functional.linear
     if not is_linear and name not in ("matmul", "__matmul__"):
         return None
     given = linear_arguments(args, kwargs)
     input, weight = given.get("input"), given.get("weight")
-    if not isinstance(weight, LazyWeight) or isinstance(input, LazyWeight) or "out" in given:
+    is_on_the_left = not is_linear and isinstance(input, LazyWeight)
+    if is_on_the_left:
+        input, weight = weight, input
+    if not isinstance(weight, LazyWeight) or not isinstance(input, Tensor) or "out" in given:
         return None
-    if weight._transposed == is_linear or weight._detached or weight.ndim != 2:
+    if isinstance(input, LazyWeight) or weight._detached or weight.ndim != 2:
         return None
-    return weight._layer._multiply(given["input"], given.get("bias"))
+    if weight._transposed == (is_linear or is_on_the_left):
+        return None
+    if is_on_the_left and input.ndim > 1:
+        return weight._layer._multiply(input.mT, None).mT.contiguous()
+    return weight._layer._multiply(input, given.get("bias"))
 
 
 class TracedWeight(Tensor):
@@ -164,10 +224,22 @@ class TracedWeight(Tensor):
             return func(*args, **kwargs)
 
 
+def is_weight_of(layer: Layer, value: object) -> bool:
+    return isinstance(value, LazyWeight) and value._layer is layer and not value._transposed
+
+
+def _dense_weight(blocks: list[Tensor], rows: Any, cols: Any, shape: tuple[int, ...]) -> Tensor:
+    return ButterflyMatrix._from_blocks(blocks, rows, cols).to_dense().view(shape)
+
+
 def lazy_weight(layer: Layer) -> Tensor:
     if not torch.compiler.is_dynamo_compiling():
-        lazy: Tensor = LazyWeight(layer)
-        return lazy
+        factors: list[Any] = layer._factors()
+        if not isinstance(factors[0], Proxy):
+            return _linked(layer)
+        parts = factors, layer.rows, layer.cols, layer._weight_shape()
+        node: Any = factors[0].tracer.create_proxy("call_function", _dense_weight, parts, {})
+        return node  # type: ignore[no-any-return]
     weight = layer.matrix.to_dense().view(layer._weight_shape()).as_subclass(TracedWeight)
     weight._layer = layer
     return weight

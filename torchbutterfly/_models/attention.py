@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
+
 # Each layer, and the bare parameters of nn.MultiheadAttention that it takes over.
 _PACKED = {"in_proj": {"weight": "in_proj_weight", "bias": "in_proj_bias"}}
 _SEPARATE = {f"{part}_proj": {"weight": f"{part}_proj_weight"} for part in "qkv"}
@@ -53,6 +55,27 @@ class UnpackedAttention(nn.MultiheadAttention):
             return getattr(self._modules[layer], field)
         return super().__getattr__(name)
 
+    def _refuse_change(self, name: str) -> None:
+        if name in _ORDER and name not in self._parameters:
+            raise AttributeError(
+                f"{name} cannot be replaced, as this attention has butterfly layers. Adapters must "
+                f"target those layers, {' and '.join(self._modules)}, and not the attention"
+            )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._refuse_change(name)
+        super().__delattr__(name)
+
+    def __prepare_scriptable__(self) -> None:
+        raise RuntimeError(
+            "torch.jit.script cannot take an nn.MultiheadAttention with butterfly layers: use "
+            "torch.export or torch.jit.trace"
+        )
+
     def _project(self, query: Tensor, key: Tensor, value: Tensor) -> list[Tensor]:
         if not self._qkv_same_embed_dim:
             parts = [self.q_proj(query), self.k_proj(key), self.v_proj(value)]
@@ -91,6 +114,9 @@ class UnpackedAttention(nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        if is_traced_inside(self, query):
+            options = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
+            return as_one_node(self, query, key, value, *options)  # type: ignore[no-any-return]
         if is_causal and attn_mask is None:
             raise RuntimeError("is_causal is only a hint: pass the causal mask as attn_mask too")
         q, k, v = (

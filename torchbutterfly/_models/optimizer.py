@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 _WARM_UP = 0.05
 # A bias that is all zeros must still be able to move.
@@ -20,12 +21,12 @@ class Optimizer:
         self._masters = [
             p.detach().to(torch.promote_types(p.dtype, torch.float32)) for p in parameters
         ]
-        groups = [
-            {"params": [master], "peak": rate * _scale(master)}
+        self._peaks = [
+            rate * _scale(master)
             for master, rate in zip(self._masters, rates.values(), strict=True)
         ]
-        is_real = not any(master.is_complex() for master in self._masters)
-        self._adam = torch.optim.Adam(groups, betas=_BETAS, fused=is_real or None)
+        self._moments = [(torch.zeros_like(x), torch.zeros_like(x)) for x in self._masters]
+        self._counts = [torch.zeros((), dtype=torch.float, device="cpu") for _ in parameters]
         self._steps, self._rise = steps, math.ceil(_WARM_UP * steps)
         self.taken = 0
 
@@ -46,13 +47,34 @@ class Optimizer:
         gradients = [master.grad for master in self._masters if master.grad is not None]
         if not nn.utils.get_total_norm(gradients, foreach=False).isfinite():
             raise NotFinite("a gradient is NaN or infinite: distil the model in float32")
-        for group in self._adam.param_groups:
-            group["lr"] = self._share_of_peak() * group["peak"]
-        self._adam.step()
+        for index, master in enumerate(self._masters):
+            if master.grad is not None:
+                self._step_one(index, master, master.grad)
         self.taken += 1
         for values, master in zip(self._parameters, self._masters, strict=True):
             if master.dtype != values.dtype:
                 values.detach().copy_(master)
+
+    def _step_one(self, index: int, master: Tensor, gradient: Tensor) -> None:
+        """By the function, because torch.optim's classes import the compiler when they are made."""
+        mean, square = self._moments[index]
+        adam(
+            [master],
+            [gradient],
+            [mean],
+            [square],
+            [],
+            [self._counts[index]],
+            foreach=False,
+            fused=master.is_cpu and not master.is_complex(),
+            amsgrad=False,
+            beta1=_BETAS[0],
+            beta2=_BETAS[1],
+            lr=self._share_of_peak() * self._peaks[index],
+            weight_decay=0,
+            eps=1e-8,
+            maximize=False,
+        )
 
 
 class NotFinite(ValueError):

@@ -18,6 +18,7 @@ from torchbutterfly._layers.conv import ButterflyConv2d, patches
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._matrix import ButterflyMatrix
 from torchbutterfly._models.attention import UnpackedAttention
+from torchbutterfly._models.subclasses import is_plain_linear
 
 _OTHER_CONVOLUTIONS = (
     nn.Conv1d,
@@ -129,7 +130,13 @@ class Obstacles:
     def __init__(self, model: nn.Module) -> None:
         self._holders: dict[Hashable, list[tuple[str, nn.Module]]] = defaultdict(list)
         self._never_called: set[nn.Module] = set()
+        self._adapters: set[nn.Module] = set()
         for prefix, module in model.named_modules():
+            # As PEFT lists them. It makes a module that it saves whole anew from the original.
+            names = getattr(type(module), "adapter_layer_names", ())
+            for name in (*names, "original_module") if names else ():
+                if (part := module._modules.get(name)) is not None:
+                    self._adapters.update(part.modules())
             for name, values in module.named_parameters(prefix, recurse=False):
                 self._holders[_memory_of(values)].append((name, module))
             if isinstance(module, nn.MultiheadAttention) and type(module) is not UnpackedAttention:
@@ -139,15 +146,14 @@ class Obstacles:
         kind = dense_class(module)
         if isinstance(module, ButterflyLayer):
             return "it is a butterfly layer already"
+        if module in self._adapters:
+            return "it belongs to an adapter, which PEFT saves as dense matrices"
         if isinstance(module, nn.MultiheadAttention) or module in self._never_called:
             return "the attention is subclassed or parametrized, and reads its weights itself"
         if kind is None:
             return f"there is no butterfly {type(module).__name__}"
         if parametrize.is_parametrized(module) or "weight" not in module._parameters:
             return "it is parametrized or pruned: make that permanent first"
-        own_code = ("forward", "_conv_forward")
-        if any(getattr(type(module), f, None) is not getattr(kind, f, None) for f in own_code):
-            return f"{type(module).__name__} has a forward of its own"
         if "forward" in vars(module):
             return "its forward has been replaced, as offloading does"
         if isinstance(module.weight, nn.UninitializedParameter):
@@ -160,6 +166,10 @@ class Obstacles:
             return "it holds more than a weight and a bias"
         if getattr(module, "groups", 1) != 1:
             return "it is a grouped convolution"
+        own_code = ("forward", "_conv_forward")
+        is_own = any(getattr(type(module), f, None) is not getattr(kind, f, None) for f in own_code)
+        if is_own and not (kind is nn.Linear and is_plain_linear(module)):
+            return f"{type(module).__name__} has a forward of its own"
         for name, values in module.named_parameters():
             for other, holder in self._holders[_memory_of(values)]:
                 if holder is not module:

@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._models import experts
 from torchbutterfly._models.attention import UnpackedAttention, repack, unpack
 
 _HOOKS = (
@@ -50,6 +51,11 @@ class Surgery:
 
     def open_up(self) -> None:
         """Makes every projection a layer that is called. `tidy` closes what stays dense."""
+        self._open_attention()
+        for module in filter(experts.is_fused, list(self._model.modules())):
+            experts.unpack(module)
+
+    def _open_attention(self) -> None:
         for module in list(self._model.modules()):
             if type(module) is nn.MultiheadAttention and _holds_its_parameters(module):
                 unpack(module)
@@ -70,7 +76,7 @@ class Surgery:
 
     @contextmanager
     def undone(self, replacements: Mapping[Any, nn.Module]) -> Iterator[nn.Module]:
-        """The model as it was before that swap, with its fused paths, for a while."""
+        """The model as it was before that swap, with attention's fused paths, for a while."""
         originals = {new: old for old, new in replacements.items()}
         places = [
             (parent, name, child)
@@ -81,14 +87,21 @@ class Surgery:
         try:
             for parent, name, child in places:
                 parent._modules[name] = originals.get(child, child)
-            self.tidy()
+            self._close_attention()
             yield self._model
         finally:
-            self.open_up()
+            self._open_attention()
             for parent, name, child in places:
                 parent._modules[name] = child
 
     def tidy(self) -> None:
+        self._close_attention()
+        for module in list(self._model.modules()):
+            if isinstance(module, experts.UnpackedExperts):
+                is_dense = all(type(layer) is nn.Linear for layer in experts.layers_of(module))
+                (experts.repack if is_dense else experts.let_go_of_fused)(module)
+
+    def _close_attention(self) -> None:
         for module in list(self._model.modules()):
             if isinstance(module, UnpackedAttention) and _has_plain_layers(module):
                 repack(module)

@@ -20,13 +20,9 @@ from torchbutterfly._compress.calibration.regression import descend
 from torchbutterfly._evaluate.compare import check_alike
 from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
 from torchbutterfly._evaluate.scores import Scores
-from torchbutterfly._models.batches import (
-    Forward,
-    checked_batches,
-    checked_forward,
-    evaluating,
-    map_tensors,
-)
+from torchbutterfly._models.batches import checked_batches, map_tensors
+from torchbutterfly._models.forward import Forward, Preserved
+from torchbutterfly._models.modes import clear_caches, evaluating, without_checkpointing
 from torchbutterfly._models.optimizer import NotFinite, Optimizer
 from torchbutterfly._models.shelf import Shelf, temporary_shelf
 from torchbutterfly._models.surgery import checked_model
@@ -75,7 +71,7 @@ def distill(
         progress: whether to show a progress bar. By default, long work does.
     """
     student, teacher = checked_model(student, "student"), checked_model(teacher, "teacher")
-    run, logits = checked_forward(forward), checked_logits(logits)
+    run, logits = Preserved(forward, logits), checked_logits(logits)
     rate = None if lr is None else checked_rate(lr)
     if _checks.integer(epochs, "epochs") < 1:
         raise ValueError(f"epochs must be at least 1, got {epochs}")
@@ -111,7 +107,8 @@ def distill(
 
 
 def _fed(run: Forward, model: nn.Module, batch: Any) -> Tensor:
-    return run(model, map_tensors(torch.clone, batch))  # the model may write to its input
+    output: Tensor = run(model, map_tensors(torch.clone, batch))  # it may write to its input
+    return output
 
 
 class _Course:
@@ -142,7 +139,9 @@ class _Course:
 
     def _outputs(self, batch: Any, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The student's and the teacher's, and which rows count."""
-        output = _fed(self._run, self._student, batch)
+        clear_caches(self._student)
+        with without_checkpointing():
+            output = _fed(self._run, self._student, batch)
         check_alike(output, aim)
         output, aim = (by_sample(x, self._is_logits) for x in (output, aim.to(output.device)))
         return output, aim, real_rows(aim, self._teacher, batch)
@@ -177,6 +176,7 @@ class _Course:
             final = self._best_state
         finally:
             self._restore(final)
+            clear_caches(self._student)
             for values, gradient in zip(self._trained, gradients, strict=True):
                 values.grad = gradient
 

@@ -19,6 +19,7 @@ from torchbutterfly._compress.calibration.plan import Order
 from torchbutterfly._compress.calibration.regression import regressed
 from torchbutterfly._compress.calibration.tuning import epochs_for, tuned
 from torchbutterfly._compress.calibration.workspace import Workspace
+from torchbutterfly._compress.data_free import as_given, least_error
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.units.problem import Problem, single_factor
 from torchbutterfly._models.sites import Site
@@ -28,6 +29,10 @@ def fit_in_order(work: Workspace, plan: Mapping[Site, Order]) -> dict[Site, Fit]
     dense = work.stream(list(plan), work.batches)
     compressed = work.stream(list(plan), work.batches, revisits=True)
     fitter = _Fitter(work, plan)
+    blind = fitter.fit_from_weights([site for site in plan if work.is_blind(site)])
+    plan = {site: order for site, order in plan.items() if site not in blind}
+    dense.unsettled -= blind
+    compressed.unsettled -= blind
     for block in work.processes.tracked(work.blocks, "fitting in order"):
         cuts = {site: plan[site].cut for site in block.sites if site in plan}
         aims = Aims(work, dense, cuts)
@@ -54,6 +59,18 @@ class _Fitter:
     def _keep(self, site: Site, fit: Fit) -> None:
         self.layers[site] = layer = fit.layer(site)
         self.fits[site] = dataclasses.replace(fit, matrix=layer.matrix)  # one copy will do
+
+    def fit_from_weights(self, sites: list[Site]) -> set[Site]:
+        def solve(site: Site) -> Fit:
+            chain = self._plan[site].chain
+            assert chain is not None  # with no coupling, a layer is cut by its rank alone
+            if self._plan[site].may_change_family:
+                return least_error(site, chain.num_params)
+            return as_given(site, chain)
+
+        for site, fit in zip(sites, self._work.processes.map(solve, sites), strict=True):
+            self._keep(site, fit)
+        return set(sites)
 
     def fit(self, stage: Mapping[Site, Evidence]) -> None:
         work, plan, spare = self._work, self._plan, self._spare // len(stage)

@@ -21,11 +21,14 @@ from torchbutterfly._compress.calibration import settings
 from torchbutterfly._compress.calibration.covariances import damped, mirrored
 from torchbutterfly._compress.calibration.dataset import check_finite
 from torchbutterfly._compress.calibration.rows import RowChoice, choose_rows
+from torchbutterfly._compress.calibration.scarcity import RowCount
+from torchbutterfly._compress.calibration.tracking import Tracker, tracking
 from torchbutterfly._compress.interception import Interceptor, Subject
 from torchbutterfly._compress.processes import Processes
 from torchbutterfly._compress.units.channels import widened
 from torchbutterfly._evaluate.outputs import by_sample, real_rows
-from torchbutterfly._models.batches import padding_mask
+from torchbutterfly._models.feeding import padding_mask
+from torchbutterfly._models.modes import without_checkpointing
 from torchbutterfly._models.shelf import Shelf, Shelved
 from torchbutterfly._models.sites import Site
 
@@ -42,6 +45,8 @@ class Sensitivity:
     # The sum of the rows' squared shares in the Gram matrix: one over the number that count.
     concentration: float = 0.0
     damping: float = 0.0
+    # Set where the statistics are not to be trusted. It stands for the inputs' covariance.
+    blind_variance: float | None = None
     # For each batch, and each call in it.
     rows: dict[int, list[RowChoice]] = field(default_factory=lambda: defaultdict(list))
 
@@ -66,13 +71,17 @@ class _Call:
 class _Backpropagation(Interceptor):
     """Of one batch."""
 
-    def __init__(self, meter: _Meter, mask: Tensor | None) -> None:
+    def __init__(self, model: nn.Module, meter: _Meter, mask: Tensor | None) -> None:
         super().__init__(meter.found)
-        self._meter, self._mask = meter, mask
+        self._meter, self._mask, self._tracker = meter, mask, Tracker(model)
         self.calls: list[_Call] = []
         # Gradients are asked for this alone, so that no parameter's .grad changes.
         self.anchor = torch.zeros((), device="cpu", requires_grad=True)
 
+    def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return self._tracker.call(func, args, kwargs)
+
+    @tracking()
     def on_site(self, site: Site, input: Tensor) -> Tensor:
         output = super().on_site(site, input)
         count = output.numel() // site.shape[0]
@@ -84,6 +93,7 @@ class _Backpropagation(Interceptor):
         is_real = self._real_rows(layout, output.device).flatten()
         step = max(1, count // _TYPICAL_ROWS) | 1  # odd, so that it meets every position
         some = widened(site.input_rows(input.detach())[::step][is_real[::step]])
+        self._meter.counts[site].add(int(is_real.sum()), some)
         mean = some.sum(0) / max(len(some), 1)
         size = widened(output[:1]).square().mean()
         self.calls.append(call := _Call(site, layout, mean, size))
@@ -123,6 +133,7 @@ class _Meter:
         self._batches, self._shelf = batches, shelf
         self.generator = torch.Generator().manual_seed(seed)  # PyTorch's own is left alone
         self.found = {}
+        self.counts = {site: RowCount() for site in sites}
         for site in sites:
             size = site.shape[0]
             is_diagonal = site in diagonal or size > settings.WIDEST_FULL_COVARIANCE
@@ -184,6 +195,7 @@ def _sparing_memory(model: nn.Module, shelf: Shelf) -> Iterator[None]:
                 values.requires_grad_(False)
         undo.enter_context(torch.autograd.graph.saved_tensors_hooks(pack, unpack))
         undo.enter_context(torch.enable_grad())
+        undo.enter_context(without_checkpointing())
         yield
 
 
@@ -191,7 +203,7 @@ def _measure_batch(
     subject: Subject, meter: _Meter, batch: Any, is_logits: bool, shelf: Shelf
 ) -> list[_Call]:
     model = subject.model
-    run = _Backpropagation(meter, padding_mask(model, batch))
+    run = _Backpropagation(model, meter, padding_mask(model, batch))
     can_save = not any(values.is_inference() for values in model.parameters())
     with _sparing_memory(model, shelf) if can_save else ExitStack():
         output = by_sample(run.run(subject, batch), is_logits)
@@ -253,5 +265,7 @@ def measure_sensitivity(
                 f"the inputs or gradients of layer {site.name!r} are NaN or infinite on the "
                 "calibration batches: remove such batches, or compress the model in float32"
             )
-        found.gram = shelf.put(gram)
+        found.gram, count = shelf.put(gram), meter.counts[site]
+        if site.shape[1] > settings.WIDEST_INPUT or count.is_too_few(site.shape[1], processes):
+            found.blind_variance = max(count.mean_square(processes), 1e-12)
     return {site: meter.found[site] for site in reached}

@@ -43,8 +43,13 @@ RIDGES = (0.0006, 0.003, 0.015, 0.075, 0.4, 2.0, 10.0)
 POOLED_SHARES = (0.0, 0.1, 0.3, 0.6)
 # Past this many outputs, only the diagonal of the gradients' covariance is kept.
 WIDEST_FULL_COVARIANCE = 8192
-# The inputs' covariance cannot be cut down that way. At this width it takes 4 GiB.
-WIDEST_INPUT = 32_768
+# The inputs' covariance cannot be cut down that way, and at this width each copy takes 1 GiB. A
+# wider layer is fitted from its weights alone.
+WIDEST_INPUT = 16_384
+# So is one with fewer rows than any of these: its covariances would be mostly chance.
+LEAST_ROWS = 8
+INPUTS_FOR_A_ROW = 16
+ROWS_FOR_A_DIRECTION = 2
 
 # Budget
 
@@ -62,12 +67,12 @@ NEIGHBOUR_SAMPLES = 8
 # Fitting
 
 # Of refinement: the least and the most. Half the least would leave a tenth more loss.
-SWEEPS = (24, 48)
+SWEEPS = (32, 48)
 # Between those, a model gets what this many multiply-adds pay for, at m·n·(m + n) a layer.
 SWEEPING_WORK = 6e11
 # The rows for each neuron that an MLP needs for a first epoch of gradient steps, and for a second.
 # Fewer would mostly be learned by heart. Even a tiny MLP needs some steps' worth.
-TUNING_ROWS_FOR_A_NEURON = (8, 40)
+TUNING_ROWS_FOR_A_NEURON = (8, 20)
 LEAST_TUNING_ROWS = 5000
 TUNING_ROWS_IN_A_STEP = 512
 # Adam's rate, relative to the size of a factor's entries. A chain's factors share it.

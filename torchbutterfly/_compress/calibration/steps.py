@@ -13,7 +13,7 @@ from torchbutterfly._compress.calibration.plan import Order, plan_within
 from torchbutterfly._compress.calibration.workspace import Workspace
 from torchbutterfly._compress.calibration.worth import measure_worth
 from torchbutterfly._compress.fit import Fit, Outcome
-from torchbutterfly._compress.menu import menu_of
+from torchbutterfly._compress.menu import at_least, menu_of
 from torchbutterfly._compress.units.channels import Cut
 from torchbutterfly._models.sites import Site
 
@@ -33,7 +33,15 @@ def _fitter(work: Workspace, trial_share: float) -> Callable[[int], dict[Site, F
     """Measures once, for fits to any number of weights."""
     worths = measure_worth(work, min(max(trial_share, _TRIAL_SHARES[0]), _TRIAL_SHARES[1]))
     menus = [menu_of(worth) for worth in worths]
-    return lambda weights: fit_in_order(work, plan_within(weights, worths, menus))
+    sites = list(work.sensitivity)
+
+    def fit(weights: int) -> dict[Site, Fit]:
+        # What is fitted from its weights alone gets at least the size that it would get that way.
+        even = budget.shares_of(sites, weights) if any(map(work.is_blind, sites)) else {}
+        floors = [sum(even[s] for s in w.unit.sites if work.is_blind(s)) for w in worths]
+        return fit_in_order(work, plan_within(weights, worths, list(map(at_least, menus, floors))))
+
+    return fit
 
 
 def fit_architectures(work: Workspace, given: Mapping[Site, Architecture], keep: float) -> Outcome:

@@ -95,7 +95,10 @@ class Workspace:
             groups = [b.sites for b in _blocks(subject.model, list(trace.sources), couplings, {})]
             self._keeping = cheapest_keeping(subject, groups, probe, shelf)
         self.is_logits = processes.gather(logits)[0]
-        self._couplings = self._shared(couplings)
+        self._read = processes.gather({site.name: how for site, how in trace.read.items()})[0]
+        self._couplings = [
+            c for c in self._shared(couplings) if not any(s.name in self._read for s in c.sites)
+        ]
         with processes.together():
             activations = record_activations(subject, self._couplings, probe)
         confirmed = set.intersection(*processes.gather({site.name for site in activations}))
@@ -154,19 +157,41 @@ class Workspace:
         if not self.sensitivity:
             raise ValueError(
                 "the calibration batches reach none of the selected layers, or the output does "
-                "not depend on them: check include, and that forward runs the model it is given"
+                "not depend on them: check include, and that forward runs the model it is given. "
+                "Layers whose weights are only read can be compressed with no calibration"
             )
         self.unseen = {
-            site: "the output that calibration preserves does not depend on it"
-            if site in reached
-            else "calibration never reached it"
+            site: self._why_unseen(site, site in reached)
             for site in self._selected
             if site not in self.sensitivity
+        }
+        self._couplings = [c for c in self._couplings if not any(map(self.is_blind, c.sites))]
+        self.activations = {
+            site: activation
+            for site, activation in self.activations.items()
+            if not any(map(self.is_blind, (site, *activation.producers)))
         }
         names = self.processes.gather({a.name: b.name for a, b in self._twins.items()})[0]
         by_name = {site.name: site for site in self._selected}
         twins = {by_name[a]: by_name[b] for a, b in names.items()}
         self.blocks = _blocks(self.subject.model, list(self.sensitivity), self._couplings, twins)
+
+    def _why_unseen(self, site: Site, is_reached: bool) -> str:
+        if is_reached:
+            return (
+                "no gradient reaches it: the output that is preserved does not depend on it, or "
+                "only through a step such as argmax"
+            )
+        if site.name in self._read:
+            return (
+                f"the model reads its weight, for {self._read[site.name]}, and never calls the "
+                "layer: factors would have to be multiplied out each time"
+            )
+        return "calibration never reached it"
+
+    def is_blind(self, site: Site) -> bool:
+        """Whether it is to be fitted from its weights alone."""
+        return site in self.sensitivity and self.sensitivity[site].blind_variance is not None
 
     def stream(
         self, sites: Sequence[Site], batches: Sequence[Any], revisits: bool = False

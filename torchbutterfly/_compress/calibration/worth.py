@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from torchbutterfly._architecture import Architecture
@@ -41,19 +42,28 @@ class _Trial:
     log_ratio: float  # of the real loss to its estimate
 
 
+def _isotropic(work: Workspace, site: Site) -> Statistics:
+    """Under which the error that counts is the plain one, of the weights."""
+    found = work.sensitivity[site]
+    zeros = torch.zeros_like(found.typical_input)
+    gradients = zeros.new_full(site.shape[:1], found.energy / site.shape[0])
+    return Statistics(zeros, zeros + (found.blind_variance or 0.0), gradients, gradients)
+
+
 def _dense_statistics(work: Workspace, stream: Stream, block: Block) -> dict[Site, Statistics]:
+    sites = [site for site in block.sites if not work.is_blind(site)]
     moments = {
         site: Moments(work.sensitivity[site].typical_input, 0, 1, site.bias is not None)
-        for site in block.sites
+        for site in sites
     }
     stream.unsettled -= set(block.sites)
     with work.processes.together():
         for batch in range(len(stream.batches)):
-            choices = work.rows_of(block.sites, batch)
+            choices = work.rows_of(sites, batch)
             for call in stream.calls(batch, choices, {}, runs_on=True, inputs_only=choices):
                 moments[call.site].add(0, choices[call.site][call.number], call.input)
-    found = {}
-    for site in block.sites:
+    found = {site: _isotropic(work, site) for site in block.sites if site not in moments}
+    for site in sites:
         sums = moments.pop(site)
         work.processes.add_up(sums.grams)
         mean, covariance, _, _ = sums.summary(settings.POOLED_SHARE)

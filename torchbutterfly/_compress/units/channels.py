@@ -107,7 +107,10 @@ class Cut:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Of a dense layer. The covariances are damped, and `inputs` is about `mean`."""
+    """Of a dense layer. The covariances are damped, and `inputs` is about `mean`.
+
+    A vector stands for a diagonal.
+    """
 
     mean: Tensor
     inputs: Tensor

@@ -20,7 +20,8 @@ _ELONGATED = 1.5
 
 def _squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
     weighed = output_cov[:, None] * matrix if output_cov.ndim == 1 else output_cov @ matrix
-    return float((weighed * (matrix @ input_cov)).sum(1).cpu().double().sum())
+    mixed = matrix * input_cov if input_cov.ndim == 1 else matrix @ input_cov
+    return float((weighed * mixed).sum(1).cpu().double().sum())
 
 
 def single_factor(cut: Cut, weight: Tensor, bias: Tensor | None) -> Fit:
@@ -41,7 +42,7 @@ def _spread(cut: Cut, matrix: ButterflyMatrix, bias: Tensor | None, error: float
 
 @dataclass
 class Problem:
-    """All of it is on the features that the cut keeps. `output_cov` may be a diagonal."""
+    """All of it is on the features that the cut keeps. A covariance may be a diagonal."""
 
     cut: Cut
     target: Tensor
@@ -55,7 +56,7 @@ class Problem:
         """For the inputs that the layer gets while all else is dense."""
         weight = cut.outputs.values(widened(cut.site.matrix).T).T
         mixed = cut.inputs.values(found.inputs)  # the covariance of all inputs with the kept ones
-        input_cov = cut.inputs.values(mixed.T)
+        input_cov = cut.inputs.values(mixed.t())
         target = weight if cut.inputs.kept is None else _ops.regression(input_cov, weight @ mixed)
         bias = cut.bias
         mean_output = None if bias is None else bias + weight @ found.mean

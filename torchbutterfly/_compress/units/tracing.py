@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchbutterfly._compress.interception import Interceptor, Subject
+from torchbutterfly._compress.interception import TRANSPOSES, Interceptor, Subject
+from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._models.sites import Site
 
 # No more layers than q, k and v lead straight to another.
 MOST_PRODUCERS = 3
+_NOT_READS = (*TRANSPOSES, "grad")
 
 
 class Trace(Interceptor):
@@ -25,6 +27,7 @@ class Trace(Interceptor):
         readers: the reverse. None stands for the model's output.
         last_sizes: the last sizes that a layer's output takes on its way, as when heads are split.
         twins: for a layer that has the same input as the one just before it, that one.
+        read: for a layer whose weight the model uses other than in a plain product, the operation.
         most_values: in any layer's input or output, or in the model's.
         most_rows: in any layer's.
     """
@@ -35,6 +38,7 @@ class Trace(Interceptor):
         self.readers: dict[Site, set[Site | None]] = defaultdict(set)
         self.last_sizes: dict[Site, set[int]] = defaultdict(set)
         self.twins: dict[Site, Site] = {}
+        self.read: dict[Site, str] = {}
         self.most_values = self.most_rows = 1
         self._origins = WeakTensorKeyDictionary()
         self._latest: tuple[Site, Tensor] | None = None
@@ -59,6 +63,7 @@ class Trace(Interceptor):
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
         inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        self._note_reads(name_of(func), inputs, result)
         origins = frozenset().union(*(self._origins.get(tensor, ()) for tensor in inputs))
         changed = args[0] if func is Tensor.__setitem__ else result
         for tensor in tree_leaves(changed) if origins else ():
@@ -67,3 +72,12 @@ class Trace(Interceptor):
                 for site in origins if len(origins) <= MOST_PRODUCERS else ():
                     self.last_sizes[site].update(tensor.shape[-1:])
         return result
+
+    def _note_reads(self, operation: str, inputs: list[Tensor], result: Any) -> None:
+        if operation in _NOT_READS or operation.startswith("new_") or operation.endswith("_like"):
+            return
+        if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
+            for tensor in inputs[:1] if operation in ("to", "type_as") else inputs:
+                site, _ = self._transposes.get(id(tensor), (self._sites.get(id(tensor)), None))
+                if site is not None and result is not tensor:
+                    self.read.setdefault(site, operation.strip("_"))

@@ -1,0 +1,142 @@
+"""Writes the input folder again, with smaller weights and all else as it was."""
+
+from __future__ import annotations
+
+import fnmatch
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchbutterfly._cli.output import tell
+from torchbutterfly._files import reading
+from torchbutterfly._integrations import renaming
+from torchbutterfly._models.surgery import butterfly_layers
+
+REPORT = "report.json"
+# Other copies of the dense weights. A program that preferred one would get the dense model.
+_COPIES_ON_TOP = (
+    *("model.*.safetensors", "model.*-of-*.safetensors", "model.safetensors.index.*.json"),
+    *("pytorch_model*.bin", "pytorch_model*.json", "tf_model*", "flax_model*", "rust_model.ot"),
+    "consolidated*",
+)
+_COPIES_ANYWHERE = (
+    *("*.onnx", "*.onnx_data", "*.onnx.data", "*.gguf", "*.tflite", "*.mlpackage/*"),
+    *("*.mlmodel", "*openvino_model*", "original/consolidated*"),
+)
+_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
+_BOOKKEEPING = (".git", ".cache")
+
+
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def _is_copy(name: str) -> bool:
+    return _matches(name, _COPIES_ANYWHERE) or ("/" not in name and _matches(name, _COPIES_ON_TOP))
+
+
+class Source:
+    """A model's folder, or its copy from the hub. Make it while the model is still dense."""
+
+    def __init__(self, name: str, out: Path, model: Any) -> None:
+        self._left_out: list[str] = []
+        self.folder = Path(name) if os.path.isdir(name) else self._downloaded(name)
+        self._carried = []
+        for relative in self._files(self.folder, {os.path.realpath(out)}):
+            if _is_copy(relative) or relative == REPORT or not (self.folder / relative).is_file():
+                self._left_out.append(relative)
+            elif "/" in relative or not _matches(relative, ("config.json", *_WEIGHTS)):
+                self._carried.append(relative)
+        self._note_tensors(model)
+
+    def _downloaded(self, name: str) -> Path:
+        import huggingface_hub as hub
+
+        try:
+            names = hub.list_repo_files(name)
+        except (OSError, hub.errors.HfHubHTTPError, hub.errors.OfflineModeIsEnabled):
+            tell(
+                f"the hub gave no list of the files of {name}: those in its cache are carried over"
+            )
+            return Path(hub.hf_hub_download(name, "config.json")).parent
+        self._left_out += filter(_is_copy, names)
+        files = {n: hub.hf_hub_download(name, n) for n in names if not _is_copy(n)}
+        return Path(files["config.json"]).parent
+
+    def _files(self, folder: Path, above: set[str]) -> Iterator[str]:
+        above = above | {os.path.realpath(folder)}
+        for path in sorted(folder.iterdir()):
+            relative = path.relative_to(self.folder).as_posix()
+            if not path.is_dir():
+                yield relative
+            elif path.name in _BOOKKEEPING or os.path.realpath(path) in above:
+                self._left_out.append(f"{relative}/")
+            else:
+                yield from self._files(path, above)
+
+    def _weight_files(self) -> list[Path]:
+        whole, index = (self.folder / name for name in _WEIGHTS[:2])
+        if whole.is_file():
+            return [whole]
+        names = set(json.loads(index.read_bytes())["weight_map"].values())
+        self._carried = [name for name in self._carried if name not in names]
+        return [self.folder / name for name in sorted(names)]
+
+    def _note_tensors(self, model: Any) -> None:
+        """Where each stored tensor went in the dense model. Some models leave some of them out."""
+        state = model.state_dict(keep_vars=True)
+        place = renaming.place_in(model, renaming.conversions_of(model), state)
+        shapes = reading.shapes_in_all(self._weight_files())
+        places = {name: place(name) for name in shapes}
+        self._extra = {name for name in shapes if places[name] not in state}
+        # Loading casts all of them to one dtype.
+        self._same = {
+            name: (key, state[key])
+            for name, key in places.items()
+            if key in state and state[key].shape == shapes[name]
+        }
+
+    def _state(self, model: Any) -> dict[str, Tensor]:
+        state = model.state_dict(keep_vars=True)
+        for path in self._weight_files():
+            with reading.opened(path) as file:
+                for name in file.keys():  # noqa: SIM118  (it is not a dict)
+                    key, loaded = self._same.get(name, ("", None))
+                    if name in self._extra:
+                        state.setdefault(name, file.get_tensor(name))
+                    elif loaded is not None and state.get(key) is loaded:
+                        stored = file.get_tensor(name)
+                        if stored.dtype != loaded.dtype and stored.to(loaded.dtype).equal(loaded):
+                            loaded.data = stored  # so that tied weights stay one
+        return {name: values.detach() for name, values in state.items()}
+
+    def write(self, model: Any, folder: Path) -> None:
+        """The model is spent by this: its tensors go back to their stored dtypes."""
+        from torchbutterfly._integrations.transformers import write_config
+
+        model.save_pretrained(folder, state_dict=self._state(model), save_original_format=True)
+        saved, config = (
+            json.loads((f / "config.json").read_bytes()) for f in (folder, self.folder)
+        )
+        for path in folder.iterdir():
+            if not _matches(path.name, _WEIGHTS):
+                path.unlink()
+        if butterfly_layers(model):
+            config["quantization_config"] = saved["quantization_config"]
+            write_config(config, folder / "config.json")
+        else:
+            shutil.copyfile(self.folder / "config.json", folder / "config.json")
+        written = reading.shapes_in_all(folder.glob("*.safetensors"))
+        for name in self._carried:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(self.folder / name, folder / name)
+        if lost := sorted(self._extra - written.keys()):
+            tell(f"left out or renamed, as transformers does not use them: {', '.join(lost)}")
+        if self._left_out:
+            names = ", ".join(dict.fromkeys(self._left_out))
+            tell(f"left out, as copies of the dense weights or no part of the model: {names}")

@@ -1,0 +1,95 @@
+"""PEFT saves only an adapter, and the name of its base. That must lead to the compressed model."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchbutterfly._models.surgery import butterfly_layers
+
+_BASE_FOLDER = "compressed_base"
+
+
+def _without_adapters(model: Any) -> Any:
+    """A copy that shares the model's tensors."""
+    shared = {id(values): values for values in (*model.parameters(), *model.buffers())}
+    base = copy.deepcopy(model, shared)
+
+    def unwrap(parent: nn.Module) -> None:
+        for name, child in parent.named_children():
+            while inner := {"base_layer", "original_module"} & child._modules.keys():
+                child = parent._modules[name] = getattr(child, inner.pop())
+            unwrap(child)
+
+    unwrap(base)
+    for module in base.modules():
+        vars(module).pop("_hf_peft_config_loaded", None)
+    return base
+
+
+@contextmanager
+def naming_the_compressed_base(
+    model: Any, configs: Iterable[Any], folder: Path, is_writer: bool
+) -> Iterator[None]:
+    """While an adapter is saved. A base that is on no disk yet is written beside it."""
+    layers = butterfly_layers(model).values()
+    with ExitStack() as undo:
+        if hasattr(model, "save_pretrained") and not all(x._is_from_folder for x in layers):
+            home = folder.absolute() / _BASE_FOLDER
+            warnings.warn(
+                f"the adapter's base was compressed after it was opened, so it is saved too, in "
+                f"{home}. To spare that, save the compressed model and open it again first",
+                stacklevel=4,
+            )
+            if is_writer:
+                _without_adapters(model).save_pretrained(home)
+            for config in configs:
+                undo.callback(
+                    setattr, config, "base_model_name_or_path", config.base_model_name_or_path
+                )
+                config.base_model_name_or_path = str(home)
+        yield
+
+
+def _saving_the_base(save_pretrained: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(save_pretrained)
+    def save(model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
+        base, configs = model.get_base_model(), model.peft_config.values()
+        is_writer = kwargs.get("is_main_process", True)
+        with naming_the_compressed_base(base, configs, Path(save_directory), is_writer):
+            return save_pretrained(model, save_directory, *args, **kwargs)
+
+    return save
+
+
+def _refusing_layers(check_merge_allowed: Callable[..., Any]) -> Callable[..., Any]:
+    """Before the merge starts, which would else stop with the dense layers merged already."""
+
+    @functools.wraps(check_merge_allowed)
+    def check(tuner: Any) -> Any:
+        if any("base_layer" in name.split(".") for name in butterfly_layers(tuner)):
+            raise RuntimeError(
+                "an adapter cannot be merged into a butterfly layer, whose weight cannot be "
+                "written: leave it unmerged, or call torchbutterfly.decompress(model) first"
+            )
+        return check_merge_allowed(tuner)
+
+    return check
+
+
+@functools.cache  # so that it is done once
+def register() -> None:
+    import peft
+    from peft.tuners import tuners_utils
+
+    model: Any = peft.PeftModel
+    tuner: Any = tuners_utils.BaseTuner
+    model.save_pretrained = _saving_the_base(model.save_pretrained)
+    tuner._check_merge_allowed = _refusing_layers(tuner._check_merge_allowed)
