@@ -87,11 +87,13 @@ endif()
 
 if(TORCHBUTTERFLY_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
-  Python_add_library(_C MODULE WITH_SOABI csrc/python/module.cpp ${objects})
-  target_link_libraries(_C PRIVATE raw_settings OpenMP::OpenMP_CXX)
+  Python_add_library(_C MODULE WITH_SOABI csrc/python/module.cpp csrc/python/eager.cpp
+                     ${objects})
+  target_link_libraries(_C PRIVATE raw_settings torch_python OpenMP::OpenMP_CXX)
   target_compile_options(_C PRIVATE -O1)
   # No run path: the package imports torch first, and so uses whichever one the user has.
-  set_target_properties(_C PROPERTIES CXX_VISIBILITY_PRESET hidden SKIP_BUILD_RPATH ON)
+  set_target_properties(_C PROPERTIES CXX_VISIBILITY_PRESET hidden SKIP_BUILD_RPATH ON
+                        UNITY_BUILD ON)
   install(TARGETS _C DESTINATION .)
 else()
   add_library(torchbutterfly SHARED ${objects})

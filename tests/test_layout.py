@@ -10,7 +10,7 @@ LEVELS = [
     "__init__ huggingface",
     "_integrations",
     "_files interop",
-    "_compress _training",
+    "_compress _quantize _training",
     "_evaluate",
     "_models",
     "_layers",

@@ -15,6 +15,7 @@ from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._matrix import ButterflyMatrix
 from torchbutterfly._models.decompress import decompress
+from torchbutterfly._quantize.api import quantize
 from torchbutterfly._training.distill import distill
 from torchbutterfly._training.groups import param_groups
 
@@ -45,6 +46,7 @@ __all__ = [
     "is_butterfly",
     "load",
     "param_groups",
+    "quantize",
     "save",
     "transforms",
 ]

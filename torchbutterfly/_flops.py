@@ -27,14 +27,16 @@ def _backward(
     _rows: Any,
     _cols: Any,
     wanted: Sequence[int],
+    saved: _Shape | None = None,
     **_: Any,
 ) -> int:
     """As for attention, what the kernel recomputes is counted too."""
     trained = [index for index in range(len(blocks)) if wanted[index + 1]]
     passed = blocks if wanted[0] else blocks[: max(trained, default=0)]
-    recomputed = blocks[min(trained, default=len(blocks)) + 1 :]
+    recomputed = blocks[min(trained, default=len(blocks)) + 1 :] if saved is None else []
     return _of_factors(input, [*(blocks[index] for index in trained), *passed, *recomputed])
 
 
-register_flop_formula(torch.ops.torchbutterfly.multiply)(_forward)
+for _name in ("multiply", "multiply_saving", "multiply_rounded"):
+    register_flop_formula(getattr(torch.ops.torchbutterfly, _name))(_forward)
 register_flop_formula(torch.ops.torchbutterfly.multiply_backward)(_backward)

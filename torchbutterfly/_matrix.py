@@ -159,6 +159,14 @@ class ButterflyMatrix:
     def to_dense(self) -> Tensor:
         """The matrix as an ordinary tensor of the same dtype. Differentiable."""
         height, width = self.shape
+        if self._rows is self._cols is None and [x.numel() for x in self._factors] == [
+            height * width
+        ]:
+            return (
+                self._factors[0][0, :, :, 0]
+                .clone(memory_format=torch.contiguous_format)
+                .resolve_conj()
+            )
         identity = torch.eye(min(height, width), dtype=self.dtype, device=self.device)
         kind = self.device.type
         can_autocast = kind != "meta" and torch.amp.is_autocast_available(kind)

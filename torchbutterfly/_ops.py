@@ -5,13 +5,21 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-import torchbutterfly._binary  # noqa: F401  (registers the operators)
+from torchbutterfly._binary import native  # which also registers the operators
 
 _library = torch.ops.torchbutterfly
 
 multiply: Callable[
     [Tensor, Sequence[Tensor], Tensor | None, Tensor | None, Tensor | None], Tensor
 ] = _library.multiply.default
+multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
+multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
+# Takes a layer's dicts, and gives None where `multiply` must be called instead.
+multiply_eagerly: Callable[..., Tensor | None] = native.multiply_eagerly
+round_factors: Callable[..., tuple[list[Tensor], list[Tensor], Tensor]] = (
+    _library.round_factors.default
+)
+keeps_quartet_limit: Callable[[Tensor], bool] = _library.keeps_quartet_limit.default
 factorize: Callable[..., list[Tensor]] = _library.factorize.default
 bounds: Callable[..., Tensor] = _library.bounds.default
 distance: Callable[..., Tensor] = _library.distance.default

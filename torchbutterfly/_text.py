@@ -27,7 +27,15 @@ def sizes(before: int, after: int) -> list[str]:
     return [f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""]
 
 
-def describe(architecture: Architecture) -> str:
+def describe(architecture: Architecture, bits: Sequence[int] | None = None) -> str:
+    return (
+        f"{_family(architecture)}, {'/'.join(map(str, bits))} bits"
+        if bits
+        else _family(architecture)
+    )
+
+
+def _family(architecture: Architecture) -> str:
     """The family's name where it has one, else the patterns."""
     match architecture:
         case [(1, height, width, 1)]:

@@ -19,10 +19,6 @@ namespace {
 // Covers the rounding of a long sum of squares.
 constexpr double kSumSlack = 1e-13;
 
-OptionalTensor on_cpu(const OptionalTensor& map) {
-  return map && map->defined() ? OptionalTensor(map->cpu()) : std::nullopt;
-}
-
 // The squared norm of scale·matrix outside the support of the chain's product.
 double squared_norm_outside(const at::Tensor& matrix, double scale, Patterns chain) {
   if (!is_chainable(chain)) return squared_norm(off_support(matrix, chain[0], chain[1]), scale);

@@ -11,6 +11,7 @@
 #include "factorize/plain_mode.h"
 #include "factorize/refine.h"
 #include "factorize/start.h"
+#include "multiply/operands.h"
 
 namespace torchbutterfly {
 namespace {
@@ -22,6 +23,13 @@ std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArra
                                            const OptionalTensor& rows, const OptionalTensor& cols,
                                            bool portable) {
   const PlainMode plain_mode;
+  if (!has_float64(matrix.device())) {
+    std::vector<at::Tensor> factors =
+        factorize_operator(matrix.cpu(), patterns, order, orthonormalize, on_cpu(input_cov),
+                           on_cpu(output_cov), sweeps, on_cpu(rows), on_cpu(cols), portable);
+    for (at::Tensor& factor : factors) factor = factor.to(matrix.device());
+    return factors;
+  }
   const Architecture chain = unflatten_patterns(patterns);
   const Method method{order.vec(), orthonormalize,
                       portable || !matrix.is_cpu() ? Backend::portable : Backend::fused};

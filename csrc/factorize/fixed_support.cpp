@@ -67,6 +67,10 @@ std::tuple<at::Tensor, at::Tensor, bool> fixed_support(const at::Tensor& matrix,
                                                        const at::Tensor& left_mask,
                                                        const at::Tensor& right_mask) {
   const PlainMode plain_mode;
+  if (!has_float64(matrix.device())) {
+    const auto [x, y, optimal] = fixed_support(matrix.cpu(), left_mask, right_mask);
+    return {x.to(matrix.device()), y.to(matrix.device()), optimal};
+  }
   const at::Tensor given = working_matrix(matrix, "A");
   TORCH_CHECK_VALUE(left_mask.dim() == 2 && right_mask.dim() == 2 &&
                         left_mask.size(0) == given.size(0) && right_mask.size(1) == given.size(1) &&

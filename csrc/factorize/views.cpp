@@ -1,5 +1,7 @@
 #include "factorize/views.h"
 
+#include <ATen/ops/empty.h>
+
 #include <cmath>
 
 #include "support/memory.h"
@@ -64,6 +66,12 @@ cpu::Blocks raw_blocks(const at::Tensor& blocks) {
 
 cpu::Precision precision_of(const at::Tensor& tensor) {
   return {tensor.scalar_type() == wide_dtype(tensor), tensor.is_complex()};
+}
+
+bool has_float64(at::Device device) try {
+  return device.is_cpu() || at::empty({1}, at::TensorOptions(device).dtype(at::kDouble)).defined();
+} catch (const c10::Error&) {
+  return false;
 }
 
 at::ScalarType wide_dtype(const at::Tensor& tensor) {

@@ -32,6 +32,8 @@ at::Tensor scaled(const at::Tensor& tensor, double scale);
 // A six-dimensional CPU tensor as the kernels see it.
 cpu::Blocks raw_blocks(const at::Tensor& blocks);
 cpu::Precision precision_of(const at::Tensor& tensor);
+// Work that needs it moves to the CPU from a device that has none.
+bool has_float64(at::Device device);
 // float64 or complex128.
 at::ScalarType wide_dtype(const at::Tensor& tensor);
 

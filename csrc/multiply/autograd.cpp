@@ -18,17 +18,24 @@ struct Multiply : torch::autograd::Function<Multiply> {
   static at::Tensor forward(AutogradContext* context, const at::Tensor& input,
                             at::TensorList blocks, const OptionalTensor& bias,
                             const OptionalTensor& rows, const OptionalTensor& cols) {
-    variable_list saved{input, rows.value_or(at::Tensor()), cols.value_or(at::Tensor())};
+    const at::AutoDispatchBelowADInplaceOrView guard;
+    // Without a factor's gradient to come, nothing would be recomputed.
+    const bool is_trained = blocks.size() > 1 && std::ranges::any_of(blocks, &at::Tensor::requires_grad);
+    const bool saves = is_trained && input.is_cpu() &&
+                       Operands(input, blocks, bias, rows, cols).saved_size(input) > 0;
+    const auto [output, between] =
+        saves ? multiply_saving(input, blocks, bias, rows, cols)
+              : std::tuple(multiply(input, blocks, bias, rows, cols), at::Tensor());
+    variable_list saved{input, rows.value_or(at::Tensor()), cols.value_or(at::Tensor()), between};
     saved.insert(saved.end(), blocks.begin(), blocks.end());
     context->save_for_backward(std::move(saved));
     context->saved_data["has_bias"] = is_given(bias);
-    const at::AutoDispatchBelowADInplaceOrView guard;
-    return multiply(input, blocks, bias, rows, cols);
+    return output;
   }
 
   static variable_list backward(AutogradContext* context, const variable_list& grad_outputs) {
     const variable_list saved = context->get_saved_variables();
-    const at::TensorList blocks = at::TensorList(saved).slice(3);
+    const at::TensorList blocks = at::TensorList(saved).slice(4);
     const auto optional = [](const at::Tensor& map) {
       return map.defined() ? OptionalTensor(map) : std::nullopt;
     };
@@ -37,7 +44,7 @@ struct Multiply : torch::autograd::Function<Multiply> {
     for (size_t i = 0; i < edges; ++i) wanted[i] = context->needs_input_grad(i) ? 1 : 0;
 
     const variable_list computed = multiply_backward(
-        grad_outputs[0], saved[0], blocks, optional(saved[1]), optional(saved[2]), wanted);
+        grad_outputs[0], saved[0], blocks, optional(saved[1]), optional(saved[2]), wanted, optional(saved[3]));
     variable_list gradients(wanted.size() + 2);  // the maps have none
     auto next = computed.begin();
     for (size_t i = 0; i < wanted.size(); ++i) {
@@ -77,13 +84,13 @@ at::Tensor multiply_autograd(const at::Tensor& input, at::TensorList blocks,
 // Higher derivatives come from differentiating the plain operators.
 variable_list multiply_backward_autograd(const at::Tensor& grad_output, const at::Tensor& input,
                                          at::TensorList blocks, const OptionalTensor& rows,
-                                         const OptionalTensor& cols, at::IntArrayRef wanted) {
+                                         const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved) {
   const Tracking tracking(grad_output, input, blocks);
   if (tracking.forward || tracking.reverse) {
-    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted);
+    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted, saved);
   }
   const at::AutoDispatchBelowADInplaceOrView guard;
-  return multiply_backward(grad_output, input, blocks, rows, cols, wanted);
+  return multiply_backward(grad_output, input, blocks, rows, cols, wanted, saved);
 }
 
 }  // namespace

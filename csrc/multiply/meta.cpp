@@ -11,10 +11,20 @@ at::Tensor multiply_meta(const at::Tensor& input, at::TensorList blocks, const O
   return input.new_empty_symint(Operands(input, blocks, bias, rows, cols).output_shape(input));
 }
 
+std::tuple<at::Tensor, at::Tensor> multiply_saving_meta(const at::Tensor& input,
+                                                        at::TensorList blocks,
+                                                        const OptionalTensor& bias,
+                                                        const OptionalTensor& rows,
+                                                        const OptionalTensor& cols) {
+  const Operands operands(input, blocks, bias, rows, cols);
+  return {input.new_empty_symint(operands.output_shape(input)),
+          input.new_empty({operands.saved_size(input)}, c10::toRealValueType(input.scalar_type()))};
+}
+
 std::vector<at::Tensor> multiply_backward_meta(const at::Tensor& grad_output,
                                                const at::Tensor& input, at::TensorList blocks,
                                                const OptionalTensor& rows,
-                                               const OptionalTensor& cols, at::IntArrayRef wanted) {
+                                               const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& /*saved*/) {
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
   std::vector<at::Tensor> gradients;
@@ -30,6 +40,7 @@ std::vector<at::Tensor> multiply_backward_meta(const at::Tensor& grad_output,
 
 TORCH_LIBRARY_IMPL(torchbutterfly, Meta, library) {
   library.impl("multiply", multiply_meta);
+  library.impl("multiply_saving", multiply_saving_meta);
   library.impl("multiply_backward", multiply_backward_meta);
 }
 

@@ -15,13 +15,23 @@ at::Tensor multiply(const at::Tensor& input, at::TensorList blocks, const Option
   return op.call(input, blocks, bias, rows, cols);
 }
 
+std::tuple<at::Tensor, at::Tensor> multiply_saving(const at::Tensor& input, at::TensorList blocks,
+                                                   const OptionalTensor& bias,
+                                                   const OptionalTensor& rows,
+                                                   const OptionalTensor& cols) {
+  static const auto op = c10::Dispatcher::singleton()
+                             .findSchemaOrThrow("torchbutterfly::multiply_saving", "")
+                             .typed<decltype(multiply_saving)>();
+  return op.call(input, blocks, bias, rows, cols);
+}
+
 std::vector<at::Tensor> multiply_backward(const at::Tensor& grad_output, const at::Tensor& input,
                                           at::TensorList blocks, const OptionalTensor& rows,
-                                          const OptionalTensor& cols, at::IntArrayRef wanted) {
+                                          const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved) {
   static const auto op = c10::Dispatcher::singleton()
                              .findSchemaOrThrow("torchbutterfly::multiply_backward", "")
                              .typed<decltype(multiply_backward)>();
-  return op.call(grad_output, input, blocks, rows, cols, wanted);
+  return op.call(grad_output, input, blocks, rows, cols, wanted, saved);
 }
 
 namespace {
@@ -48,7 +58,11 @@ TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
       {at::Tag::pt2_compliant_tag});
   library.def(
       "multiply_backward(Tensor grad_output, Tensor input, Tensor[] blocks, Tensor? rows, "
-      "Tensor? cols, int[] wanted) -> Tensor[]",
+      "Tensor? cols, int[] wanted, Tensor? saved=None) -> Tensor[]",
+      {at::Tag::pt2_compliant_tag});
+  library.def(
+      "multiply_saving(Tensor input, Tensor[] blocks, Tensor? bias, Tensor? rows, Tensor? cols) -> "
+      "(Tensor, Tensor)",
       {at::Tag::pt2_compliant_tag});
   using c10::DeviceType, c10::DispatchKey;
   library.impl("multiply",

@@ -4,6 +4,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <optional>
+#include <tuple>
 #include <vector>
 
 namespace torchbutterfly {
@@ -16,10 +17,16 @@ using OptionalTensor = std::optional<at::Tensor>;
 at::Tensor multiply(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias = {},
                     const OptionalTensor& rows = {}, const OptionalTensor& cols = {});
 
+// The same, and the values between the factors, in the CPU kernel's own layout.
+std::tuple<at::Tensor, at::Tensor> multiply_saving(const at::Tensor& input, at::TensorList blocks,
+                                                   const OptionalTensor& bias,
+                                                   const OptionalTensor& rows,
+                                                   const OptionalTensor& cols);
+
 // `wanted` has a flag for the input, for each factor and for the bias, in that order.
 // Returns the gradients whose flag is not zero.
 std::vector<at::Tensor> multiply_backward(const at::Tensor& grad_output, const at::Tensor& input,
                                           at::TensorList blocks, const OptionalTensor& rows,
-                                          const OptionalTensor& cols, at::IntArrayRef wanted);
+                                          const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved = {});
 
 }  // namespace torchbutterfly

@@ -1,26 +1,15 @@
-// From CPU tensors to the fused kernel's pointers and sizes.
+// The multiply and its backward pass, for CPU tensors.
 #include <ATen/OpMathType.h>
 #include <torch/library.h>
 
-#include "multiply/cpu/fused.h"
 #include "multiply/operands.h"
+#include "multiply/pointers.h"
 #include "multiply/portable.h"
 #include "multiply/results.h"
 #include "simd/instruction_set.h"
-#include "support/memory.h"
 
 namespace torchbutterfly {
 namespace {
-
-std::optional<cpu::Storage> storage_of(at::ScalarType dtype) {
-  if (dtype == at::kBFloat16) return cpu::Storage::bfloat16;
-  if (dtype == at::kHalf) return cpu::Storage::float16;
-  if (dtype == at::kFloat || dtype == at::kDouble || dtype == at::kComplexFloat ||
-      dtype == at::kComplexDouble) {
-    return cpu::Storage::native;
-  }
-  return std::nullopt;
-}
 
 // Calls body(kernels), with the kernels that sum in that dtype's precision.
 template <class Body>
@@ -32,66 +21,18 @@ void with_kernels(at::ScalarType dtype, const Body& body) {
   }
 }
 
-// Keeps alive whatever copies the kernel's pointers lead to.
-class Pointers {
- public:
-  Pointers(Architecture patterns, at::TensorList blocks, const OptionalTensor& rows,
-           const OptionalTensor& cols)
-      : chain_{std::move(patterns), {}, cpu::Storage::native, blocks[0].is_complex(), {}, {}} {
-    chain_.storage = storage_of(blocks[0].scalar_type()).value_or(chain_.storage);
-    chain_.rows = checked_map(rows, chain_.patterns.front().rows(), "rows");
-    chain_.cols = checked_map(cols, chain_.patterns.back().cols(), "cols");
-    chain_.weights.reserve(blocks.size());
-    for (const at::Tensor& factor : blocks) chain_.weights.push_back(contiguous(factor));
-  }
+at::Tensor new_output(const at::Tensor& input, const Operands& operands) {
+  at::DimVector shape(input.sizes());
+  shape.back() = operands.out_features;
+  return new_result(shape, input.scalar_type());
+}
 
-  const cpu::Chain& chain() const { return chain_; }
-
-  const void* contiguous(const at::Tensor& tensor) {
-    if (tensor.is_contiguous()) return tensor.const_data_ptr();
-    return copies_.emplace_back(tensor.contiguous()).const_data_ptr();
-  }
-
-  cpu::Rows rows_of(const at::Tensor& tensor) {
-    const int64_t features = tensor.size(-1);
-    const int64_t parts = chain_.is_complex ? 2 : 1;
-    cpu::Rows rows{nullptr, chain_.storage, tensor.numel() / features, features * parts, 0, 1};
-    const void* data = nullptr;
-    if (tensor.is_contiguous() || (chain_.is_complex && tensor.stride(-1) != 1)) {
-      data = contiguous(tensor);
-      rows.row_stride = rows.features;
-    } else {
-      const at::Tensor& flat = copies_.emplace_back(tensor.reshape({rows.count, features}));
-      data = flat.const_data_ptr();
-      rows.row_stride = flat.stride(0) * parts;
-      rows.feature_stride = chain_.is_complex ? 1 : flat.stride(1);
-    }
-    // Only the operator's own results are written through it.
-    rows.data = const_cast<void*>(data);
-    return rows;
-  }
-
- private:
-  std::span<const int64_t> checked_map(const OptionalTensor& map, int64_t size, const char* name) {
-    if (!map || !map->defined()) return {};
-    const at::Tensor& values = copies_.emplace_back(map->contiguous());
-    check_map_values(values, size, name);
-    return {values.const_data_ptr<int64_t>(), static_cast<size_t>(values.numel())};
-  }
-
-  cpu::Chain chain_;
-  std::vector<at::Tensor> copies_;
-};
-
-// The tile kernel reads all of a block's inputs for each strip of its outputs. If they are far
-// beyond L2, and there are rows enough to repay its packing, BLAS is faster.
 bool suits_blas(const cpu::Chain& chain, int64_t rows) {
-  constexpr int64_t kSlotBytes = 64;
-  constexpr int64_t kLeastSide = 128;
-  const auto is_large = [](const Pattern& pattern) {
-    return pattern.c * kSlotBytes > 2 * l2_cache_bytes() && pattern.b >= kLeastSide;
+  const cpu::Thresholds& limits = cpu::thresholds();
+  const auto is_large = [&](const Pattern& pattern) {
+    return pattern.c > limits.widest_block && pattern.b >= limits.least_side_for_blas;
   };
-  return rows >= kLeastSide && chain.storage == cpu::Storage::native &&
+  return rows >= limits.least_side_for_blas && chain.factors[0].storage == cpu::Storage::native &&
          std::ranges::any_of(chain.patterns, is_large);
 }
 
@@ -100,14 +41,14 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
   Operands operands(input, blocks, bias, rows, cols);
   Pointers pointers(std::move(operands.patterns), blocks, rows, cols);
   const at::ScalarType dtype = input.scalar_type();
-  if (!storage_of(dtype)) return multiply_portable(input, blocks, bias, rows, cols);
-
-  at::DimVector shape(input.sizes());
-  shape.back() = operands.out_features;
-  at::Tensor output = new_result(shape, dtype);
-  if (output.numel() == 0) return output;
-  if (const int64_t count = output.numel() / shape.back(); suits_blas(pointers.chain(), count)) {
+  if (!storage_of(dtype) || input.numel() == 0) {
+    pointers.check_maps();
+    return multiply_portable(input, blocks, bias, rows, cols);
+  }
+  at::Tensor output = new_output(input, operands);
+  if (const int64_t count = input.numel() / input.size(-1); suits_blas(pointers.chain(), count)) {
     constexpr int64_t kRowsAtOnce = 1024;  // bounds the memory between the factors
+    pointers.check_maps();
     const at::Tensor flat = input.reshape({count, -1});
     for (int64_t first = 0; first < count; first += kRowsAtOnce) {
       output.view({count, -1})
@@ -117,24 +58,48 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
     }
     return output;
   }
-  const void* bias_data = bias && bias->defined() ? pointers.contiguous(*bias) : nullptr;
   with_kernels(dtype, [&](const auto& kernels) {
-    cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), bias_data,
+    cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), pointers.contiguous(bias),
                  pointers.rows_of(output));
   });
   return output;
 }
 
+std::tuple<at::Tensor, at::Tensor> multiply_saving_cpu(const at::Tensor& input,
+                                                       at::TensorList blocks,
+                                                       const OptionalTensor& bias,
+                                                       const OptionalTensor& rows,
+                                                       const OptionalTensor& cols) {
+  Operands operands(input, blocks, bias, rows, cols);
+  const int64_t size = operands.saved_size(input);
+  TORCH_CHECK_VALUE(size > 0, "this product saves no values: call multiply");
+  Pointers pointers(std::move(operands.patterns), blocks, rows, cols);
+  const at::Tensor output = new_output(input, operands);
+  const at::Tensor saved = new_result({size}, c10::toRealValueType(input.scalar_type()));
+  with_kernels(input.scalar_type(), [&]<class T>(const cpu::Kernels<T>& kernels) {
+    cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), pointers.contiguous(bias),
+                 pointers.rows_of(output), saved.data_ptr<T>());
+  });
+  return {output, saved};
+}
+
 std::vector<at::Tensor> multiply_backward_cpu(const at::Tensor& grad_output,
                                               const at::Tensor& input, at::TensorList blocks,
                                               const OptionalTensor& rows,
-                                              const OptionalTensor& cols, at::IntArrayRef wanted) {
+                                              const OptionalTensor& cols, at::IntArrayRef wanted,
+                                              const OptionalTensor& saved) {
   Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
-  Pointers pointers(std::move(operands.patterns), blocks, rows, cols);
   const at::ScalarType dtype = input.scalar_type();
+  if (saved && saved->defined()) {
+    TORCH_CHECK_VALUE(saved->is_cpu() && saved->scalar_type() == c10::toRealValueType(dtype) &&
+                          saved->numel() > 0 && saved->numel() == operands.saved_size(input),
+                      "saved is not what multiply_saving gave for this input");
+  }
+  Pointers pointers(std::move(operands.patterns), blocks, rows, cols);
   if (!storage_of(dtype) || input.numel() == 0) {
-    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted);
+    pointers.check_maps();
+    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted, saved);
   }
 
   std::vector<at::Tensor> results;
@@ -153,7 +118,7 @@ std::vector<at::Tensor> multiply_backward_cpu(const at::Tensor& grad_output,
     }
     gradients.bias = sums(wanted.back(), {operands.out_features});
     cpu::backward(kernels, pointers.chain(), pointers.rows_of(input), pointers.rows_of(grad_output),
-                  gradients);
+                  gradients, static_cast<const T*>(pointers.contiguous(saved)));
   });
   for (at::Tensor& result : results) {
     if (result.scalar_type() != dtype) result = result.to(dtype);
@@ -165,6 +130,7 @@ std::vector<at::Tensor> multiply_backward_cpu(const at::Tensor& grad_output,
 
 TORCH_LIBRARY_IMPL(torchbutterfly, CPU, library) {
   library.impl("multiply", multiply_cpu);
+  library.impl("multiply_saving", multiply_saving_cpu);
   library.impl("multiply_backward", multiply_backward_cpu);
 }
 

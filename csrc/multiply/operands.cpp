@@ -1,5 +1,9 @@
 #include "multiply/operands.h"
 
+#include "multiply/cpu/ends.h"
+#include "multiply/cpu/fused.h"
+#include "support/integers.h"
+
 namespace torchbutterfly {
 namespace {
 
@@ -20,11 +24,10 @@ void check_like(const at::Tensor& tensor, const at::Tensor& first_factor, const 
 
 }  // namespace
 
-Architecture architecture_of(at::TensorList blocks) {
+Architecture patterns_of(at::TensorList blocks) {
   Architecture patterns;
   patterns.reserve(blocks.size());
   for (const at::Tensor& factor : blocks) {
-    check_like(factor, blocks[0], "a factor");
     TORCH_CHECK_VALUE(factor.dim() == 4, "factor ", patterns.size() + 1,
                       " must have four dimensions, got shape ", factor.sym_sizes());
     patterns.push_back({fixed_size(factor, 0), fixed_size(factor, 2), fixed_size(factor, 3),
@@ -32,6 +35,11 @@ Architecture architecture_of(at::TensorList blocks) {
   }
   validate(patterns);
   return patterns;
+}
+
+Architecture architecture_of(at::TensorList blocks) {
+  for (const at::Tensor& factor : blocks) check_like(factor, blocks[0], "a factor");
+  return patterns_of(blocks);
 }
 
 int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device, const char* name) {
@@ -47,31 +55,36 @@ int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device,
 }
 
 void check_map_values(const at::Tensor& map, int64_t size, const char* name) {
-  std::vector<char> seen(size);
-  for (const int64_t index : std::span(map.const_data_ptr<int64_t>(), map.numel())) {
-    if (index == -1) continue;
-    TORCH_CHECK_VALUE(index >= 0 && index < size, name, " holds the index ", index,
-                      ", which is out of range: indices run from 0 to ", size - 1,
-                      ", and -1 stands for zeros");
-    TORCH_CHECK_VALUE(seen[index] == 0, name, " repeats the index ", index,
-                      ": each may appear only once");
-    seen[index] = 1;
-  }
+  cpu::check_map(cpu::Map(map.const_data_ptr<int64_t>(), map.numel()), size, name);
 }
 
 Operands::Operands(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
                    const OptionalTensor& rows, const OptionalTensor& cols)
-    : patterns(architecture_of(blocks)),
-      in_features(mapped_size(cols, patterns.back().cols(), blocks[0].device(), "cols")),
-      out_features(mapped_size(rows, patterns.front().rows(), blocks[0].device(), "rows")) {
-  check_like(input, blocks[0], "the input");
+    : Operands(input, architecture_of(blocks), blocks.empty() ? input : blocks[0], bias, rows, cols) {}
+
+Operands::Operands(const at::Tensor& input, Architecture chain, const at::Tensor& like,
+                   const OptionalTensor& bias, const OptionalTensor& rows,
+                   const OptionalTensor& cols)
+    : patterns(std::move(chain)),
+      in_features(mapped_size(cols, patterns.back().cols(), like.device(), "cols")),
+      out_features(mapped_size(rows, patterns.front().rows(), like.device(), "rows")) {
+  check_like(input, like, "the input");
   TORCH_CHECK(input.dim() >= 1 && input.sym_size(-1) == in_features, "the input has shape ",
               input.sym_sizes(), " but its last dimension must be ", in_features,
               ", the columns of the butterfly matrix");
   if (!bias || !bias->defined()) return;
-  check_like(*bias, blocks[0], "the bias");
+  check_like(*bias, like, "the bias");
   TORCH_CHECK(bias->dim() == 1 && bias->sym_size(0) == out_features, "the bias has shape ",
               bias->sym_sizes(), " but must have shape [", out_features, "]");
+}
+
+int64_t Operands::saved_size(const at::Tensor& input) const {
+  const at::ScalarType real = c10::toRealValueType(input.scalar_type());
+  // Values saved in float32 would be larger than a 16-bit input and output.
+  if (real != at::kFloat && real != at::kDouble) return 0;
+  const int64_t rows = input.sym_numel().maybe_as_int().value_or(0) / in_features;
+  if (rows < cpu::thresholds().least_rows_to_save) return 0;
+  return round_up(rows, cpu::kSavedRowStep) * cpu::saved_per_row(patterns, input.is_complex());
 }
 
 void Operands::check_backward(const at::Tensor& grad_output, const at::Tensor& input,

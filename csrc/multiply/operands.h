@@ -8,7 +8,13 @@ namespace torchbutterfly {
 
 inline bool is_given(const OptionalTensor& tensor) { return tensor && tensor->defined(); }
 
-// The architecture of (a, d, b, c) tensors. Refuses mixed dtypes or devices, and bad sizes.
+inline OptionalTensor on_cpu(const OptionalTensor& tensor) {
+  return tensor && tensor->defined() ? OptionalTensor(tensor->cpu()) : std::nullopt;
+}
+
+// The architecture of (a, d, b, c) tensors. Refuses bad sizes.
+Architecture patterns_of(at::TensorList blocks);
+// The same, and refuses mixed dtypes or devices.
 Architecture architecture_of(at::TensorList blocks);
 
 // Refuses a map that is not a vector of int64 on that device. Returns its length, or `size` for no
@@ -26,6 +32,12 @@ struct Operands {
 
   Operands(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
            const OptionalTensor& rows, const OptionalTensor& cols);
+  // `like` gives the dtype and the device.
+  Operands(const at::Tensor& input, Architecture chain, const at::Tensor& like,
+           const OptionalTensor& bias, const OptionalTensor& rows, const OptionalTensor& cols);
+
+  // Numbers that the forward pass should save for the backward one, or 0.
+  int64_t saved_size(const at::Tensor& input) const;
 
   void check_backward(const at::Tensor& grad_output, const at::Tensor& input,
                       at::IntArrayRef wanted) const;

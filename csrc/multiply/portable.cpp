@@ -40,6 +40,13 @@ at::Tensor apply_factor(const at::Tensor& flat, const at::Tensor& blocks, const 
 
 }  // namespace
 
+at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device) {
+  using namespace at::autocast;
+  const bool is_cast =
+      is_autocast_available(device) && is_autocast_enabled(device) && is_eligible(tensor, device);
+  return is_cast ? tensor.to(get_autocast_dtype(device)) : tensor;
+}
+
 at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
                              const OptionalTensor& bias, const OptionalTensor& rows,
                              const OptionalTensor& cols) {
@@ -57,7 +64,7 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
                                                    const at::Tensor& input, at::TensorList blocks,
                                                    const OptionalTensor& rows,
                                                    const OptionalTensor& cols,
-                                                   at::IntArrayRef wanted) {
+                                                   at::IntArrayRef wanted, const OptionalTensor& /*saved*/) {
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
   const Architecture& patterns = operands.patterns;
@@ -113,14 +120,7 @@ at::Tensor multiply_transformed(const at::Tensor& input, at::TensorList blocks,
                                 const OptionalTensor& bias, const OptionalTensor& rows,
                                 const OptionalTensor& cols) {
   const c10::DeviceType device = input.device().type();
-  if (!at::autocast::is_autocast_available(device) || !at::autocast::is_autocast_enabled(device)) {
-    return multiply_portable(input, blocks, bias, rows, cols);
-  }
-  const auto cast = [device](const at::Tensor& tensor) {
-    return at::autocast::is_eligible(tensor, device)
-               ? tensor.to(at::autocast::get_autocast_dtype(device))
-               : tensor;
-  };
+  const auto cast = [device](const at::Tensor& tensor) { return as_autocast_has_it(tensor, device); };
   std::vector<at::Tensor> factors(blocks.size());
   std::ranges::transform(blocks, factors.begin(), cast);
   return multiply_portable(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);

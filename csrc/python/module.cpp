@@ -1,10 +1,14 @@
-// What an operator schema cannot carry: the pattern algebra, build facts and Ctrl-C.
+// What an operator schema cannot carry: the pattern algebra, build facts, Ctrl-C and a quick call.
 // Importing the module also registers the operators.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <bit>
+
 #include "architecture/families.h"
 #include "architecture/order.h"
+#include "python/eager.h"
+#include "simd/dot_product.h"
 #include "simd/instruction_set.h"
 #include "support/interrupt.h"
 
@@ -55,6 +59,11 @@ void raise_pending_signals() {
 PYBIND11_MODULE(_C, module) {
   tb::set_interrupt_check(raise_pending_signals);
   module.def("instruction_set", tb::active_instruction_set_name);
+  module.def("has_byte_dot_product",
+             [] { return tb::has_byte_dot_product(tb::active_instruction_set()); });
+  static PyMethodDef bare_functions[] = {
+      {"multiply_eagerly", std::bit_cast<PyCFunction>(&tb::multiply_eagerly), METH_FASTCALL, nullptr}, {}};
+  if (PyModule_AddFunctions(module.ptr(), bare_functions) != 0) throw py::error_already_set();
 
   module.def("validate_pattern", [](const tb::Pattern& pattern) { tb::validate(pattern); });
   module.def("validate", [](const tb::Architecture& chain) { tb::validate(chain); });

@@ -87,29 +87,35 @@ TORCHBUTTERFLY_INLINE void transpose(Vec<T>* vectors) {
   exchange_runs<T, kGroup<T>>(vectors);
 }
 
-template <class T, int Size>
-TORCHBUTTERFLY_INLINE Vec<T> sum_runs(Vec<T> vector) {
+template <class T, int Size, class Add>
+TORCHBUTTERFLY_INLINE Vec<T> sum_runs(Vec<T> vector, const Add& add) {
   if constexpr (Size < kLanes<T>) {
-    return sum_runs<T, 2 * Size>(vector + shuffle<T, Exchange<T, Size, 1>>(vector, vector));
+    return sum_runs<T, 2 * Size>(add(vector, shuffle<T, Exchange<T, Size, 1>>(vector, vector)), add);
   }
   return vector;
+}
+
+// Lane i gets the sum of the lanes of group[i], for kGroup vectors, which it overwrites.
+template <class T, class Add>
+TORCHBUTTERFLY_INLINE Vec<T> sum_group(Vec<T>* group, const Add& add) {
+  TORCHBUTTERFLY_UNROLL
+  for (int half = kGroup<T> / 2; half > 0; half /= 2) {
+    TORCHBUTTERFLY_UNROLL
+    for (int i = 0; i < half; ++i) {
+      group[i] = add(shuffle<T, Interleave<T, 0>>(group[i], group[i + half]),
+                     shuffle<T, Interleave<T, 1>>(group[i], group[i + half]));
+    }
+  }
+  return sum_runs<T, kGroup<T>>(group[0], add);
 }
 
 // sums[i] is the sum of the lanes of vectors[i], for four vectors, which it overwrites.
 template <class T>
 TORCHBUTTERFLY_INLINE void sum_four(Vec<T>* vectors, T* sums) {
+  const auto add = [](Vec<T> x, Vec<T> y) TORCHBUTTERFLY_LAMBDA_INLINE { return x + y; };
   TORCHBUTTERFLY_UNROLL
   for (int first = 0; first < 4; first += kGroup<T>) {
-    Vec<T>* group = vectors + first;
-    TORCHBUTTERFLY_UNROLL
-    for (int half = kGroup<T> / 2; half > 0; half /= 2) {
-      TORCHBUTTERFLY_UNROLL
-      for (int i = 0; i < half; ++i) {
-        group[i] = shuffle<T, Interleave<T, 0>>(group[i], group[i + half]) +
-                   shuffle<T, Interleave<T, 1>>(group[i], group[i + half]);
-      }
-    }
-    const Raw<T> total = raw<T>(sum_runs<T, kGroup<T>>(group[0]));
+    const Raw<T> total = raw<T>(sum_group<T>(vectors + first, add));
     TORCHBUTTERFLY_UNROLL
     for (int i = 0; i < kGroup<T>; ++i) sums[first + i] = total[i];
   }

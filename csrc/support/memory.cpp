@@ -63,6 +63,15 @@ void detail::return_scratch() {
   if (pool.bytes > kKeptBytesPerThread) pool.release(pool.buffers[pool.depth]);
 }
 
+int64_t l1_cache_bytes() {
+  constexpr int64_t kTypical = int64_t{32} << 10;
+#ifdef _SC_LEVEL1_DCACHE_SIZE
+  static const int64_t reported = sysconf(_SC_LEVEL1_DCACHE_SIZE);
+  if (reported > 0) return reported;
+#endif
+  return kTypical;
+}
+
 int64_t l2_cache_bytes() {
   constexpr int64_t kTypical = int64_t{512} << 10;
 #ifdef _SC_LEVEL2_CACHE_SIZE

@@ -28,6 +28,7 @@ class Scratch {
   T* data_;
 };
 
+int64_t l1_cache_bytes();
 int64_t l2_cache_bytes();
 // Of the last level, as far as one process can count on it.
 int64_t last_cache_bytes();

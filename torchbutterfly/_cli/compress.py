@@ -1,6 +1,7 @@
 """Compress a Hugging Face model into a new folder."""
 
 import argparse
+import functools
 import json
 import warnings
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 from torchbutterfly._cli import samples
 from torchbutterfly._cli.carrying import REPORT, Source
+from torchbutterfly._cli.int8 import quantized
 from torchbutterfly._cli.models import Preprocessors, opened
 from torchbutterfly._cli.output import check_target, new_folder, tell
 from torchbutterfly._compress.api import compress
@@ -29,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="find the smallest model that agrees this well with MODEL; needs --calibration",
     )
+    add("--int8", action="store_true", help="round the factors to 8 bits too, for inference")
     add(
         "--calibration",
         metavar="PATH",
@@ -56,14 +59,16 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     else:
         batches = samples.batches(calibration, arguments, model, Preprocessors.of(model, source))
     original = Source(source, arguments.out, model)
-    filters = {"include": arguments.include, "exclude": arguments.exclude}
+    options: dict[str, Any] = {"include": arguments.include, "exclude": arguments.exclude}
+    options |= {"calibration": batches, "progress": True}
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-        report = compress(
-            model, keep, min_agreement=agreement, calibration=batches, progress=True, **filters
-        )
-    if agreement is not None and not report.layers:
-        raise ValueError(f"nothing was written: {report.warning}")
+        report = compress(model, keep, min_agreement=agreement, **options)
+        if agreement is not None and not report.layers:
+            raise ValueError(f"nothing was written: {report.warning}")
+        if arguments.int8:
+            dense = functools.partial(opened, source, read_config(source))
+            report = quantized(model, report, dense, agreement, **options)
     with new_folder(arguments.out) as folder:
         original.write(model, folder)
         record = json.dumps(report.to_dict(), indent=2)

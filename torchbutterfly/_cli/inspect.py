@@ -55,7 +55,12 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         layers.append({"name": name, **vars(layer), "params_before": dense, "params_after": stored})
         shape = "{} x {}".format(*layer.shape)
         rows.append(
-            [name or "(matrix)", describe(layer.architecture), shape, *sizes(dense, stored)]
+            [
+                name or "(matrix)",
+                describe(layer.architecture, layer.bits),
+                shape,
+                *sizes(dense, stored),
+            ]
         )
     rows.append(["total", "", "", *sizes(before, after)])
     values = sum(map(math.prod, shapes.values()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -24,6 +24,7 @@ from torchbutterfly._compress.checks import (
     checked_goal,
     chosen_by,
     left_out_of,
+    without_autocast,
 )
 from torchbutterfly._compress.data_free import fit_without_data
 from torchbutterfly._compress.fit import Outcome
@@ -33,7 +34,7 @@ from torchbutterfly._compress.processes import Processes
 from torchbutterfly._compress.report import Report, report_of
 from torchbutterfly._compress.selection import COMPRESSED_ALREADY, Filter, select
 from torchbutterfly._compress.verdict import advice, judged
-from torchbutterfly._evaluate.compare import count_parameters
+from torchbutterfly._evaluate.compare import Size
 from torchbutterfly._evaluate.outputs import checked_logits
 from torchbutterfly._models.batches import checked_batches
 from torchbutterfly._models.forward import Forward, Preserved
@@ -93,7 +94,7 @@ def compress(
         raise ValueError("forward and logits describe calibration's output: pass calibration too")
     subject, logits = Subject(model, Preserved(forward, logits)), checked_logits(logits)
     processes = Processes(distributed, calibration is not None, progress)
-    params_before = count_parameters(model)
+    before = Size.of(model)
     # New parameters must not be inference tensors, and the algebra picks its own precision.
     with torch.inference_mode(False), torch.no_grad(), operating_on(model) as surgery:
         with processes.together():
@@ -109,7 +110,7 @@ def compress(
         check_ranks_agree(processes, sites, goal, calibration is not None)
         check_refinable(sites, given, calibration is not None)
 
-        with _without_autocast(sites), evaluating(model), ExitStack() as cleanup:
+        with without_autocast(model), evaluating(model), ExitStack() as cleanup:
             work = None
             if not sites or (keep == 1 and not given):
                 outcome = Outcome(left_dense=dict.fromkeys(sites, "keep=1 asks for no saving"))
@@ -125,15 +126,14 @@ def compress(
             report = report_of(sites, outcome, skipped, processes)
             swaps = {site.module: fit.layer(site) for site, fit in outcome.fits.items()}
             surgery.swap(swaps)
-            found = None if work is None else judged(work, surgery, swaps, params_before)
+            found = None if work is None else judged(work, surgery, swaps, before)
         for old, new in swaps.items():  # they were made in eval mode
             new.train(old.training)
         warning = advice(found, goal.agreement, bool(swaps))
         warning = COMPRESSED_ALREADY if COMPRESSED_ALREADY in skipped.values() else warning
         if warning is not None:  # where warnings are errors, this too leaves the model unchanged
             warnings.warn(warning, stacklevel=2)
-    sizes = {"model_params_before": params_before, "model_params_after": count_parameters(model)}
-    figures: dict[str, Any] = sizes if found is None else vars(found)
+    figures = before.change_to(Size.of(model)) if found is None else vars(found)
     skipped = report.skipped | other_large_weights(model, report.skipped)
     return dataclasses.replace(report, skipped=skipped, warning=warning, **figures)
 
@@ -144,11 +144,3 @@ def _calibrated(work: Workspace, goal: Goal, given: dict[Site, Architecture]) ->
     if given:
         return steps.fit_architectures(work, given, goal.keep)
     return steps.fit_to_size(work, goal.keep)
-
-
-def _without_autocast(sites: Sequence[Site]) -> ExitStack:
-    stack = ExitStack()
-    for kind in {site.matrix.device.type for site in sites}:
-        if torch.amp.is_autocast_available(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-    return stack

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
@@ -16,6 +18,7 @@ from torchbutterfly._compress.processes import Processes
 from torchbutterfly._models.sites import Site
 
 Choice = Callable[[str, Any], ArchitectureLike | None]
+OVERLAPPING = "its patches overlap, and copying them would cost what the factors save"
 
 
 class Goal(NamedTuple):
@@ -83,7 +86,7 @@ def left_out_of(
         elif given is not None and site not in given:
             reasons[site] = "architecture= returned None"
         elif given is None and site.has_overlapping_patches:
-            reasons[site] = "its patches overlap, and copying them would cost what the factors save"
+            reasons[site] = OVERLAPPING
     return reasons
 
 
@@ -108,12 +111,20 @@ def check_refinable(
 
 
 def check_weights(site: Site) -> None:
-    if site.matrix.is_meta:
+    if site.module.weight.is_meta:
         raise ValueError(f"layer {site.name!r} is on the meta device: load its weights first")
     if not all(map(is_finite, site.module.parameters())):
         raise ValueError(
             f"layer {site.name!r} has NaN or infinite weights: mend them, or exclude the layer"
         )
+
+
+def without_autocast(model: nn.Module) -> ExitStack:
+    stack = ExitStack()
+    for kind in {"cpu", *(values.device.type for values in model.parameters())} - {"meta"}:
+        if torch.amp.is_autocast_available(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack
 
 
 def check_ranks_agree(

@@ -1,4 +1,4 @@
-"""What `compress` did."""
+"""What `compress` or `quantize` did."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ class LayerReport:
         relative_error: ‖W - B‖ / ‖W‖ in the Frobenius norm. Calibration does not aim at it, and
             it means little where attention's heads have a new basis.
         lower_bound: the least `relative_error` that the architecture allows; None if unknown.
-        weighted_error: with calibration, the relative error in the norm that was minimized.
+        weighted_error: with calibration, the relative error in the norm that was minimized. For
+            `quantize`, the relative change of the layer's output.
+        bits: of each factor, if the layer is quantized: 8, or 16 for one that stays in float.
     """
 
     name: str
@@ -38,6 +40,7 @@ class LayerReport:
     relative_error: float
     lower_bound: float | None
     weighted_error: float | None = None
+    bits: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,8 +54,9 @@ class Report:
             that could have been converted but were better left dense.
         params_after: what is left of them.
         warning: what is wrong with the result and what to try, or None.
+        reference: what the verdict compares the model with, in words.
 
-    The other attributes are those of a `Comparison` with the dense model, on calibration samples
+    The other attributes are those of a `Comparison` with the reference, on calibration samples
     that had no part in any choice. Without such samples, those that need them are None.
     """
 
@@ -70,11 +74,18 @@ class Report:
     model_params_after: int = 0
     samples: int | None = None
     warning: str | None = None
+    model_bytes_before: int = 0
+    model_bytes_after: int = 0
+    reference: str = "the dense model"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
         layers = [
-            vars(layer) | {"architecture": [list(pattern) for pattern in layer.architecture]}
+            vars(layer)
+            | {
+                "architecture": [list(pattern) for pattern in layer.architecture],
+                "bits": layer.bits and list(layer.bits),
+            }
             for layer in self.layers
         ]
         interval = None if self.agreement_interval is None else list(self.agreement_interval)
@@ -84,14 +95,14 @@ class Report:
     def _verdict(self) -> list[str]:
         if self.agreement is None:
             return [
-                size_line(self.model_params_before, self.model_params_after),
+                size_line(self),
                 "quality was not measured, nor was speed: that takes calibration samples to set "
                 "aside, or a call of compare",
             ]
         found = Comparison(
             **{field.name: getattr(self, field.name) for field in fields(Comparison)}
         )
-        return verdict_lines(found, "the dense model", "samples that had no part in any choice")
+        return verdict_lines(found, self.reference, "samples that had no part in any choice")
 
     def __repr__(self) -> str:
         weighted = any(layer.weighted_error is not None for layer in self.layers)
@@ -99,7 +110,7 @@ class Report:
         rows = [
             [
                 layer.name,
-                describe(layer.architecture),
+                describe(layer.architecture, layer.bits),
                 *sizes(layer.params_before, layer.params_after),
                 *map(_figure, (layer.relative_error, layer.lower_bound, layer.weighted_error)),
             ]

@@ -95,8 +95,7 @@ def _matching(
     return matched
 
 
-def select(model: nn.Module, include: Filter, exclude: Filter) -> tuple[list[Site], dict[str, str]]:
-    """The selected layers that can be converted, and for each of the others the reason."""
+def chosen_layers(model: nn.Module, include: Filter, exclude: Filter) -> list[Site]:
     candidates = _candidates(model)
     if model in candidates and not isinstance(model, nn.MultiheadAttention):
         raise TypeError(
@@ -112,16 +111,19 @@ def select(model: nn.Module, include: Filter, exclude: Filter) -> tuple[list[Sit
         )
     if exclude is not None:
         chosen -= _matching(exclude, "exclude", model, candidates)
-    obstacles = Obstacles(model)
+    return [Site(names[0][0], layer) for layer, names in candidates.items() if layer in chosen]
+
+
+def select(model: nn.Module, include: Filter, exclude: Filter) -> tuple[list[Site], dict[str, str]]:
+    """The selected layers that can be converted, and for each of the others the reason."""
+    chosen, obstacles = chosen_layers(model, include, exclude), Obstacles(model)
     sites, skipped = [], {}
-    for layer, ((name, _), *_) in candidates.items():
-        if layer in chosen:
-            reason = obstacles.reason(layer)
-            if reason is None:
-                sites.append(Site(name, layer))
-            else:
-                skipped[name] = reason
-    done = sum(m._shape[0] * m._shape[1] for m in chosen if isinstance(m, ButterflyLayer))
+    for site in chosen:
+        if (reason := obstacles.reason(site.module)) is None:
+            sites.append(site)
+        else:
+            skipped[site.name] = reason
+    done = sum(site.size for site in chosen if isinstance(site.module, ButterflyLayer))
     if include is None and sum(site.size for site in sites) < _LEAST_SHARE_LEFT * done:
         return [], skipped | {site.name: COMPRESSED_ALREADY for site in sites}
     return sites, skipped

@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from torch import nn
 
 from torchbutterfly._compress.calibration.workspace import Workspace
-from torchbutterfly._evaluate.compare import Contest, count_parameters, run_contest
+from torchbutterfly._evaluate.compare import Contest, Size, run_contest
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.scores import Scores
 from torchbutterfly._models.surgery import Surgery
@@ -18,7 +18,7 @@ POOR_AGREEMENT = 0.8
 
 
 def judged(
-    work: Workspace, surgery: Surgery, swaps: Mapping[nn.Module, nn.Module], params_before: int
+    work: Workspace, surgery: Surgery, swaps: Mapping[nn.Module, nn.Module], before: Size
 ) -> Comparison | None:
     """Once the layers are swapped. None if no samples could be kept aside."""
     processes, subject = work.processes, work.subject
@@ -36,7 +36,7 @@ def judged(
     contests = processes.gather(contest)
     scores = Scores.joined(part.scores for part in contests)
     joined = Contest(scores, [speedup for part in contests for speedup in part.speedups])
-    return joined.comparison(params_before, count_parameters(subject.model))
+    return joined.comparison(before, Size.of(subject.model))
 
 
 def advice(found: Comparison | None, min_agreement: float | None, is_changed: bool) -> str | None:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
 from torchbutterfly._evaluate.scores import Scores
+from torchbutterfly._layers.quantized import Quantized
 from torchbutterfly._models.batches import checked_batches, map_tensors
 from torchbutterfly._models.forward import Forward, Preserved
 from torchbutterfly._models.modes import in_eval_mode
@@ -29,12 +30,35 @@ _LEAST_TURNS, _LEAST_SECONDS, _MOST_TURNS, _BATCHES_KEPT = 5, 0.2, 100, 4
 Contender = Callable[[], AbstractContextManager[nn.Module]]
 
 
+class Size(NamedTuple):
+    params: int
+    bytes: int
+
+    @classmethod
+    def of(cls, model: nn.Module) -> Size:
+        """Of the parameters. 8-bit factors count among them, and their scales only as bytes."""
+        held = {id(p): p for p in model.parameters() if not nn.parameter.is_lazy(p)}
+        rounded = [m._rounded() for m in model.modules() if isinstance(m, Quantized)]
+        held |= {id(values): values for part in rounded for values in part.values}
+        extras = [scale for part in rounded for scale in part.scales]
+        count = sum(x.numel() for x in held.values()) - sum(len(part.gains) for part in rounded)
+        return cls(count, sum(x.numel() * x.element_size() for x in (*held.values(), *extras)))
+
+    def change_to(self, after: Size) -> dict[str, Any]:
+        return {
+            "model_params_before": self.params,
+            "model_params_after": after.params,
+            "model_bytes_before": self.bytes,
+            "model_bytes_after": after.bytes,
+        }
+
+
 @dataclass
 class Contest:
     scores: Scores
     speedups: list[float]
 
-    def comparison(self, params_before: int, params_after: int) -> Comparison:
+    def comparison(self, before: Size, after: Size) -> Comparison:
         scores = self.scores
         return Comparison(
             scores.agreement,
@@ -43,14 +67,9 @@ class Contest:
             scores.divergence,
             scores.output_error,
             statistics.median(self.speedups),
-            params_before,
-            params_after,
-            scores.samples,
+            samples=scores.samples,
+            **before.change_to(after),
         )
-
-
-def count_parameters(model: nn.Module) -> int:
-    return sum(p.numel() for p in model.parameters() if not nn.parameter.is_lazy(p))
 
 
 def _timed(contender: Contender, forward: Forward, batch: Any) -> tuple[Tensor, float]:
@@ -141,4 +160,4 @@ def compare(
             itertools.chain(first, stream),
             logits,
         )
-    return contest.comparison(count_parameters(inner_reference), count_parameters(inner))
+    return contest.comparison(Size.of(inner_reference), Size.of(inner))

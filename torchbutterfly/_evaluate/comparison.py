@@ -21,6 +21,8 @@ class Comparison:
         model_params_before: all the reference's parameters, embeddings and biases too.
         model_params_after: all the model's.
         samples: how many the figures rest on.
+        model_bytes_before: the memory that the reference's parameters take.
+        model_bytes_after: the model's.
     """
 
     agreement: float
@@ -32,6 +34,8 @@ class Comparison:
     model_params_before: int
     model_params_after: int
     samples: int
+    model_bytes_before: int = 0
+    model_bytes_after: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
@@ -41,9 +45,16 @@ class Comparison:
         return "\n".join(verdict_lines(self, "the reference", "samples"))
 
 
-def size_line(before: int, after: int) -> str:
+def _bytes(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e5 else f"{count / 1e3:.1f} kB"
+
+
+def size_line(found: Any) -> str:
+    """Of a Comparison or a Report."""
+    before, after = found.model_params_before, found.model_params_after
     share = f" ({after / before:.1%})" if before else ""
-    return f"size:      {before:,} parameters to {after:,}{share}, in the whole model"
+    memory = f"{_bytes(found.model_bytes_before)} to {_bytes(found.model_bytes_after)}"
+    return f"size:      {before:,} parameters to {after:,}{share}, in the whole model; {memory}"
 
 
 def verdict_lines(found: Comparison, reference: str, samples: str) -> list[str]:
@@ -56,7 +67,7 @@ def verdict_lines(found: Comparison, reference: str, samples: str) -> list[str]:
         interval, change = f"{low:.1%} to {high:.1%}", f"KL divergence {found.divergence:.3g}, "
     pace = "" if found.speedup >= 1 else ", so it is slower"
     return [
-        size_line(found.model_params_before, found.model_params_after),
+        size_line(found),
         f"speed:     {found.speedup:.2f} times that of {reference}{pace}",
         f"agreement: {agreement} (95% interval {interval})",
         f"change:    {change}relative change of the output {found.output_error:.3g}",

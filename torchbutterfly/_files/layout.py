@@ -13,11 +13,12 @@ from torch import nn
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._checks import integers
 from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._layers.quantized import make_quantized
 from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.sites import Site, dense_class
 from torchbutterfly._models.surgery import butterfly_layers
 
-FORMAT = 2
+FORMAT = 3
 KEY = "torchbutterfly"
 
 Shapes = Mapping[str, Sequence[int]]
@@ -27,6 +28,11 @@ Shapes = Mapping[str, Sequence[int]]
 class LayerRecord:
     shape: tuple[int, int]
     architecture: Architecture
+    bits: tuple[int, ...] = ()  # of each factor, if the layer is quantized
+
+    def to_dict(self) -> dict[str, Any]:
+        record = {"shape": list(self.shape), "architecture": list(map(list, self.architecture))}
+        return record | {"bits": list(self.bits)} if self.bits else record
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,8 @@ class Layout:
     def of(cls, model: nn.Module, aliases: dict[str, str]) -> Layout:
         layers = butterfly_layers(model).items()
         return cls(
-            {plain_name(n): LayerRecord(m._shape, m.architecture) for n, m in layers}, aliases
+            {plain_name(n): LayerRecord(m._shape, m.architecture, m._bits) for n, m in layers},
+            aliases,
         )
 
     @classmethod
@@ -59,15 +66,14 @@ class Layout:
                 )
             except ValueError as error:
                 raise damaged(source, f"in layer {name!r}, {error}") from None
-            layers[name] = LayerRecord((height, width), chain)
+            bits = tuple(8 if f"{name}.scale_{i}" in shapes else 16 for i in range(len(chain)))
+            layers[name] = LayerRecord((height, width), chain, bits if 8 in bits else ())
         return cls(layers, {})
 
     def to_dict(self) -> dict[str, Any]:
-        layers = {
-            name: {"shape": list(layer.shape), "architecture": list(map(list, layer.architecture))}
-            for name, layer in self.layers.items()
-        }
-        return {"format": FORMAT, "layers": layers, "aliases": self.aliases}
+        layers = {name: layer.to_dict() for name, layer in self.layers.items()}
+        version = FORMAT if any(layer.bits for layer in self.layers.values()) else 2
+        return {"format": version, "layers": layers, "aliases": self.aliases}
 
     @classmethod
     def from_json(cls, text: str, source: str) -> Layout:
@@ -105,10 +111,16 @@ class Layout:
                 raise damaged(source, f"the alias {alias!r} does not stand for one stored tensor")
         for name, layer in self.layers.items():
             chain = layer.architecture
-            wanted = {f"factor_{i}": (a, d, b, c) for i, (a, b, c, d) in enumerate(chain)}
+            wanted: dict[str, tuple[int, ...]] = {
+                f"factor_{i}": (a, d, b, c) for i, (a, b, c, d) in enumerate(chain)
+            }
             for side, count, size in zip(("rows", "cols"), layer.shape, chain.shape, strict=True):
                 if count != size or self.stored_name(name, side) in shapes:
-                    wanted[side] = (count,)  # type: ignore[assignment]
+                    wanted[side] = (count,)
+            if layer.bits:
+                rounded = (i for i, bits in enumerate(layer.bits) if bits == 8)
+                wanted |= {f"scale_{i}": wanted[f"factor_{i}"][:3] for i in rounded}
+                wanted["gains"] = layer.shape[1:]
             for part, shape in wanted.items():
                 key = self.stored_name(name, part)
                 if tuple(shapes.get(key, ())) != shape:
@@ -126,7 +138,8 @@ class Layout:
         if site.shape != record.shape:
             return None
         maps = [side for side in ("rows", "cols") if self.stored_name(name, side) in shapes]
-        return site.empty_replacement(record.architecture, maps)
+        layer = site.empty_replacement(record.architecture, maps)
+        return make_quantized(layer, record.bits) if record.bits else layer
 
 
 def damaged(source: str, problem: str) -> ValueError:
@@ -146,10 +159,13 @@ def _layer(entry: object, name: str, source: str, version: int) -> LayerRecord:
     try:
         height, width = integers(entry.get("shape"), "its shape", 2)
         architecture = Architecture(entry.get("architecture", ()))
+        bits = integers(entry["bits"], "its bits", len(architecture)) if "bits" in entry else []
+        if bits and (version < 3 or 8 not in bits or not set(bits) <= {8, 16}):
+            raise ValueError(f"its bits cannot be {bits}")
     except (TypeError, ValueError) as error:
         raise damaged(source, f"in layer {name!r}, {str(error)[:300]}") from None
-    # Only format 2 has the rows and columns of zeros that make a layer larger than its factors.
+    # Format 1 lacks the rows and columns of zeros that make a layer larger than its factors.
     is_larger = height > architecture.shape[0] or width > architecture.shape[1]
     if min(height, width) < 1 or (is_larger and version == 1):
         raise damaged(source, f"the shape of layer {name!r} does not fit its architecture")
-    return LayerRecord((height, width), architecture)
+    return LayerRecord((height, width), architecture, tuple(bits))

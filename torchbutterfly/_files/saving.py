@@ -15,6 +15,7 @@ from torchbutterfly._atomic import replacing
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_reader
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._layers.quantized import make_quantized
 from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
 
@@ -105,8 +106,7 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
             _fill(inner, surgery, file, layout, devices, path)
             for name, layer in butterfly_layers(inner).items():
                 try:
-                    if len({values.dtype for values in layer.parameters()}) > 1:
-                        raise TypeError("the factors and the bias differ in dtype")
+                    layer._check_dtypes()
                     surgery.set(layer, "_given_maps", layer._checked_maps())
                 except (TypeError, ValueError) as error:
                     raise damaged(str(path), f"in layer {name!r}, {error}") from None
@@ -117,7 +117,10 @@ def _bare_layer(layout: Layout, shapes: Shapes, path: Path) -> ButterflyLinear:
     if set(layout.layers) != {""}:
         raise ValueError(f"{path} holds a whole model: pass one, built as it was before compress")
     record = layout.layers[""]
-    return ButterflyLinear._empty(record.shape, "bias" in shapes, record.architecture)
+    layer: Any = ButterflyLinear._empty(record.shape, "bias" in shapes, record.architecture)
+    if record.bits:
+        make_quantized(layer, record.bits)
+    return layer  # type: ignore[no-any-return]
 
 
 def _mismatch(path: Path, problem: str) -> ValueError:

@@ -80,6 +80,8 @@ def check_filled(model: nn.Module, layers: list[ButterflyLayer], source: str) ->
             if (indices := getattr(layer, side)) is not None and indices.dtype == torch.float32:
                 setattr(layer, side, indices.long())
         try:
+            if layer._bits:
+                layer._check_dtypes()
             layer._given_maps = layer._checked_maps()
         except (TypeError, ValueError) as error:
             raise damaged(source, f"in layer {name!r}, {error}") from None

@@ -91,7 +91,9 @@ class Places:
         known = set(self._model.state_dict())
         layers = {name.removesuffix(".weight") for name in known}
         parts = {name.rpartition(".")[2] for name in self._stored}
-        parts = {part for part in parts if re.fullmatch(r"factor_\d+|rows|cols", part)}
+        parts = {
+            part for part in parts if re.fullmatch(r"(factor|scale)_\d+|gains|rows|cols", part)
+        }
         known |= {f"{layer}.{part}" for layer in layers for part in parts}
         place, detours = place_in(self._model, self.transforms, known), []
         for name in self._stored:

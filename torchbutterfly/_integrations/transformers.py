@@ -121,7 +121,7 @@ def _taking_the_record(get_hf_quantizer: _Method) -> _Method:
             if quantization_config is not None:
                 raise ValueError(
                     "transformers cannot quantize butterfly layers: open the folder without a "
-                    "quantization_config"
+                    "quantization_config, and call torchbutterfly.quantize"
                 )
             vars(config)[_RECORD] = vars(config).pop("quantization_config")
         return get_hf_quantizer(config, quantization_config, *args, **kwargs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch._C import _is_tracing
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchbutterfly import _checks, _hooks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike
@@ -44,10 +45,15 @@ class ButterflyLayer(MappedModule):
 
     if TYPE_CHECKING:  # TorchScript would read the annotation
         bias: Any
+        _bits: tuple[int, ...]
+        _scale_names: tuple[str, ...]
     # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
     _is_from_folder = False
     # So that decompress gives GPT-2 its own transposed layer back.
     _replaces_conv1d = False
+    # Of each factor, if the layer is quantized.
+    _bits = ()
+    _scale_names = ()
 
     def _set_up(
         self,
@@ -119,12 +125,14 @@ class ButterflyLayer(MappedModule):
         return [getattr(self, name) for name in self._factor_names]
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        if not (is_dynamo_compiling() or _is_tracing()):
+            names = self._factor_names
+            output = _ops.multiply_eagerly(input, self._parameters, names, bias, self._buffers)
+            if output is not None:
+                return output
         if input.is_nested is True:  # fx's proxies have every attribute
             return on_nested(lambda rows: self._multiply(rows, bias), input)
-        # Module.__getattr__ is slow enough to show in a one-row product.
-        held: dict[str, Any] = self._parameters
-        factors = [held[n] if n in held else getattr(self, n) for n in self._factor_names]
-        maps = self._buffers
+        factors, maps = self._factors(), self._buffers
         if is_compiling() or _is_tracing():
             multiply = (
                 standard_operators.multiply if torch.onnx.is_in_onnx_export() else _ops.multiply
@@ -138,6 +146,23 @@ class ButterflyLayer(MappedModule):
             if not self._mend_maps():
                 raise
         return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
+
+    def _multiply_planes(self, planes: Tensor) -> Tensor:
+        """From (images, channels, pixels) to the same."""
+        with contextlib.suppress(ValueError):  # the usual way mends the maps, or says why not
+            return _ops.multiply_planes(planes, self._factors(), self.bias, self.rows, self.cols)
+        return self._multiply(planes.mT, self.bias).mT.contiguous()
+
+    def _precise_matrix(self) -> ButterflyMatrix:
+        return self.matrix
+
+    def _refuse_training(self) -> None:
+        """Does so if the layer is quantized."""
+
+    def _check_dtypes(self) -> None:
+        """For a layer whose tensors a loader has set."""
+        if len({values.dtype for values in self.parameters()}) > 1:
+            raise TypeError("the factors and the bias differ in dtype")
 
     def __prepare_scriptable__(self) -> ButterflyLayer:
         self._factors_for_script = self._factors()  # TorchScript cannot look names up
@@ -214,12 +239,18 @@ class ButterflyLayer(MappedModule):
                 f"the state has a dense {prefix}weight, but {READ_ONLY}. Or load the state first, "
                 "and compress afterwards"
             )
+        if not self._bits and prefix + "gains" in state_dict:
+            raise RuntimeError(
+                f"the state has 8-bit factors for {prefix[:-1] or 'this layer'}: open such a model "
+                "with torchbutterfly.load, or quantize this one first"
+            )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _dense_copy(self, dense: _Dense) -> _Dense:
         """Fills a dense layer on the meta device with this layer's values and state."""
         with torch.no_grad():
-            weight = self.matrix.to_dense().view(self._weight_shape())
+            weight = self._precise_matrix().to_dense().view(self._weight_shape())
+            weight = weight.to(self._factors()[0].dtype)
         dense.weight = nn.Parameter(weight, any(factor.requires_grad for factor in self._factors()))
         if self.bias is not None:
             dense.bias = nn.Parameter(self.bias.detach().clone(), self.bias.requires_grad)
@@ -231,7 +262,7 @@ class ButterflyLayer(MappedModule):
 def _copy_marks(dense: Any, layer: ButterflyLayer) -> None:
     """Attributes that others have put on it, such as transformers' "do not initialize again"."""
     for name, value in vars(dense).items():
-        if name not in vars(layer) and not hasattr(type(layer), name):
+        if name not in (*vars(layer), "_factors_for_script") and not hasattr(type(layer), name):
             vars(layer)[name] = value
     if layer.bias is not None and type(dense.bias) is nn.Parameter:
         vars(layer.bias).update(vars(dense.bias))

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._C import _is_tracing
+from torch.compiler import is_compiling
 from torch.nn import functional
 
 from torchbutterfly._architecture import ArchitectureLike
@@ -138,6 +140,14 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
     def _weight_shape(self) -> tuple[int, ...]:
         return self.out_channels, self.in_channels, *self.kernel_size
 
+    def _takes_planes(self, input: Tensor) -> bool:
+        """A 1×1 convolution needs no patches, nor a transposition of the default memory format."""
+        if is_compiling() or _is_tracing() or type(input) is not Tensor or not input.is_cpu:
+            return False
+        is_pointwise = self.kernel_size == (1, 1) and not any(self._reversed_padding_repeated_twice)
+        is_batch = input.ndim == 4 and input.shape[1] == self.in_channels
+        return is_pointwise and is_batch and input.is_contiguous()
+
     def forward(self, input: Tensor) -> Tensor:
         if torch.jit.is_scripting():  # type: ignore[attr-defined]
             rows = _patches(
@@ -155,6 +165,9 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
             output = _as_images(pixels, input)
         elif is_traced_inside(self, input):
             output = as_one_node(self, input)
+        elif self._takes_planes(input):
+            planes = input[:, :, :: self.stride[0], :: self.stride[1]]
+            output = self._multiply_planes(planes.flatten(2)).unflatten(2, planes.shape[2:])
         else:
             output = _as_images(self._multiply(patches(self, input), self.bias), input)
         return output

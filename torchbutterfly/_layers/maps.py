@@ -30,6 +30,10 @@ class MappedModule(nn.Module):
     def _factors(self) -> list[Tensor]:
         raise NotImplementedError
 
+    def _buffers_of_fixed_dtype(self) -> list[Tensor]:
+        """Other than the maps."""
+        return []
+
     def _add_maps(self) -> None:
         # Permutations are kept outside the buffers too, to restore those from.
         self._given_maps: dict[str, Tensor] = {}
@@ -86,11 +90,14 @@ class MappedModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         maps = [indices for indices in (self.rows, self.cols) if indices is not None]
+        fixed = self._buffers_of_fixed_dtype()
 
         def convert(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             if result is tensor:
                 return result
+            if result.dtype != tensor.dtype and any(tensor is values for values in fixed):
+                return tensor.to(result.device)
             if not any(tensor is indices for indices in maps):
                 return result.contiguous()  # a factor has four axes, but is no image
             # Only their device may change: .type() would cast them, and .to_empty() wipe them.

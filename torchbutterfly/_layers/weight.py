@@ -33,10 +33,12 @@ class Layer(Protocol):
 
     rows: Tensor | None
     cols: Tensor | None
+    _bits: tuple[int, ...]
 
     @property
     def matrix(self) -> ButterflyMatrix: ...
     def _factors(self) -> list[Tensor]: ...
+    def _refuse_training(self) -> None: ...
     def _weight_shape(self) -> tuple[int, ...]: ...
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor: ...
 
@@ -79,6 +81,8 @@ class LazyWeight(Tensor):
             raise RuntimeError(
                 "a butterfly layer's weight holds no values to train: take layer.weight.clone()"
             )
+        if requires_grad:
+            self._layer._refuse_training()
         for factor in () if self._detached else self._layer._factors():
             factor.requires_grad_(requires_grad)
         self._is_trained = requires_grad
@@ -150,14 +154,15 @@ class _Link(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, layer: Layer, transposed: bool, *factors: Tensor) -> Tensor:
-        matrix = layer.matrix
-        context.parts = factors, matrix.rows, matrix.cols, transposed
+        context.parts = factors, layer, transposed
         weight: Tensor = LazyWeight(layer, transposed)
         return weight
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        factors, rows, cols, transposed = context.parts
+        factors, layer, transposed = context.parts
+        layer._refuse_training()
+        rows, cols = layer.matrix.rows, layer.matrix.cols
         is_nested = torch.is_grad_enabled()
         with torch.enable_grad():
             # Aliases, so that hooks on the factors run once, when the result reaches them.
@@ -237,6 +242,8 @@ def lazy_weight(layer: Layer) -> Tensor:
         factors: list[Any] = layer._factors()
         if not isinstance(factors[0], Proxy):
             return _linked(layer)
+        if layer._bits:
+            return layer.matrix.to_dense().view(layer._weight_shape())
         parts = factors, layer.rows, layer.cols, layer._weight_shape()
         node: Any = factors[0].tracer.create_proxy("call_function", _dense_weight, parts, {})
         return node  # type: ignore[no-any-return]

@@ -142,6 +142,18 @@ class Obstacles:
             if isinstance(module, nn.MultiheadAttention) and type(module) is not UnpackedAttention:
                 self._never_called.add(module.out_proj)
 
+    def reason_against_chain(self, layer: ButterflyLayer) -> str | None:
+        """Why a butterfly layer cannot be swapped for another."""
+        if parametrize.is_parametrized(layer) or set(layer._factor_names) - set(layer._parameters):
+            return "it is parametrized or pruned: make that permanent first"
+        if type(layer) not in (ButterflyLinear, ButterflyConv2d):
+            return f"{type(layer).__name__} is a subclass, whose own code would be lost"
+        if "forward" in vars(layer):
+            return "its forward has been replaced, as offloading does"
+        if any(type(values) is not nn.Parameter for values in layer.parameters()):
+            return "its factors are sharded"
+        return self._tie_of(layer)
+
     def reason(self, module: Any) -> str | None:
         kind = dense_class(module)
         if isinstance(module, ButterflyLayer):
@@ -170,6 +182,9 @@ class Obstacles:
         is_own = any(getattr(type(module), f, None) is not getattr(kind, f, None) for f in own_code)
         if is_own and not (kind is nn.Linear and is_plain_linear(module)):
             return f"{type(module).__name__} has a forward of its own"
+        return self._tie_of(module)
+
+    def _tie_of(self, module: nn.Module) -> str | None:
         for name, values in module.named_parameters():
             for other, holder in self._holders[_memory_of(values)]:
                 if holder is not module:

@@ -25,7 +25,7 @@ from torchbutterfly._models.forward import Forward, Preserved
 from torchbutterfly._models.modes import clear_caches, evaluating, without_checkpointing
 from torchbutterfly._models.optimizer import NotFinite, Optimizer
 from torchbutterfly._models.shelf import Shelf, temporary_shelf
-from torchbutterfly._models.surgery import checked_model
+from torchbutterfly._models.surgery import butterfly_layers, checked_model
 from torchbutterfly._progress import tracked
 from torchbutterfly._training.groups import checked_rate
 from torchbutterfly._training.lessons import Lessons
@@ -77,6 +77,9 @@ def distill(
         raise ValueError(f"epochs must be at least 1, got {epochs}")
     taught = {id(values) for values in teacher.parameters()}
     trained = [p for p in student.parameters() if p.requires_grad and id(p) not in taught]
+    for layer in butterfly_layers(student).values():
+        if any(factor.requires_grad for factor in layer._factors()):
+            layer._refuse_training()
     if not trained:
         raise ValueError(
             "the student has nothing of its own to train. Make the teacher with copy.deepcopy "

@@ -25,6 +25,9 @@ def param_groups(model: nn.Module, lr: float) -> list[dict[str, Any]]:
     model, lr = checked_model(model), checked_rate(lr)
     rates = {}
     for layer in butterfly_layers(model).values():
+        if not any(factor.requires_grad for factor in layer._factors()):
+            continue
+        layer._refuse_training()
         for factor, pattern in zip(layer._factors(), layer.architecture, strict=True):
             rates[id(factor)] = lr * layer._shape[1] / (len(layer.architecture) * pattern.c)
     groups: dict[float, list[nn.Parameter]] = {}

@@ -1,5 +1,5 @@
-// The backward pass, a panel of rows at a time. It recomputes the values between factors while
-// they fit the cache, so autograd saves only the input, whatever the depth.
+// The backward pass, a panel of rows at a time. Values between factors that were not saved are
+// recomputed while they fit the cache.
 #include <algorithm>
 
 #include "multiply/cpu/fused.h"
@@ -10,11 +10,6 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-// Panels summed in T before their sums move to a double, which bounds the rounding at any length.
-constexpr int64_t kPanelsPerFlush = 64;
-// Multiply-adds that repay a second thread.
-constexpr int64_t kWorkPerTask = 200000;
-
 // Where one worker's sums for a factor stand, as real blocks with rows of whole vectors.
 struct SumsLayout {
   int64_t offset, row_length;
@@ -23,13 +18,14 @@ struct SumsLayout {
 template <class T>
 class Backward {
  public:
-  Backward(const Kernels<T>& kernels, const Chain& chain, const Gradients<T>& gradients)
+  Backward(const Kernels<T>& kernels, const Chain& chain, const Gradients<T>& gradients, const T* saved)
       : kernels_(kernels),
         chain_(chain),
         gradients_(gradients),
+        saved_(saved),
         depth_(chain.patterns.size()),
         width_(2 * kernels.tile.lanes),
-        recomputed_(stages_to_recompute()),
+        recomputed_(saved != nullptr ? 0 : stages_to_recompute()),
         propagated_(stages_to_propagate()),
         weights_(kernels, chain, Direction::forward, true, recomputed_),
         adjoint_weights_(kernels, chain, Direction::adjoint, true, propagated_),
@@ -41,25 +37,26 @@ class Backward {
       const int64_t row_length = stage.c < lanes ? stage.c : round_up(stage.c, lanes);
       sums_.push_back({bias_offset_, row_length});
       if (wanted(factor)) bias_offset_ += round_up(stage.blocks * stage.b * row_length, width_);
-      pack_size_ = std::max(pack_size_, round_up(stage.c, width_) * kPanelTiles * width_);
+      pack_size_ = std::max(pack_size_, round_up(stage.c, width_) * kMostPanelTiles * width_);
     }
     kept_offsets_.push_back(0);
     for (size_t stage = 0; stage <= recomputed_; ++stage) {
       const int64_t slots =
-          stage == 0 ? forward_.entry_slots() : forward_.plan().stages[stage].input_slots();
+          stage == 0 ? forward_.ends().entry_slots : forward_.plan().stages[stage].input_slots();
       kept_offsets_.push_back(kept_offsets_.back() + (slots * width_));
     }
   }
 
   void run(const Rows& input, const Rows& grad_output) const {
-    const int64_t work =
-        std::min(input.count, kWorkPerTask) * std::min(num_params(chain_.patterns), kWorkPerTask);
-    const int64_t workers =
-        std::min({thread_count(), ceil_div(input.count, width_ / 2), ceil_div(work, kWorkPerTask)});
+    const int64_t task = thresholds().cycles_per_task * width_;  // in multiply-adds
+    const int64_t work = std::min(input.count, task) * std::min(num_params(chain_.patterns), task);
+    const int64_t step = saved_ != nullptr ? width_ : 1;
+    const int64_t workers = std::min(
+        {thread_count(), ceil_div(input.count, std::max(step, width_ / 2)), ceil_div(work, task)});
     const int64_t size = bias_offset_ + round_up(grad_output.features, width_);
     const Scratch<T> sums(workers * size);
     run_tasks(workers, [&](int64_t worker) {
-      sum_rows(input, grad_output, Share(input.count, worker, workers),
+      sum_rows(input, grad_output, share_of_rows(input.count, step, worker, workers),
                sums.data() + (worker * size));
     });
     run_tasks(workers, [&](int64_t index) {
@@ -109,15 +106,18 @@ class Backward {
 
   // Longer panels touch the sums less often; shorter ones keep a deep chain's activations cached.
   int64_t panel_tiles() const {
-    return num_params(chain_.patterns) > kept_offsets_.back() ? kPanelTiles : kPanelTiles / 2;
+    if (const char* forced = getenv("PT")) return atoi(forced);
+    const int64_t activations = kept_offsets_.back() + (adjoint_.ends().slots * width_);
+    return std::clamp<int64_t>(num_params(chain_.patterns) / activations, 2, kMostPanelTiles);
   }
 
   void sum_rows(const Rows& input, const Rows& grad_output, const Share share, T* sums) const {
     const int64_t tiles = ceil_div(share.size(), width_);
     const int64_t panels = ceil_div(tiles, panel_tiles());
     const int64_t size = bias_offset_ + (gradients_.bias != nullptr ? grad_output.features : 0);
+    const int64_t per_flush = ceil_div(thresholds().rows_per_flush, panel_tiles() * width_);
     std::vector<double> flushed;
-    if (panels > kPanelsPerFlush) {
+    if (panels > per_flush) {
       flushed.resize(size);
       std::fill_n(sums, size, T{0});  // the gaps between factors
     }
@@ -126,23 +126,34 @@ class Backward {
       const int64_t first = share.begin + (part.begin * width_);
       const int64_t rows = std::min(part.size() * width_, share.end - first);
       sum_panel(slice_rows<T>(input, first, rows), slice_rows<T>(grad_output, first, rows), first,
-                panel % kPanelsPerFlush == 0, sums);
-      if ((panel + 1) % kPanelsPerFlush != 0 && panel + 1 != panels) continue;
+                panel % per_flush == 0, sums);
+      if ((panel + 1) % per_flush != 0 && panel + 1 != panels) continue;
       for (size_t i = 0; i < flushed.size(); ++i) flushed[i] += sums[i];
     }
     std::ranges::transform(flushed, sums, [](double sum) { return static_cast<T>(sum); });
+  }
+
+  Panel<T> inputs_of(size_t index, const T* kept, int64_t first_row) const {
+    const Stage& stage = forward_.plan().stages[index];
+    if (saved_ == nullptr || index == 0) {
+      return {kept + kept_offsets_[index], kept_offsets_.back(), stage.pitch, stage.c};
+    }
+    const int64_t slots = forward_.saved_offset(depth_);
+    return {saved_ + (first_row * slots) + (forward_.saved_offset(index) * width_), slots * width_,
+            stage.pitch, stage.c};
   }
 
   void sum_panel(const Rows& input, const Rows& grad_output, int64_t first_row, bool fresh,
                  T* sums) const {
     const int64_t rows = input.count;
     const int64_t kept_stride = kept_offsets_.back();
-    const int64_t stride = adjoint_.slots() * width_;
-    const Scratch<T> kept(kPanelTiles * kept_stride);
-    const Scratch<T> flowing(2 * kPanelTiles * stride);
+    const int64_t stride = adjoint_.ends().slots * width_;
+    const int64_t tiles = ceil_div(rows, width_);
+    const Scratch<T> kept(tiles * kept_stride);
+    const Scratch<T> flowing(2 * tiles * stride);
     const Scratch<T> pack(pack_size_);
 
-    if (any_factor_wanted()) forward_.load_tiles(kernels_, input, kept.data(), kept_stride);
+    if (saved_ != nullptr ? wanted(depth_ - 1) : any_factor_wanted()) forward_.load_tiles(kernels_, input, kept.data(), kept_stride);
     for (size_t stage = 0; stage < recomputed_; ++stage) {
       forward_.apply_to_tiles(kernels_, stage, forward_.whole(stage), rows,
                               kept.data() + kept_offsets_[stage], kept_stride,
@@ -150,18 +161,17 @@ class Backward {
     }
 
     T* from = flowing.data();
-    T* to = from + (kPanelTiles * stride);
+    T* to = from + (tiles * stride);
     adjoint_.load_tiles(kernels_, grad_output, from, stride);
     if (gradients_.bias != nullptr) {
-      kernels_.gradient.bias({from, stride, 0, 0}, adjoint_.entry(), grad_output.features, rows,
+      kernels_.gradient.bias({from, stride, 0, 0}, adjoint_.ends().entry.data(), grad_output.features, rows,
                              fresh, sums + bias_offset_);
     }
     for (size_t factor = 0; factor < depth_; ++factor) {
       if (wanted(factor)) {
         const Stage& stage = stage_of(factor);
-        const T* inputs = kept.data() + kept_offsets_[depth_ - 1 - factor];
         kernels_.gradient.weights({from, stride, adjoint_.pass(factor).pitch, stage.b},
-                                  {inputs, kept_stride, stage.pitch, stage.c}, stage.blocks, rows,
+                                  inputs_of(depth_ - 1 - factor, kept.data(), first_row), stage.blocks, rows,
                                   fresh, sums_[factor].row_length, pack.data(),
                                   sums + sums_[factor].offset);
       }
@@ -170,7 +180,7 @@ class Backward {
                               stride);
       std::swap(from, to);
     }
-    adjoint_.clear_zero_slot(from, ceil_div(rows, width_), stride, width_);
+    adjoint_.clear_zero_slot(from, tiles, stride, width_);
     adjoint_.store_tiles(kernels_, from, stride, 0, nullptr,
                          slice_rows<T>(gradients_.input, first_row, rows),
                          outgrows_caches<T>(gradients_.input));
@@ -206,6 +216,7 @@ class Backward {
   const Kernels<T>& kernels_;
   const Chain& chain_;
   const Gradients<T>& gradients_;
+  const T* saved_;
   size_t depth_;
   int64_t width_;
   size_t recomputed_, propagated_;
@@ -221,13 +232,13 @@ class Backward {
 
 template <class T>
 void backward(const Kernels<T>& kernels, const Chain& chain, const Rows& input,
-              const Rows& grad_output, const Gradients<T>& gradients) {
-  Backward<T>(kernels, chain, gradients).run(input, grad_output);
+              const Rows& grad_output, const Gradients<T>& gradients, const T* saved) {
+  Backward<T>(kernels, chain, gradients, saved).run(input, grad_output);
 }
 
 template void backward(const Kernels<float>&, const Chain&, const Rows&, const Rows&,
-                       const Gradients<float>&);
+                       const Gradients<float>&, const float*);
 template void backward(const Kernels<double>&, const Chain&, const Rows&, const Rows&,
-                       const Gradients<double>&);
+                       const Gradients<double>&, const double*);
 
 }  // namespace torchbutterfly::cpu

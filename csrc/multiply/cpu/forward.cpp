@@ -11,9 +11,6 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-// Work, in cycles, that repays handing it to another thread.
-constexpr int64_t kCyclesPerTask = 10000;
-
 // Rough cycle counts, for a core that starts two vector FMAs a cycle.
 struct Cost {
   int64_t lanes;
@@ -22,9 +19,14 @@ struct Cost {
 
   Cost(const Chain& chain, int64_t lanes) : lanes(lanes) {
     const int64_t parts = chain.is_complex ? 2 : 1;
-    for (const Pattern& pattern : chain.patterns) {
-      const int64_t outputs = pattern.rows() * parts;
-      const int64_t c = pattern.c * parts;
+    for (size_t factor = 0; factor < chain.factors.size(); ++factor) {
+      const int64_t outputs = chain.patterns[factor].rows() * parts;
+      const int64_t c = chain.patterns[factor].c * parts;
+      if (chain.factors[factor].storage == Storage::int8) {
+        per_row += outputs * ((ceil_div(c, 4 * lanes) * 5 / 4) + 4);
+        per_vector += outputs * (c + 12) / 5;
+        continue;
+      }
       per_row += outputs * (c < lanes ? c : (ceil_div(c, lanes) * 2 / 3) + 3);
       per_vector += outputs * (c + 2) / 2;
     }
@@ -58,55 +60,79 @@ struct Call {
   const Rows& output;
   const T* bias;
   int64_t team;  // threads that share each stage
+  T* saved;
 
   template <class Task>
   void share(int64_t parts, const Task& task) const {
     parts == 1 ? task(0) : run_tasks(parts, std::cref(task));
   }
 
-  // Runs apply(stage, part, from, to) down the chain. Returns the buffer with the result.
+  // Calls apply(part) for each of the team's shares of a stage.
   template <class Apply>
-  T* run_stages(const Program<T>& program, T* from, T* to, const Apply& apply) const {
+  void run_stage(const Program<T>& program, size_t stage, const Apply& apply) const {
+    const Part whole = program.whole(stage);
+    share(team,
+          [&](int64_t index) { apply(share_of(whole.block_end, whole.output_end, index, team)); });
+  }
+
+  void run_rows(const Program<T>& program, int64_t first, int64_t rows) const {
+    // An odd count of cache lines, so that the rows fall in different sets.
+    const int64_t stride = round_up(program.ends().slots, 32) + 16;
+    const Scratch<T> scratch(2 * rows * stride);
+    T* from = scratch.data();
+    T* to = from + (rows * stride);
+    program.load_rows(kernels, slice_rows<T>(input, first, rows), from, stride);
     for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
-      const Part whole = program.whole(stage);
+      run_stage(program, stage, [&](const Part& part) {
+        program.apply_to_rows(kernels, stage, part, rows, stride, from, to);
+      });
+      std::swap(from, to);
+    }
+    program.store_rows(kernels, from, stride, bias, slice_rows<T>(output, first, rows));
+  }
+
+  // Runs the chain on tiles that start in `from`. Returns the buffer with the result.
+  T* run_stages(const Program<T>& program, int64_t rows, int64_t stride, T* from, T* to) const {
+    for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
       T* const target = program.plan().stages[stage].is_pair() ? from : to;
-      share(team, [&](int64_t index) {
-        apply(stage, share_of(whole.block_end, whole.output_end, index, team), from, target);
+      run_stage(program, stage, [&](const Part& part) {
+        program.apply_to_tiles(kernels, stage, part, rows, from, stride, target, stride);
       });
       if (target == to) std::swap(from, to);
     }
     return from;
   }
 
-  void run_rows(const Program<T>& program, int64_t first, int64_t rows) const {
-    // An odd count of cache lines, so that the rows fall in different sets.
-    const int64_t stride = round_up(program.slots(), 32) + 16;
-    const Scratch<T> scratch(2 * rows * stride);
-    for (int64_t row = 0; row < rows; ++row) {
-      for (const int32_t slot : program.unfed()) scratch.data()[(row * stride) + slot] = 0;
+  // The same, by way of the saved values of the rows from `first` on.
+  T* run_saving(const Program<T>& program, int64_t first, int64_t rows, int64_t stride, T* from,
+                T* result) const {
+    const size_t depth = program.plan().stages.size();
+    const int64_t width = 2 * kernels.tile.lanes;
+    const int64_t slots = program.saved_offset(depth);
+    for (size_t stage = 0; stage < depth; ++stage) {
+      const bool is_last = stage + 1 == depth;
+      T* const to =
+          is_last ? result : saved + (first * slots) + (program.saved_offset(stage + 1) * width);
+      run_stage(program, stage, [&](const Part& part) {
+        program.apply_to_tiles(kernels, stage, part, rows, from, stage > 0 ? slots * width : stride,
+                               to, is_last ? stride : slots * width);
+      });
+      from = to;
     }
-    kernels.row.load(slice_rows<T>(input, first, rows), program.entry(), stride, scratch.data());
-    const auto apply = [&](size_t stage, const Part& part, const T* from, T* to) {
-      const Scratch<T> work(rows * stride);
-      kernels.row.apply(program.pass(stage), part, rows, stride, from, work.data(), to);
-    };
-    T* result = run_stages(program, scratch.data(), scratch.data() + (rows * stride), apply);
-    program.clear_zero_slot(result, rows, stride, 1);
-    kernels.row.store(result, program.exit(), stride, bias, slice_rows<T>(output, first, rows));
+    return result;
   }
 
   void run_panel(const Program<T>& program, int64_t first, int64_t rows) const {
     const int64_t width = 2 * kernels.tile.lanes;
-    const int64_t stride = program.slots() * width;
+    const int64_t stride = program.ends().slots * width;
     const int64_t buffer = ceil_div(rows, width) * stride;
     const Scratch<T> scratch(2 * buffer);
-    program.load_tiles(kernels, slice_rows<T>(input, first, rows), scratch.data(), stride);
-    const auto apply = [&](size_t stage, const Part& part, const T* from, T* to) {
-      program.apply_to_tiles(kernels, stage, part, rows, from, stride, to, stride);
-    };
-    T* result = run_stages(program, scratch.data(), scratch.data() + buffer, apply);
+    T* const from = scratch.data();
+    program.load_tiles(kernels, slice_rows<T>(input, first, rows), from, stride);
+    T* result = saved == nullptr ? run_stages(program, rows, stride, from, from + buffer)
+                                 : run_saving(program, first, rows, stride, from, from + buffer);
     program.clear_zero_slot(result, ceil_div(rows, width), stride, width);
-    const int64_t parts = std::clamp<int64_t>(rows * output.features / kCyclesPerTask, 1, team);
+    const int64_t parts = std::clamp<int64_t>(rows * output.features / thresholds().cycles_per_task, 1, team);
     share(parts, [&](int64_t index) {
       const Share lines(ceil_div(output.features, width), index, parts);
       const int64_t feature = lines.begin * width;
@@ -130,27 +156,32 @@ struct Call {
 // One tile at a time keeps activations in L1 and L2. More pay once the weights come from memory, or
 // are widened for each panel.
 template <class T>
-int64_t panel_tiles_for(const Chain& chain, Storage storage) {
+int64_t panel_tiles_for(const Chain& chain, const Weights<T>& weights) {
+  if (chain.gains != nullptr) return 1;  // 8-bit weights are applied a whole tile at a time
   const int64_t bytes = num_params(chain.patterns) * (chain.is_complex ? 2 : 1) * sizeof(T);
-  return bytes > last_cache_bytes() / 8 || storage != Storage::native ? kPanelTiles : 1;
+  const bool is_slow =
+      bytes > thresholds().cached_weight_bytes || weights[0].storage != Storage::native;
+  return is_slow ? thresholds().forward_panel_tiles : 1;
 }
 
 // Widening 16-bit weights by pieces takes panels of several tiles, which crowd the cache. Once the
 // activations far outnumber the weights, one copy of those is cheaper.
-bool widens_ahead(const Chain& chain, int64_t rows) {
+bool derives_ahead(const Chain& chain, int64_t rows, bool any_tiled) {
+  if (chain.gains != nullptr) return any_tiled;
   int64_t features = chain.patterns.back().cols();
   for (const Pattern& pattern : chain.patterns) {
     if (pattern.b == 2 && pattern.c == 2) return true;  // their kernels take no pieces
     features += pattern.rows();
   }
-  return rows >= ceil_div(5 * num_params(chain.patterns), features);
+  return rows >= ceil_div(thresholds().activations_per_widened_weight * num_params(chain.patterns),
+                          features);
 }
 
 }  // namespace
 
 template <class T>
 void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, const void* bias,
-             const Rows& output) {
+             const Rows& output, T* saved) {
   const int64_t lanes = kernels.tile.lanes;
   const int64_t width = 2 * lanes;
   const int64_t rows = input.count;
@@ -160,38 +191,39 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   // Threads take rows of their own if each gets a full tile. Otherwise they share every stage, so
   // that each reads only its part of the weights, unless the stages are too short for that.
   const int64_t threads = thread_count();
-  const int64_t tasks = cost.of(std::min(rows, 8 * width * threads)) / kCyclesPerTask;
+  const int64_t tasks = cost.of(std::min(rows, 8 * width * threads)) / thresholds().cycles_per_task;
   const int64_t by_rows = std::clamp<int64_t>(std::min(tasks, ceil_div(rows, lanes)), 1, threads);
   const int64_t by_stage = std::clamp<int64_t>(tasks / static_cast<int64_t>(depth), 1, threads);
   const bool as_team = rows < width * threads && by_stage >= by_rows;
   const int64_t workers = as_team ? 1 : by_rows;
 
-  const Weights<T> weights(kernels, chain, Direction::forward, widens_ahead(chain, rows), depth);
-  const int64_t panel_rows =
-      width * (as_team ? threads : panel_tiles_for<T>(chain, weights.storage()));
   std::vector<Queue> queues(workers);
   for (int64_t worker = 0; worker < workers; ++worker) {
-    const Share share(rows, worker, workers);
+    const Share share = share_of_rows(rows, saved != nullptr ? width : 1, worker, workers);
     Queue& queue = queues[worker];
     queue.first = share.begin;
-    queue.loose = cost.loose_rows(share.size());
+    queue.loose = saved != nullptr ? 0 : cost.loose_rows(share.size());
     queue.tiled = share.size() - queue.loose;
-    queue.panels = ceil_div(queue.tiled, panel_rows);
   }
   const bool any_tiled = std::ranges::any_of(queues, &Queue::tiled);
+  const Weights<T> weights(kernels, chain, Direction::forward,
+                           derives_ahead(chain, rows, any_tiled), depth);
+  const int64_t panel_rows = width * (as_team ? threads : panel_tiles_for<T>(chain, weights));
+  for (Queue& queue : queues) queue.panels = ceil_div(queue.tiled, panel_rows);
+  const bool may_pair = saved == nullptr && chain.gains == nullptr;
   std::optional<Program<T>> tiled;
   std::optional<Program<T>> loose;
-  if (any_tiled) tiled.emplace(chain, weights, Direction::forward, Layout::paired_tiles);
+  if (any_tiled) tiled.emplace(chain, weights, Direction::forward, may_pair ? Layout::paired_tiles : Layout::tiles);
   if (std::ranges::any_of(queues, &Queue::loose)) {
     loose.emplace(chain, weights, Direction::forward, Layout::rows);
   }
 
-  const bool widen_bias = bias != nullptr && chain.storage != Storage::native;
+  const bool widen_bias = bias != nullptr && output.storage != Storage::native;
   const Scratch<T> wide_bias(widen_bias ? output.features : 0);
-  if (widen_bias) kernels.pack.widen(bias, chain.storage, 0, output.features, wide_bias.data());
+  if (widen_bias) kernels.pack.widen(bias, output.storage, 0, output.features, wide_bias.data());
   const Call<T> call{kernels, input, output,
                      widen_bias ? wide_bias.data() : static_cast<const T*>(bias),
-                     as_team ? by_stage : 1};
+                     as_team ? by_stage : 1, saved};
 
   call.share(workers, [&](int64_t worker) {
     const Queue& own = queues[worker];
@@ -202,7 +234,7 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   });
 }
 
-template void forward(const Kernels<float>&, const Chain&, const Rows&, const void*, const Rows&);
-template void forward(const Kernels<double>&, const Chain&, const Rows&, const void*, const Rows&);
+template void forward(const Kernels<float>&, const Chain&, const Rows&, const void*, const Rows&, float*);
+template void forward(const Kernels<double>&, const Chain&, const Rows&, const void*, const Rows&, double*);
 
 }  // namespace torchbutterfly::cpu

@@ -12,16 +12,23 @@ namespace torchbutterfly::cpu {
 // The matrix product[rows][:, cols]. An empty map keeps everything.
 struct Chain {
   Architecture patterns;
-  std::vector<const void*> weights;  // contiguous (a, d, b, c)
-  Storage storage;
+  std::vector<Factor> factors;
   bool is_complex;  // if so, Rows count real and imaginary parts as features of their own
   std::span<const int64_t> rows, cols;
+  const void* gains = nullptr;  // if given, one T for each input, which multiplies it
 };
 
-// output = input·chainᵀ + bias. The bias may be null. The output's features are contiguous.
+// The values between factors may be saved for the backward pass, in tiles. This gives how many
+// numbers that takes for a row, or 0 where recomputing them is better.
+int64_t saved_per_row(Patterns chain, bool is_complex);
+// The rows are rounded up to this, which holds whole tiles of every instruction set.
+inline constexpr int64_t kSavedRowStep = 32;
+
+// output = input·chainᵀ + bias. The bias is stored as the output is, and may be null. Either the
+// output's features or its rows are contiguous.
 template <class T>
 void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, const void* bias,
-             const Rows& output);
+             const Rows& output, T* saved = nullptr);
 
 // Where to write each gradient; null for those that are not wanted.
 template <class T>
@@ -34,6 +41,6 @@ struct Gradients {
 // Takes at least one row. The result depends on the thread count, and on nothing else that varies.
 template <class T>
 void backward(const Kernels<T>& kernels, const Chain& chain, const Rows& input,
-              const Rows& grad_output, const Gradients<T>& gradients);
+              const Rows& grad_output, const Gradients<T>& gradients, const T* saved = nullptr);
 
 }  // namespace torchbutterfly::cpu

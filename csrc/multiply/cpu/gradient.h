@@ -7,9 +7,6 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-template <class T>
-constexpr int64_t kPanelRows = kPanelTiles * kSlot<T>;
-
 // Where the vector that starts at `row` stands within a panel's slot.
 template <class T>
 TORCHBUTTERFLY_INLINE int64_t offset_of_row(const Panel<T>& panel, int64_t row) {
@@ -21,7 +18,7 @@ TORCHBUTTERFLY_INLINE int64_t offset_of_row(const Panel<T>& panel, int64_t row) 
 template <class T>
 void pack_inputs(const Panel<T> input, const T* block, int64_t rows, T* pack) {
   for (int64_t k = 0; k < input.size; k += kLanes<T>) {
-    T* chunk = pack + ((k / kSlot<T>)*kPanelRows<T> * kSlot<T>)+(k % kSlot<T>);
+    T* chunk = pack + ((k - (k % kSlot<T>)) * round_up(rows, kSlot<T>)) + (k % kSlot<T>);
     for (int64_t row = 0; row < rows; row += kLanes<T>) {
       const T* source = block + offset_of_row(input, row);
       Vec<T> square[kLanes<T>];
@@ -57,6 +54,7 @@ template <class T, int Height>
 void sum_wide_blocks(const Panel<T> output, const Panel<T> input, const Strips strips,
                      int64_t blocks, int64_t rows, bool fresh, int64_t row_length, T* pack,
                      T* sums) {
+  const int64_t packed_rows = round_up(rows, kSlot<T>);
   for (int64_t block = 0; block < blocks; ++block) {
     pack_inputs(input, input.data + (block * input.pitch * kSlot<T>), rows, pack);
     strips.each<Height>(0, [&]<int H>(int64_t j) TORCHBUTTERFLY_LAMBDA_INLINE {
@@ -64,11 +62,11 @@ void sum_wide_blocks(const Panel<T> output, const Panel<T> input, const Strips s
       T* target = sums + (((block * output.size) + j) * row_length);
       int64_t k = 0;
       for (; k + kSlot<T> <= row_length; k += kSlot<T>) {
-        sum_chunk<T, H, 2>(outputs, output.tile_stride, pack + (k * kPanelRows<T>), rows, fresh,
+        sum_chunk<T, H, 2>(outputs, output.tile_stride, pack + (k * packed_rows), rows, fresh,
                            row_length, target + k);
       }
       if (k < row_length) {
-        sum_chunk<T, H, 1>(outputs, output.tile_stride, pack + (k * kPanelRows<T>), rows, fresh,
+        sum_chunk<T, H, 1>(outputs, output.tile_stride, pack + (k * packed_rows), rows, fresh,
                            row_length, target + k);
       }
     });

@@ -2,6 +2,7 @@
 #include "multiply/cpu/kernels.h"
 
 #include "multiply/cpu/gradient.h"
+#include "multiply/cpu/integer_rows.h"
 #include "multiply/cpu/pack.h"
 #include "multiply/cpu/row_apply.h"
 #include "multiply/cpu/tile_apply.h"
@@ -13,9 +14,15 @@ namespace {
 
 // constexpr, so that no AVX code runs while the library loads.
 template <class T>
+constexpr IntegerKernels<T> kIntegerKernels{};
+template <>
+constexpr IntegerKernels<float> kIntegerKernels<float>{apply_integers_to_tile, apply_integers_to_row, sum_integer_rows<float>};
+
+template <class T>
 constexpr Kernels<T> kKernels{
     {kLanes<T>, load_tile<T>, store_tile<T>, apply_to_tile<T>},
-    {load_rows<T>, store_rows<T>, apply_to_rows<T>},
+    {load_rows<T>, store_rows<T>, gather_inputs<T>, apply_to_rows<T>},
+    kIntegerKernels<T>,
     {sum_weight_gradient<T>, sum_bias_gradient<T>},
     {widen<T>, transpose_blocks<T>, adjoint_blocks<T>},
 };

@@ -7,10 +7,12 @@
 
 #include <cstdint>
 
+#include "multiply/cpu/tuning.h"
+
 namespace torchbutterfly::cpu {
 
-// How a tensor's numbers are stored: as T itself, or as 16-bit floats when T is float.
-enum class Storage : std::uint8_t { native, bfloat16, float16 };
+// How a tensor's numbers are stored: as T itself, or when T is float, in fewer bits.
+enum class Storage : std::uint8_t { native, bfloat16, float16, int8 };
 
 // A strided matrix in a tensor's memory, one activation a row. Strides count stored numbers.
 struct Rows {
@@ -19,18 +21,25 @@ struct Rows {
   int64_t count, features, row_stride, feature_stride;
 };
 
-// A stage of a plan together with its weights, which are [blocks][b][c]. If they are complex, c
-// counts real numbers, and each of the b outputs takes two slots.
-struct Pass {
-  const void* weights;
+struct Factor {
+  const void* values;  // [blocks][b][c]
   Storage storage;
+  // Of 8-bit values, [blocks][b]: what each row is to be multiplied by, and for tiles its sum.
+  const float* scales = nullptr;
+  const void* sums = nullptr;
+};
+
+// A stage of a plan together with its weights. If they are complex, c counts real numbers, and each
+// of the b outputs takes two slots.
+struct Pass {
+  Factor factor;
   bool is_complex;
-  int64_t b, c, pitch;
+  int64_t blocks, b, c, pitch;
   const int32_t* slots;  // as in Stage; null if that is empty
   // For a pair of 2×2 factors, whose input is its output, and null otherwise.
   const void* second_weights;
   const int32_t* quartets;
-  // Of the blocks·b rows of weights, the one that `weights` points to. Only a widened piece skips
+  // Of the blocks·b rows of weights, the one that `factor` starts at. Only a widened piece skips
   // any.
   int64_t first_row = 0;
 };
@@ -49,14 +58,12 @@ struct Panel {
   int64_t size;         // features in a block
 };
 
-// Tiles that a gradient sums in registers before it touches memory.
-inline constexpr int64_t kPanelTiles = 4;
-
 template <class T>
 struct TileKernels {
   int64_t lanes;
-  // Feature f goes to slots[f]. Missing rows are zero, up to a whole vector.
-  void (*load)(const Rows& source, const int32_t* slots, T* tile);
+  // Feature f, times gains[f] if there are any, goes to slots[f]. Missing rows are zero, up to a
+  // whole vector.
+  void (*load)(const Rows& source, const int32_t* slots, const T* gains, T* tile);
   // Feature f is slots[f] plus bias[f]; the bias may be null.
   // `streaming` says that the whole result is too large to stay in any cache.
   void (*store)(const T* tile, const int32_t* slots, const T* bias, const Rows& target,
@@ -66,21 +73,39 @@ struct TileKernels {
 };
 
 // For a few rows. Activations are row-major, with `stride` slots of one number to a row.
+// Null `slots` stand for features in order.
 template <class T>
 struct RowKernels {
-  void (*load)(const Rows& source, const int32_t* slots, int64_t stride, T* rows);
+  void (*load)(const Rows& source, const int32_t* slots, const T* gains, int64_t stride, T* rows);
   void (*store)(const T* rows, const int32_t* slots, int64_t stride, const T* bias,
                 const Rows& target);
-  // `work` is as large as `input`, and the caller's own.
+  // Brings the inputs of those blocks into order, for a pass that has `slots`.
+  void (*gather)(const Pass& pass, const Part& part, const T* row, T* ordered);
+  // Takes inputs in order, and weights that are floats.
   void (*apply)(const Pass& pass, const Part& part, int64_t rows, int64_t stride, const T* input,
-                T* work, T* output);
+                T* output);
 };
+
+// For 8-bit weights; null where T is double. `work` has room for integer_work_size(c) floats.
+template <class T>
+struct IntegerKernels {
+  void (*apply_to_tile)(const Pass& pass, const Part& part, int64_t rows, const T* input, void* work,
+                        T* output);
+  void (*apply_to_row)(const Pass& pass, const Part& part, const T* input, void* work, T* output);
+  // Of the rows from `first` up to `end`.
+  void (*sum_rows)(const int8_t* weights, int64_t c, int64_t first, int64_t end, T* sums);
+};
+
+// The widest tile's 32 rows of bytes, and a strip of weights.
+static constexpr int64_t integer_work_size(int64_t c) {
+  return (32 + RegisterUse::kTallest) * (c + 64) / 4;
+}
 
 template <class T>
 struct GradientKernels {
   // sums[block][j][k] gains Σ_rows output[block][j]·input[block][k], or is set to it if `fresh`.
   // Rows of sums are `row_length` long: input.size rounded up to whole vectors, if it is at least
-  // one. `pack` has room for kPanelTiles tiles of input.size slots rounded up to two vectors.
+  // one. `pack` has room for those rows' tiles of input.size slots rounded up to two vectors.
   void (*weights)(const Panel<T>& output, const Panel<T>& input, int64_t blocks, int64_t rows,
                   bool fresh, int64_t row_length, T* pack, T* sums);
   // sums[f] gains the sum over the rows of slots[f], or is set to it if `fresh`.
@@ -104,6 +129,7 @@ template <class T>
 struct Kernels {
   TileKernels<T> tile;
   RowKernels<T> row;
+  IntegerKernels<T> integer;
   GradientKernels<T> gradient;
   PackKernels<T> pack;
 };

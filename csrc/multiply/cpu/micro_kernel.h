@@ -12,9 +12,8 @@ namespace {
 template <class T>
 constexpr int64_t kSlot = 2 * kLanes<T>;
 
-// Outputs computed at once. With 16 registers, 6×2 sums leave two for inputs and one for a weight.
-// Beyond 8, the row pointers no longer fit the integer registers.
-constexpr int kStrip = kRegisters == 16 ? 6 : 8;
+constexpr RegisterUse kUse(kRegisters);
+constexpr int kStrip = kUse.strip;
 
 template <class T, int Height, int Width>
 struct Sums {

@@ -1,11 +1,10 @@
 #include "multiply/cpu/plan.h"
 
 #include <algorithm>
-#include <map>
-#include <mutex>
 #include <numeric>
 #include <optional>
-#include <tuple>
+
+#include "support/thread_cache.h"
 
 namespace torchbutterfly::cpu {
 namespace {
@@ -136,23 +135,19 @@ Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
 }  // namespace
 
 std::shared_ptr<const Plan> plan_for(Patterns chain, Layout layout, bool is_complex) {
-  constexpr int64_t kCachedSlots = int64_t{1} << 22;
-  static std::mutex mutex;
-  static std::map<std::tuple<Layout, bool, Architecture>, std::shared_ptr<const Plan>> cache;
-  static int64_t cached_slots = 0;
-
-  std::tuple key(layout, is_complex, Architecture(chain.begin(), chain.end()));
-  const std::scoped_lock lock(mutex);
-  if (const auto found = cache.find(key); found != cache.end()) return found->second;
-
-  auto plan = std::make_shared<const Plan>(make_plan(chain, layout, is_complex ? 2 : 1));
-  const int64_t size = (plan->slots + 64) * (std::ssize(plan->stages) + 2);
-  if (cached_slots + size > kCachedSlots) {
-    cache.clear();
-    cached_slots = 0;
-  }
-  cached_slots += size;
-  return cache[std::move(key)] = plan;
+  uint64_t hash = (2 * static_cast<uint64_t>(layout)) + (is_complex ? 1 : 0);
+  for (const auto [a, b, c, d] : chain) hash = mixed(mixed(mixed(mixed(hash, a), b), c), d);
+  const auto fits = [&](const Plan& plan) {
+    return plan.layout == layout && plan.is_complex == is_complex &&
+           std::ranges::equal(plan.chain, chain);
+  };
+  return cached<Plan>(hash, fits, [&] {
+    Plan plan = make_plan(chain, layout, is_complex ? 2 : 1);
+    plan.chain.assign(chain.begin(), chain.end());
+    plan.layout = layout;
+    plan.is_complex = is_complex;
+    return plan;
+  });
 }
 
 }  // namespace torchbutterfly::cpu

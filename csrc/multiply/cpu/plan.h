@@ -35,10 +35,15 @@ struct Stage {
 };
 
 struct Plan {
+  Architecture chain;
+  Layout layout = Layout::rows;
+  bool is_complex = false;
   std::vector<Stage> stages;   // in the order they run: rightmost factor first
   std::vector<int32_t> entry;  // the slot of each input feature
   std::vector<int32_t> exit;   // the slot of each output feature
-  int64_t slots;               // the most that any stage reads or writes
+  int64_t slots = 0;           // the most that any stage reads or writes
+
+  int64_t bytes() const { return 4 * (slots + 64) * (std::ssize(stages) + 2); }
 };
 
 // A complex feature counts as two real ones.

@@ -5,16 +5,20 @@
 #include <span>
 #include <vector>
 
-#include "multiply/cpu/fused.h"
-#include "multiply/cpu/plan.h"
-#include "support/memory.h"
+#include "multiply/cpu/ends.h"
+#include "multiply/cpu/weights.h"
+#include "support/integers.h"
+#include "support/parallel.h"
 
 namespace torchbutterfly::cpu {
 
-enum class Direction : std::uint8_t { forward, adjoint };
-
-// One of `parts` even shares of a stage: whole blocks where they divide well, else their outputs.
-Part share_of(int64_t blocks, int64_t outputs, int64_t index, int64_t parts);
+// One of `parts` shares of the rows, which starts at a multiple of `step`.
+inline Share share_of_rows(int64_t rows, int64_t step, int64_t index, int64_t parts) {
+  Share share(ceil_div(rows, step), index, parts);
+  share.begin *= step;
+  share.end = std::min(share.end * step, rows);
+  return share;
+}
 
 template <class T>
 int64_t bytes_of(Storage storage) {
@@ -36,46 +40,26 @@ Rows slice_features(Rows rows, int64_t first, int64_t count) {
   return rows;
 }
 
-// Whether a result is so large that its first rows would leave the caches before its last arrive.
 template <class T>
 bool outgrows_caches(const Rows& result) {
-  return result.count * result.features * bytes_of<T>(result.storage) > last_cache_bytes();
+  return result.count * result.features * bytes_of<T>(result.storage) > thresholds().streamed_bytes;
 }
-
-// The weights of a chain, or of its adjoint, as the kernels take them. They are copied only for
-// the adjoint or to `widen` 16-bit floats, and then only the first `count` factors to be applied.
-template <class T>
-class Weights {
- public:
-  Weights(const Kernels<T>& kernels, const Chain& chain, Direction direction, bool widen,
-          size_t count);
-
-  const void* operator[](size_t factor) const { return factors_[factor]; }
-  Storage storage() const { return storage_; }
-
- private:
-  bool copied_;
-  Scratch<T> copies_;
-  std::vector<const void*> factors_;
-  Storage storage_;
-};
 
 template <class T>
 class Program {
  public:
   Program(const Chain& chain, const Weights<T>& weights, Direction direction, Layout layout);
 
-  const Plan& plan() const { return *plan_; }
+  const Plan& plan() const { return *ends_->plan; }
+  const Ends& ends() const { return *ends_; }
   const Pass& pass(size_t stage) const { return passes_[stage]; }
-  // The plan's slots, and after them those of the features whose index is -1.
-  int64_t slots() const { return slots_; }
-  // Of those, the ones that loading may write.
-  int64_t entry_slots() const { return entry_slots_; }
-  // The slot of each of the tensors' features.
-  const int32_t* entry() const { return entry_.empty() ? plan_->entry.data() : entry_.data(); }
-  const int32_t* exit() const { return exit_.empty() ? plan_->exit.data() : exit_.data(); }
-  // The slots of padding, which must be zero before the first stage.
-  std::span<const int32_t> unfed() const { return unfed_; }
+
+  // For the layout of rows, `stride` numbers apart.
+  void load_rows(const Kernels<T>& kernels, const Rows& source, T* rows, int64_t stride) const;
+  void apply_to_rows(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
+                     int64_t stride, const T* input, T* output) const;
+  void store_rows(const Kernels<T>& kernels, T* rows, int64_t stride, const T* bias,
+                  const Rows& target) const;
 
   // Consecutive tiles, `stride` numbers apart.
   void load_tiles(const Kernels<T>& kernels, const Rows& source, T* tiles, int64_t stride) const;
@@ -88,13 +72,14 @@ class Program {
   void store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t stride, int64_t feature,
                    const T* bias, const Rows& target, bool streaming) const;
 
-  Part whole(size_t stage) const { return {0, plan_->stages[stage].blocks, 0, passes_[stage].b}; }
+  Part whole(size_t stage) const { return {0, passes_[stage].blocks, 0, passes_[stage].b}; }
+  // Where a stage's inputs start, in slots, among the saved values of a tile. The first has none.
+  int64_t saved_offset(size_t stage) const;
 
  private:
-  std::shared_ptr<const Plan> plan_;
+  std::shared_ptr<const Ends> ends_;
   std::vector<Pass> passes_;
-  std::vector<int32_t> entry_, exit_, unfed_;
-  int64_t slots_, entry_slots_, zero_slot_;
+  const T* gains_;
 };
 
 }  // namespace torchbutterfly::cpu

@@ -7,16 +7,22 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-// Rows that share one reading of the weights: 4×3 sums, 3 inputs and a weight fill 16 registers.
-constexpr int kRowsAtOnce = 3;
-
 template <class T>
-void load_rows(const Rows& source, const int32_t* slots, int64_t stride, T* rows) {
+void load_rows(const Rows& source, const int32_t* slots, const T* gains, int64_t stride, T* rows) {
   with_storage<T>(source.storage, [&, source]<class Stored>() {
     for (int64_t r = 0; r < source.count; ++r) {
       const Stored* row = static_cast<const Stored*>(source.data) + (r * source.row_stride);
-      _Pragma("GCC unroll 4") for (int64_t f = 0; f < source.features; ++f) {
-        rows[(r * stride) + slots[f]] = static_cast<T>(row[f * source.feature_stride]);
+      T* target = rows + (r * stride);
+      int64_t f = 0;
+      if (slots == nullptr && source.feature_stride == 1) {
+        for (; f + kLanes<T> <= source.features; f += kLanes<T>) {
+          const Vec<T> values = load_widened<T>(row + f);
+          (gains != nullptr ? values * Vec<T>::loadu(gains + f) : values).store(target + f);
+        }
+      }
+      _Pragma("GCC unroll 4") for (; f < source.features; ++f) {
+        const T value = static_cast<T>(row[f * source.feature_stride]);
+        target[slots != nullptr ? slots[f] : f] = gains != nullptr ? value * gains[f] : value;
       }
     }
   });
@@ -31,14 +37,16 @@ TORCHBUTTERFLY_INLINE Vec<T> gathered(const T* row, const int32_t* slots) {
 }
 
 template <class T, class Stored>
-void gather_row(const T* row, const int32_t* slots, int64_t count, const T* bias, Stored* target) {
+void gather_row(const T* row, const int32_t* slots, int64_t count, const T* bias, int64_t step,
+                Stored* target) {
   int64_t f = 0;
-  for (; f + kLanes<T> <= count; f += kLanes<T>) {
-    const Vec<T> values = gathered(row, slots + f);
+  for (; step == 1 && f + kLanes<T> <= count; f += kLanes<T>) {
+    const Vec<T> values = slots != nullptr ? gathered(row, slots + f) : Vec<T>::loadu(row + f);
     store_narrowed<T>(bias != nullptr ? values + Vec<T>::loadu(bias + f) : values, target + f);
   }
   for (; f < count; ++f) {
-    target[f] = static_cast<Stored>(row[slots[f]] + (bias != nullptr ? bias[f] : T{0}));
+    const T value = row[slots != nullptr ? slots[f] : f];
+    target[f * step] = static_cast<Stored>(value + (bias != nullptr ? bias[f] : T{0}));
   }
 }
 
@@ -47,10 +55,17 @@ void store_rows(const T* rows, const int32_t* slots, int64_t stride, const T* bi
                 const Rows& target) {
   with_storage<T>(target.storage, [&]<class Stored>() {
     for (int64_t r = 0; r < target.count; ++r) {
-      gather_row(rows + (r * stride), slots, target.features, bias,
+      gather_row(rows + (r * stride), slots, target.features, bias, target.feature_stride,
                  static_cast<Stored*>(target.data) + (r * target.row_stride));
     }
   });
+}
+
+template <class T>
+void gather_inputs(const Pass& pass, const Part& part, const T* row, T* ordered) {
+  const int64_t first = part.block_begin * pass.c;
+  gather_row<T>(row, pass.slots + first, (part.block_end * pass.c) - first, nullptr, 1,
+                ordered + first);
 }
 
 // Zeroes all but the last `count` lanes, by bits: an infinity must not survive as NaN.
@@ -130,7 +145,7 @@ template <class T, class Stored, int Count, bool IsComplex, int Outputs>
       const int64_t at = (block * pass.b) + lesser(j, part.output_end - Outputs);
       const auto group = [&]<int C>(int64_t row) TORCHBUTTERFLY_LAMBDA_INLINE {
         write_dots<T, Stored, C * kParts, IsComplex, Outputs>(
-            static_cast<const Stored*>(pass.weights) + (at * pass.c), pass.c, stride,
+            static_cast<const Stored*>(pass.factor.values) + (at * pass.c), pass.c, stride,
             input + (row * stride) + (block * pass.c), output + (row * stride) + (at * kParts));
       };
       if constexpr (Count == 1 && !IsComplex) {
@@ -150,7 +165,7 @@ void apply_narrow_blocks(const Pass pass, const Part part, const T* input, T* ou
     const T* x = input + (block * c);
     const int64_t first = block * pass.b;
     for (int64_t at = first + part.output_begin; at < first + part.output_end; ++at) {
-      const Stored* weights = static_cast<const Stored*>(pass.weights) + (at * c);
+      const Stored* weights = static_cast<const Stored*>(pass.factor.values) + (at * c);
       T sum = static_cast<T>(weights[0]) * x[0];
       for (int64_t k = 1; k < c; ++k) sum += static_cast<T>(weights[k]) * x[k];
       output[at] = sum;
@@ -164,7 +179,7 @@ void apply_narrow_complex_blocks(const Pass pass, const Part part, const T* inpu
     const T* x = input + (block * pass.c);
     const int64_t first = block * pass.b;
     for (int64_t at = first + part.output_begin; at < first + part.output_end; ++at) {
-      const T* weights = static_cast<const T*>(pass.weights) + (at * pass.c);
+      const T* weights = static_cast<const T*>(pass.factor.values) + (at * pass.c);
       T re = 0;
       T im = 0;
       for (int64_t k = 0; k < pass.c; k += 2) {
@@ -191,7 +206,7 @@ struct RepeatInPairs {
 // Whole 2×2 blocks, a vector of outputs at a time.
 template <class T, class Stored>
 void apply_2x2_blocks(const Pass pass, Part part, const T* input, T* output) {
-  const auto* weights = static_cast<const Stored*>(pass.weights);
+  const auto* weights = static_cast<const Stored*>(pass.factor.values);
   for (; part.block_begin + (kLanes<T> / 2) <= part.block_end; part.block_begin += kLanes<T> / 2) {
     const int64_t at = 2 * part.block_begin;
     const Vec<T> first = load_widened<T>(weights + (2 * at));
@@ -214,7 +229,7 @@ void apply_by_dots(const Pass& pass, const Part& part, int64_t rows, int64_t str
     }
     return;
   }
-  constexpr int kMaxCount = IsComplex ? 1 : kRowsAtOnce;
+  constexpr int kMaxCount = IsComplex ? 1 : kUse.rows_at_once;
   const Strips groups(rows, kMaxCount);
   with_constant<kMaxCount>(groups.height, [&]<int Count>() {
     apply_wide_blocks<T, Stored, Count, IsComplex, 4>(pass, part, groups, stride, input, output);
@@ -223,19 +238,11 @@ void apply_by_dots(const Pass& pass, const Part& part, int64_t rows, int64_t str
 
 template <class T>
 void apply_to_rows(const Pass& pass, const Part& part, int64_t rows, int64_t stride, const T* input,
-                   T* work, T* output) {
-  if (pass.slots != nullptr) {
-    const int64_t first = part.block_begin * pass.c;
-    for (int64_t r = 0; r < rows; ++r) {
-      gather_row<T>(input + (r * stride), pass.slots + first, (part.block_end * pass.c) - first,
-                    nullptr, work + (r * stride) + first);
-    }
-    input = work;
-  }
+                   T* output) {
   if (pass.is_complex && pass.c >= kLanes<T>) {
     return apply_by_dots<T, T, true>(pass, part, rows, stride, input, output);
   }
-  with_storage<T>(pass.storage, [&]<class Stored>() {
+  with_storage<T>(pass.factor.storage, [&]<class Stored>() {
     if (pass.c >= kLanes<T>) {
       return apply_by_dots<T, Stored, false>(pass, part, rows, stride, input, output);
     }

@@ -32,7 +32,7 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
       for (int j = 0; j < H; ++j)
         __builtin_prefetch(output + (destination[first + j] * kSlot<T>), 1);
       Sums<T, H, Width> sums;
-      sums.accumulate(static_cast<const T*>(pass.weights) + ((row + first) * c), c, slots, c);
+      sums.accumulate(static_cast<const T*>(pass.factor.values) + ((row + first) * c), c, slots, c);
       TORCHBUTTERFLY_UNROLL
       for (int j = 0; j < H; ++j) store_slot<T, Width>(sums.at[j], destination[first + j], output);
     });
@@ -45,7 +45,7 @@ void apply_complex_blocks(const Pass& pass, const Part& part, const Strips strip
                           const T* input, T* output) {
   const int64_t c = pass.c;
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
-    const T* weights = static_cast<const T*>(pass.weights) + (block * pass.b * c);
+    const T* weights = static_cast<const T*>(pass.factor.values) + (block * pass.b * c);
     const T* slots = input + (block * pass.pitch * kSlot<T>);
     const int32_t* destination = pass.slots + (2 * block * pass.b);
     strips.each<Height>(part.output_begin, [&]<int H>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
@@ -83,7 +83,7 @@ void apply_singles(const Pass pass, const Part part, const T* input, T* output) 
     Vec<T> x[2][Width];
     load_slot<T, Width>(input, at, x[0]);
     load_slot<T, Width>(input, at + 1, x[1]);
-    apply_2x2<T, Width>(static_cast<const T*>(pass.weights) + (2 * at), x[0], x[1]);
+    apply_2x2<T, Width>(static_cast<const T*>(pass.factor.values) + (2 * at), x[0], x[1]);
     store_slot<T, Width>(x[0], pass.slots[at], output);
     store_slot<T, Width>(x[1], pass.slots[at + 1], output);
   }
@@ -92,7 +92,7 @@ void apply_singles(const Pass pass, const Part part, const T* input, T* output) 
 // Two factors of 2×2 blocks, four features at a time, with the values between them in registers.
 template <class T, int Width>
 void apply_pairs(const Pass pass, const Part part, T* tile) {
-  const T* first = static_cast<const T*>(pass.weights);
+  const T* first = static_cast<const T*>(pass.factor.values);
   const T* second = static_cast<const T*>(pass.second_weights);
   for (int64_t at = 4 * part.block_begin; at < 4 * part.block_end; at += 4) {
     const int32_t slots[4] = {pass.slots[at], pass.slots[at + 1], pass.slots[at + 2],
@@ -124,7 +124,7 @@ void apply_to_tile(const Pass& pass, const Part& part, int64_t rows, const T* in
   with_constant<2>(vectors, [&]<int Width>() {
     if (pass.quartets != nullptr) return apply_pairs<T, Width>(pass, part, output);
     if (pass.b == 2 && pass.c == 2) return apply_singles<T, Width>(pass, part, input, output);
-    constexpr int kMaxHeight = Width == 2 ? kStrip : 8;
+    constexpr int kMaxHeight = Width == 2 ? kStrip : kUse.half_strip;
     const Strips strips(outputs, kMaxHeight);
     with_constant<kMaxHeight>(strips.height, [&]<int Height>() {
       apply_blocks<T, Height, Width>(pass, part, strips, input, output);

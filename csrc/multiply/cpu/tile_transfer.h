@@ -10,13 +10,17 @@ namespace {
 // One vector's worth of rows; Full says that none is missing. Returns the features done.
 template <class T, class Stored, bool Full>
 int64_t load_squares(const Stored* source, int64_t stride, int64_t rows, int64_t features,
-                     const int32_t* slots, T* tile) {
+                     const int32_t* slots, const T* gains, T* tile) {
   int64_t f = 0;
   for (; f + kLanes<T> <= features; f += kLanes<T>) {
     Vec<T> square[kLanes<T>];
     TORCHBUTTERFLY_UNROLL
     for (int64_t r = 0; r < kLanes<T>; ++r) {
       square[r] = Full || r < rows ? load_widened<T>(source + (r * stride) + f) : Vec<T>(T{0});
+    }
+    if (gains != nullptr) {
+      TORCHBUTTERFLY_UNROLL
+      for (int64_t r = 0; r < kLanes<T>; ++r) square[r] = square[r] * Vec<T>::loadu(gains + f);
     }
     transpose<T>(square);
     TORCHBUTTERFLY_UNROLL
@@ -26,20 +30,21 @@ int64_t load_squares(const Stored* source, int64_t stride, int64_t rows, int64_t
 }
 
 template <class T, class Stored>
-void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots, T* tile) {
+void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots, const T* gains, T* tile) {
   const int64_t rows = lesser(kLanes<T>, source.count - first);
   const int64_t stride = source.row_stride;
   const Stored* data = static_cast<const Stored*>(source.data) + (first * stride);
   const bool full = rows == kLanes<T>;
   int64_t f = 0;
   if (source.feature_stride == 1) {
-    f = full ? load_squares<T, Stored, true>(data, stride, rows, source.features, slots, tile)
-             : load_squares<T, Stored, false>(data, stride, rows, source.features, slots, tile);
+    f = full ? load_squares<T, Stored, true>(data, stride, rows, source.features, slots, gains, tile)
+             : load_squares<T, Stored, false>(data, stride, rows, source.features, slots, gains, tile);
   }
   for (; f < source.features; ++f) {
     const Stored* column = data + (f * source.feature_stride);
     T* slot = tile + (slots[f] * kSlot<T>);
     if (full && stride == 1) {  // batch last: already feature-major
+      __builtin_prefetch(column + kSlot<T>, 0, 2);
       load_widened<T>(column).store(slot);
     } else if (full && stride == 0) {  // the gradient of a sum
       Vec<T>(static_cast<T>(*column)).store(slot);
@@ -47,14 +52,15 @@ void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots,
       Vec<T>(T{0}).store(slot);
       for (int64_t r = 0; r < rows; ++r) slot[r] = static_cast<T>(column[r * stride]);
     }
+    if (gains != nullptr) (Vec<T>::loadu(slot) * Vec<T>(gains[f])).store(slot);
   }
 }
 
 template <class T>
-void load_tile(const Rows& source, const int32_t* slots, T* tile) {
+void load_tile(const Rows& source, const int32_t* slots, const T* gains, T* tile) {
   with_storage<T>(source.storage, [&]<class Stored>() {
     for (int64_t first = 0; first < source.count; first += kLanes<T>) {
-      load_vector_of_rows<T, Stored>(source, first, slots, tile + first);
+      load_vector_of_rows<T, Stored>(source, first, slots, gains, tile + first);
     }
   });
 }
@@ -129,11 +135,27 @@ void store_vector_of_rows(const T* tile, const int32_t* slots, const T* bias, co
   }
 }
 
-// The target's features are contiguous.
+// For a target whose rows are neighbours in memory, as an image's pixels are.
+template <class T, class Stored>
+void store_columns(const T* tile, const int32_t* slots, const T* bias, const Rows target) {
+  for (int64_t f = 0; f < target.features; ++f) {
+    const T* slot = tile + (slots[f] * kSlot<T>);
+    const T shift = bias != nullptr ? bias[f] : T{0};
+    Stored* column = static_cast<Stored*>(target.data) + (f * target.feature_stride);
+    __builtin_prefetch(column + (2 * kSlot<T>) - 1, 1, 2);
+    int64_t r = 0;
+    for (; r + kLanes<T> <= target.count; r += kLanes<T>) {
+      store_narrowed<T>(Vec<T>::loadu(slot + r) + Vec<T>(shift), column + r);
+    }
+    for (; r < target.count; ++r) column[r] = static_cast<Stored>(slot[r] + shift);
+  }
+}
+
 template <class T>
 void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& target,
                 bool streaming) {
   with_storage<T>(target.storage, [&]<class Stored>() {
+    if (target.feature_stride != 1) return store_columns<T, Stored>(tile, slots, bias, target);
     for (int64_t first = 0; first < target.count; first += kLanes<T>) {
       store_vector_of_rows<T, Stored>(tile + first, slots, bias, target, first, streaming);
     }

@@ -1,0 +1,164 @@
+"""Butterfly layers with 8-bit factors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch._C import _is_tracing
+from torch.compiler import is_compiling
+
+from torchbutterfly import _ops
+from torchbutterfly._layers import standard_operators
+from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._layers.conv import ButterflyConv2d
+from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._layers.unusual_inputs import on_nested
+from torchbutterfly._matrix import ButterflyMatrix
+
+FOR_INFERENCE = (
+    "8-bit factors are for inference, and cannot be trained or drawn anew: call "
+    "torchbutterfly.decompress(model) first"
+)
+_DTYPES = {8: torch.int8, 16: torch.float16}
+
+
+class Rounded(NamedTuple):
+    """The matrix product[rows][:, cols]·diag(gains). docs/files.md describes its parts."""
+
+    values: list[Tensor]
+    scales: list[Tensor]  # for each of the values that are int8
+    gains: Tensor
+
+    @property
+    def bits(self) -> tuple[int, ...]:
+        return tuple(8 * values.element_size() for values in self.values)
+
+    def factors(self) -> list[Tensor]:
+        """In float32, and without the gains."""
+        scales = iter(self.scales)
+        return [
+            values.float() * next(scales)[..., None]
+            if values.dtype == torch.int8
+            else values.float()
+            for values in self.values
+        ]
+
+    def matrix(self, rows: Tensor | None, cols: Tensor | None) -> ButterflyMatrix:
+        *others, last = self.factors()
+        a, d, _, c = last.shape
+        gains = self.gains.detach().float()
+        if cols is not None:  # a spare first place takes those whose index is -1
+            gains = gains.new_ones(a * c * d + 1).scatter(0, cols + 1, gains)[1:]
+        last = last * gains.view(a, c, d, 1).permute(0, 2, 3, 1)
+        return ButterflyMatrix._from_blocks([*others, last], rows, cols)
+
+
+class Quantized(ButterflyLayer):
+    """Its factors and their scales are buffers, whose dtypes never change.
+
+    The parameter `gains` has the layer's dtype, and stands for the factors before autograd.
+    """
+
+    def _rounded(self) -> Rounded:
+        held: dict[str, Any] = self._buffers
+        values = [held[name] for name in self._factor_names]
+        return Rounded(values, [held[name] for name in self._scale_names], self.gains)
+
+    def _hold(self, rounded: Rounded) -> None:
+        names = (*self._factor_names, *self._scale_names)
+        for name, values in zip(names, (*rounded.values, *rounded.scales), strict=True):
+            self.register_buffer(name, values)
+        self.gains = nn.Parameter(rounded.gains, self.gains.requires_grad)
+
+    def _factors(self) -> list[Tensor]:
+        return [self.gains]
+
+    def _buffers_of_fixed_dtype(self) -> list[Tensor]:
+        values, scales, _ = self._rounded()
+        return [*values, *scales]
+
+    def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        if input.is_nested is True:
+            return on_nested(lambda rows: self._multiply(rows, bias), input)
+        rounded, maps = self._rounded(), self._buffers
+        if is_compiling() or _is_tracing():
+            if torch.onnx.is_in_onnx_export():
+                factors = [factor.to(input.dtype) for factor in rounded.factors()]
+                scaled = input * rounded.gains
+                return standard_operators.multiply(scaled, factors, bias, self.rows, self.cols)
+        elif maps["rows"] is not None or maps["cols"] is not None:
+            self._mend_maps_if_written()
+        return _ops.multiply_rounded(input, *rounded, bias, maps["rows"], maps["cols"])
+
+    def _multiply_planes(self, planes: Tensor) -> Tensor:
+        return self._multiply(planes.mT, self.bias).mT.contiguous()
+
+    @property
+    def matrix(self) -> ButterflyMatrix:
+        """The (out, in) matrix that the 8-bit factors stand for, as a copy in floats."""
+        return self._precise_matrix().to(self.gains.dtype)
+
+    def _precise_matrix(self) -> ButterflyMatrix:
+        return self._rounded().matrix(self.rows, self.cols)
+
+    def _refuse_training(self) -> NoReturn:
+        raise RuntimeError(FOR_INFERENCE)
+
+    def reset_parameters(self) -> None:
+        self._refuse_training()
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(
+            "torch.jit.script cannot take 8-bit factors: use torch.export or torch.jit.trace"
+        )
+
+    def _check_dtypes(self) -> None:
+        super()._check_dtypes()
+        self._check_stored({name: self._buffers[name] for name in self._buffers}, "")
+
+    def _check_stored(self, state: dict[str, Any], prefix: str) -> None:
+        """The kernel's 16-bit sums rest on this."""
+        for name, bits in zip(self._factor_names, self._bits, strict=True):
+            if not isinstance(values := state.get(prefix + name), Tensor):
+                continue
+            if values.dtype != _DTYPES[bits]:
+                raise TypeError(f"{prefix}{name} must be {_DTYPES[bits]}, got {values.dtype}")
+            if bits == 8 and not values.is_meta and not _ops.keeps_quartet_limit(values):
+                raise ValueError(f"{prefix}{name} holds larger values than quantize gives")
+        for name in self._scale_names:
+            if isinstance(scale := state.get(prefix + name), Tensor) and scale.dtype != torch.float:
+                raise TypeError(f"{prefix}{name} must be float32, got {scale.dtype}")
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        self._check_stored(state_dict, prefix)  # copying would cast floats to whole numbers
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, bits={list(self._bits)}"
+
+
+class QuantizedButterflyLinear(Quantized, ButterflyLinear):  # type: ignore[misc]
+    pass
+
+
+class QuantizedButterflyConv2d(Quantized, ButterflyConv2d):  # type: ignore[misc]
+    pass
+
+
+def make_quantized(layer: Any, bits: Sequence[int]) -> Quantized:
+    """Changes a new layer on the meta device into one with room for factors of these bits."""
+    blocks = [layer._parameters.pop(name) for name in layer._factor_names]
+    is_conv = isinstance(layer, ButterflyConv2d)
+    layer.__class__ = QuantizedButterflyConv2d if is_conv else QuantizedButterflyLinear
+    layer._bits = tuple(bits)
+    layer._scale_names = tuple(f"scale_{index}" for index, size in enumerate(bits) if size == 8)
+    layer.gains = nn.Parameter(blocks[0].new_empty(layer._shape[1]), blocks[0].requires_grad)
+    values = [x.detach().to(_DTYPES[size]) for x, size in zip(blocks, bits, strict=True)]
+    scales = [x.new_empty(x.shape[:3], dtype=torch.float) for x in values if x.dtype == torch.int8]
+    layer._hold(Rounded(values, scales, layer.gains.detach()))
+    return layer  # type: ignore[no-any-return]
