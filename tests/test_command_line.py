@@ -74,6 +74,25 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
     assert "compressed already" in command("compress out again", 1)
 
 
+def test_int8_is_judged_against_the_dense_model(command, tmp_path):
+    tiny_bert(tmp_path / "bert")
+    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
+    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
+    plain = command("compress bert plain --keep 0.9 --calibration lines.txt")
+    report = command("compress bert out --keep 0.9 --calibration lines.txt --int8")
+    assert report["model_bytes_after"] < plain["model_bytes_after"]
+    assert report["output_error"] > plain["output_error"]
+    assert torch.int8 in {x.dtype for x in tb.from_pretrained("out").buffers()}
+    assert command("inspect out")["layers"]
+
+
+def test_factorize_finds_the_orders_of_the_dft(command):
+    np.save("dft.npy", scipy.linalg.dft(32))
+    line = "factorize dft.npy out --family square-dyadic --force"
+    assert command(line)["relative_error"] > 0.5
+    assert command(f"{line} --find-permutations")["relative_error"] < 1e-12
+
+
 def test_a_mistyped_folder_is_named(command, monkeypatch):
     def unreachable(*_, **__):
         raise OSError("no connection")

@@ -58,6 +58,15 @@ def test_a_text_encoder(example, tmp_path):
     assert float(example("compress_text_encoder.py", "bert", "lines").split()[-1]) > 0.99
 
 
+def test_the_nonuniform_fourier_transform(example):
+    *errors, solved = map(
+        float, re.findall(r"\S+e-\d+", example("nonuniform_fourier.py", "--bits", "10"))
+    )
+    assert len(errors) == 4
+    assert errors == sorted(errors, reverse=True)
+    assert max(errors[-1], solved) < 1e-3
+
+
 def test_the_papers_experiments(example, tmp_path):
     errors = re.findall(r": (\S+),", example("paper/hadamard.py", "--quick"))
     assert len(errors) == 4

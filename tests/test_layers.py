@@ -127,6 +127,20 @@ def test_convolution(kernel, stride, dilation, padding, mode, form):
     assert_close(layer.to_conv().weight, conv.weight)
 
 
+@pytest.mark.parametrize(("size", "stride"), [(1, 1), (5, 1), (9, 2), (14, 1)])
+def test_a_pointwise_convolution_and_its_gradients(size, stride):
+    layer = tb.ButterflyConv2d(24, 37, 1, stride, dtype=torch.double)
+    x = torch.randn(3, 24, size, size, dtype=torch.double, requires_grad=True)
+    weight = dense_of(layer.matrix)[:, :, None, None]
+    found, expected = layer(x), nn.functional.conv2d(x, weight, layer.bias, stride)
+    assert found.is_contiguous()
+    assert_close(found, expected)
+    with torch.no_grad():
+        assert_close(layer(x), expected)
+    inputs = x, *layer.parameters()
+    assert_close(*(torch.autograd.grad(y.square().sum(), inputs) for y in (found, expected)))
+
+
 def test_a_convolution_survives_a_change_of_memory_format():
     layer, x = tb.ButterflyConv2d(8, 16, 3), torch.randn(2, 8, 6, 6)
     expected = layer(x)

@@ -15,7 +15,7 @@ LEVELS = [
     "_models",
     "_layers",
     "_plotting _text transforms",
-    "_matrix _factorize _certificate",
+    "_matrix _factorize _certificate _operator _sketch",
     "_architecture _ops _flops",
     "_binary _checks _hooks _progress _atomic _C",
 ]

@@ -2,9 +2,11 @@
 
 import pytest
 import torch
+from reference import dense_of
 from torch._subclasses import FakeTensorMode
 from torch.autograd import gradcheck, gradgradcheck
 from torch.library import opcheck
+from torch.testing import assert_close
 
 import torchbutterfly as tb
 
@@ -49,6 +51,21 @@ def test_what_is_saved_does_not_grow_with_depth():
     ):
         layer(x)
     assert sum(saved) == x.numel() + layer.architecture.num_params
+
+
+@pytest.mark.parametrize("count", [64, 101, 300])
+def test_values_between_large_blocks_are_saved(count):
+    chain = tb.Architecture.monarch(200, 198, (2, 2), 25)
+    layer, saved = tb.ButterflyLinear(198, 200, architecture=chain, dtype=torch.double), []
+    x = torch.randn(count, 198, dtype=torch.double, requires_grad=True)
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: saved.append(t.numel()) or t.clone(), lambda t: t
+    ):
+        found = layer(x)
+    assert 0 < sum(saved) - x.numel() - chain.num_params <= x.numel() + found.numel()
+    expected, inputs = x @ dense_of(layer.matrix).T + layer.bias, (x, *layer.parameters())
+    torch.set_num_threads(1)  # the forward pass had others
+    assert_close(*(torch.autograd.grad(y.square().sum(), inputs) for y in (found, expected)))
 
 
 def test_fake_tensors_of_another_device():

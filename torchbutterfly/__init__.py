@@ -8,7 +8,7 @@ from torchbutterfly._compress.api import compress
 from torchbutterfly._compress.report import Report
 from torchbutterfly._evaluate.compare import compare
 from torchbutterfly._evaluate.comparison import Comparison
-from torchbutterfly._factorize import factorize, factorize_fixed_support
+from torchbutterfly._factorize import factorize, factorize_fixed_support, find_permutations
 from torchbutterfly._files.saving import load, save
 from torchbutterfly._integrations.pretrained import from_pretrained
 from torchbutterfly._layers.conv import ButterflyConv2d
@@ -41,6 +41,7 @@ __all__ = [
     "distill",
     "factorize",
     "factorize_fixed_support",
+    "find_permutations",
     "from_pretrained",
     "interop",
     "is_butterfly",

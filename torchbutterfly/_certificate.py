@@ -11,6 +11,9 @@ from torch import Tensor
 from torchbutterfly import _checks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike, flat_sizes, split_points
 from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
+from torchbutterfly._operator import Operator, OperatorLike
+
+_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Certificate:
         lower_bound: no matrix of this architecture has a smaller error. It is rounded down.
         upper_bound: what `factorize` promises in that order, its rounding included.
         split_errors: the least error of the two-factor problem at each split point.
+        is_estimate: whether A was an operator. The errors then come from a few random products,
+            and there are no bounds.
     """
 
     error: float
@@ -30,9 +35,12 @@ class Certificate:
     lower_bound: float | None
     upper_bound: float | None
     split_errors: tuple[float, ...] | None
+    is_estimate: bool = False
 
     def __str__(self) -> str:
         head = f"error {self.error:.6g} (relative {self.relative_error:.4g})"
+        if self.is_estimate:
+            return f"{head}: an estimate from {_PROBES} random products, with no bounds"
         if self.lower_bound is None or self.upper_bound is None:
             return f"{head}; this architecture has no bounds"
         text = f"{head}, lower bound {self.lower_bound:.6g}, upper bound {self.upper_bound:.6g}"
@@ -70,15 +78,29 @@ def distance(A: Tensor, B: ButterflyMatrix) -> tuple[float, float]:
     return error / scale, error / norm if norm > 0 else math.inf if error > 0 else 0.0
 
 
+def _estimate(A: Operator, B: ButterflyMatrix) -> Certificate:
+    """For standard normal x, the mean of ‖E·x‖² is ‖E‖²."""
+    if A.shape != B.shape:
+        raise ValueError(f"A has shape {A.shape} but B has {tuple(B.shape)}: they must be equal")
+    probes = A.noise(A.shape[1], _PROBES).to(A.dtype)
+    wide = torch.cdouble if A.dtype.is_complex or B.dtype.is_complex else torch.double
+    with torch.no_grad():
+        ours = B.to("cpu").to(wide) @ probes.to(wide)
+    error, relative_error = distance(A.apply(probes), ButterflyMatrix([ours[None, :, :, None]]))
+    return Certificate(error / math.sqrt(_PROBES), relative_error, None, None, None, True)
+
+
 def certify(
-    A: Tensor, B: ButterflyMatrix, *, order: str | Sequence[int] = "left_to_right"
+    A: Tensor | OperatorLike, B: ButterflyMatrix, *, order: str | Sequence[int] = "left_to_right"
 ) -> Certificate:
     """Measures B against A, and bounds what B's architecture can do. B may come from anywhere.
 
     It works on the CPU in double precision. `order` is as in `factorize`, and affects only the
-    upper bound.
+    upper bound. If A is an operator, the error is an estimate and there are no bounds.
     """
-    A, B = _checks.tensor(A, "A"), butterfly_matrix(B, "B")
+    B = butterfly_matrix(B, "B")
+    if not isinstance(A, Tensor):
+        return _estimate(Operator(A), B)
     error, relative_error = distance(A, B)
     found = bounds(A, B.architecture, order, B.rows, B.cols)
     if found is None:

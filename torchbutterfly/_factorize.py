@@ -8,10 +8,12 @@ from torch import Tensor
 from torchbutterfly import _checks, _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike, flat_sizes, split_points
 from torchbutterfly._matrix import ButterflyMatrix, IndexMap, index_map, padding_map
+from torchbutterfly._operator import Operator, OperatorLike
+from torchbutterfly._sketch import Side, sketched_blocks
 
 
 def factorize(
-    A: Tensor,
+    A: Tensor | OperatorLike,
     architecture: ArchitectureLike,
     *,
     order: str | Sequence[int] = "left_to_right",
@@ -21,6 +23,8 @@ def factorize(
     refine: int = 0,
     rows: IndexMap = None,
     cols: IndexMap = None,
+    oversampling: int = 8,
+    progress: bool | None = None,
 ) -> ButterflyMatrix:
     """Approximates A by a butterfly matrix of exactly that architecture.
 
@@ -30,7 +34,9 @@ def factorize(
 
     Args:
         A: an (out, in) matrix, real or complex. Half precision is computed in float32. If it is
-            smaller than the architecture, it is padded with zeros.
+            smaller than the architecture, it is padded with zeros. It may also be an operator: a
+            SciPy LinearOperator, or any object with `.shape`, `.dtype`, `@` and `.mH`. Its matrix
+            is never formed, and the bounds then hold only up to the error of random sampling.
         architecture: the patterns, leftmost first. One that is beyond the guarantee needs `refine`.
         order: "left_to_right", "right_to_left", "balanced", or the split points, counted from 1.
         orthonormalize: False gives the older hierarchical algorithm, which has no bound.
@@ -41,27 +47,53 @@ def factorize(
         rows: where A's rows stand in the product, for a permutation or to choose the padding.
             -1 leaves a row out, as zeros. With a covariance, the others make up for it if they can.
         cols: likewise for its columns.
+        oversampling: an operator's blocks of rank r each meet 2·r vectors, and so many more.
+        progress: whether to show a bar for an operator's products. By default, long work does.
     """
-    A = _checks.tensor(A, "A")
-    architecture = Architecture(architecture)
-    rows, cols = index_map(rows, "rows", A.device), index_map(cols, "cols", A.device)
-    blocks = _ops.factorize(
-        A.detach(),
-        flat_sizes(architecture),
-        split_points(order, architecture),
-        bool(orthonormalize),
-        None if input_cov is None else _checks.tensor(input_cov, "input_cov").detach(),
-        None if output_cov is None else _checks.tensor(output_cov, "output_cov").detach(),
-        _checks.integer(refine, "refine"),
-        rows,
-        cols,
-    )
+    source = A if isinstance(A, Tensor) else Operator(A)
+    architecture, device = Architecture(architecture), source.device
+    rows, cols = index_map(rows, "rows", device), index_map(cols, "cols", device)
+    points, sweeps = split_points(order, architecture), _checks.integer(refine, "refine")
     height, width = architecture.shape
+    if isinstance(source, Tensor):
+        blocks = _ops.factorize(
+            source.detach(),
+            flat_sizes(architecture),
+            points,
+            bool(orthonormalize),
+            None if input_cov is None else _checks.tensor(input_cov, "input_cov").detach(),
+            None if output_cov is None else _checks.tensor(output_cov, "output_cov").detach(),
+            sweeps,
+            rows,
+            cols,
+        )
+    elif input_cov is not None or output_cov is not None or sweeps:
+        raise ValueError(
+            "input_cov, output_cov and refine need the entries of A: leave them out for an "
+            "operator, or pass its matrix as a tensor"
+        )
+    else:
+        m, n = source.shape
+        sides = Side.of(rows, m, height, "rows"), Side.of(cols, n, width, "cols")
+        extra = _checks.integer(oversampling, "oversampling")
+        blocks = sketched_blocks(
+            source, architecture, sides, points, bool(orthonormalize), extra, progress
+        )
     return ButterflyMatrix._from_blocks(
         blocks,
-        padding_map(A.shape[0], height, A.device) if rows is None else rows,
-        padding_map(A.shape[1], width, A.device) if cols is None else cols,
+        padding_map(source.shape[0], height, device) if rows is None else rows,
+        padding_map(source.shape[1], width, device) if cols is None else cols,
     )
+
+
+def find_permutations(A: Tensor, architecture: ArchitectureLike) -> tuple[Tensor, Tensor]:
+    """Searches for the `rows` and `cols` under which `factorize` comes nearest to A.
+
+    The search is not proven to find the best orders. Its result is never worse than the order
+    given, and is the same on every run. The architecture, or its transpose, must be chainable.
+    """
+    sizes = flat_sizes(Architecture(architecture))
+    return _ops.find_permutations(_checks.tensor(A, "A").detach(), sizes)
 
 
 class FactorPair(tuple[Tensor, Tensor]):

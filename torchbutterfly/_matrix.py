@@ -175,6 +175,25 @@ class ButterflyMatrix:
                 return self.T._apply_to_rows(identity)
             return self._apply_to_rows(identity).T.contiguous()
 
+    def inverse(self) -> ButterflyMatrix:
+        """The inverse of a chain of square blocks, which is such a chain too. Differentiable.
+
+        Raises ValueError for any other chain, and torch.linalg.LinAlgError for a singular block.
+        """
+        blocks = _ops.invert(self._blocks)
+        size = self.architecture.shape[0]
+        for name, indices in (("rows", self._rows), ("cols", self._cols)):
+            if indices is not None and (len(indices) != size or bool((indices < 0).any())):
+                raise ValueError(
+                    f"only a whole chain is inverted, and {name} pads or drops a part of this one. "
+                    "Give interop.to_scipy(B) to an iterative solver such as SciPy's lsqr"
+                )
+        return self._from_blocks(blocks, self._cols, self._rows)
+
+    def solve(self, y: Tensor) -> Tensor:
+        """The x with `B @ x == y`, for y of shape (n,) or (..., n, k). As `B.inverse() @ y`."""
+        return self.inverse() @ _checks.tensor(y, "y")
+
     def _apply_to_rows(self, rows: Tensor) -> Tensor:
         return _ops.multiply(rows, self._blocks, None, self._rows, self._cols)
 

@@ -21,6 +21,12 @@ round_factors: Callable[..., tuple[list[Tensor], list[Tensor], Tensor]] = (
 )
 keeps_quartet_limit: Callable[[Tensor], bool] = _library.keeps_quartet_limit.default
 factorize: Callable[..., list[Tensor]] = _library.factorize.default
+find_permutations: Callable[..., tuple[Tensor, Tensor]] = _library.find_permutations.default
+start_sketch: Callable[..., tuple[Tensor, Tensor, int, int]] = _library.start_sketch.default
+sketch_probes: Callable[..., Tensor] = _library.sketch_probes.default
+absorb_sketch: Callable[..., None] = _library.absorb_sketch.default
+finish_sketch: Callable[..., list[Tensor]] = _library.finish_sketch.default
+invert: Callable[[Sequence[Tensor]], list[Tensor]] = _library.invert.default
 bounds: Callable[..., Tensor] = _library.bounds.default
 distance: Callable[..., Tensor] = _library.distance.default
 fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] = (

@@ -1,12 +1,15 @@
-"""Progress bars."""
+"""Progress: a bar on a terminal or in a notebook, and a few plain lines in a log or a pipe."""
 
+import sys
 import threading
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Iterator, Sized
 from typing import TypeVar
 
 from tqdm.auto import tqdm
 
 _Item = TypeVar("_Item")
+_SECONDS_BETWEEN_LINES = 60
 
 
 class _Bar(tqdm):  # type: ignore[type-arg]
@@ -16,8 +19,25 @@ class _Bar(tqdm):  # type: ignore[type-arg]
     monitor_interval = 0
 
 
+def can_draw_bars() -> bool:
+    in_notebook = "ipykernel" in sys.modules
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
+def _with_lines(items: Iterable[_Item], label: str, at_once: bool) -> Iterator[_Item]:
+    total = f" of {len(items)}" if isinstance(items, Sized) else ""
+    due = time.monotonic() + (0 if at_once else _SECONDS_BETWEEN_LINES)
+    for done, item in enumerate(items):
+        if time.monotonic() >= due and sys.stderr is not None:
+            print(f"{label}: {done}{total} done", file=sys.stderr, flush=True)
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+        yield item
+
+
 def tracked(items: Iterable[_Item], label: str, progress: bool | None) -> Iterable[_Item]:
-    """With `progress=None`, a bar appears on stderr only once the work has proved long."""
+    """With `progress=None`, it appears on stderr only once the work has proved long."""
     if progress is not None and not progress:
         return items
+    if not can_draw_bars():
+        return _with_lines(items, label, bool(progress))
     return _Bar(items, label, leave=False, delay=0 if progress else 2, mininterval=0.5, miniters=1)

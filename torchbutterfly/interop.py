@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchbutterfly import _checks
 from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix, padding_map
 
-__all__ = ["from_btt", "from_lazylinop", "from_monarch", "from_twiddle", "to_lazylinop"]
+__all__ = ["from_btt", "from_lazylinop", "from_monarch", "from_twiddle", "to_lazylinop", "to_scipy"]
 
 
 def _matrix(
@@ -89,6 +91,43 @@ def to_lazylinop(B: ButterflyMatrix) -> Any:
         tuple(B.shape),
         matmat=lambda x: mapped(whole, B.cols, B.rows, x),
         rmatmat=lambda x: mapped(whole.H, B.rows, B.cols, x),
+    )
+
+
+def to_scipy(B: ButterflyMatrix) -> Any:
+    """A `scipy.sparse.linalg.LinearOperator`, for SciPy's iterative solvers and `svds`.
+
+    It follows NumPy's rules for mixed dtypes. Half precision becomes single.
+    """
+    B = butterfly_matrix(B, "B")
+    try:
+        linalg = importlib.import_module("scipy.sparse.linalg")
+    except ImportError as error:
+        raise ImportError("this needs SciPy: `pip install scipy`") from error
+    own = torch.promote_types(B.dtype, torch.float)
+    copies = [x.detach().to("cpu", own, copy=True) for x in B._blocks]
+    kept = ButterflyMatrix._from_blocks(copies, B.rows, B.cols).to("cpu")
+
+    @functools.cache  # a solver calls again and again
+    def prepared(is_adjoint: bool, dtype: torch.dtype) -> ButterflyMatrix:
+        matrix = (kept.mH if is_adjoint else kept).to(dtype)
+        blocks = [x.resolve_conj().contiguous() for x in matrix._blocks]
+        return ButterflyMatrix._from_blocks(blocks, matrix.rows, matrix.cols)
+
+    dtype = copies[0].resolve_conj().numpy().dtype
+
+    def product(is_adjoint: bool, array: Any) -> Any:
+        x = torch.from_numpy(np.array(array, np.result_type(array.dtype, dtype), order="C"))
+        return (prepared(is_adjoint, x.dtype) @ x).numpy()
+
+    forward, adjoint = functools.partial(product, False), functools.partial(product, True)
+    return linalg.LinearOperator(
+        tuple(B.shape),
+        matvec=forward,
+        matmat=forward,
+        rmatvec=adjoint,
+        rmatmat=adjoint,
+        dtype=dtype,
     )
 
 

@@ -10,7 +10,7 @@ from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._matrix import ButterflyMatrix
 
-__all__ = ["dft", "hadamard", "kronecker"]
+__all__ = ["dct", "dft", "hadamard", "kronecker"]
 
 _MAX_VALUES = 2**30
 
@@ -39,6 +39,14 @@ def _prime_factors(n: int) -> list[int]:
     return [*primes, n] if n > 1 or not primes else primes
 
 
+def _fft_patterns(n: int) -> list[tuple[int, int, int, int]]:
+    radices = _prime_factors(n)
+    return [
+        (math.prod(radices[:level]), radix, radix, math.prod(radices[level + 1 :]))
+        for level, radix in enumerate(radices)
+    ]
+
+
 def dft(
     n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
 ) -> ButterflyMatrix:
@@ -51,12 +59,9 @@ def dft(
     dtype = dtype or torch.promote_types(torch.get_default_dtype(), torch.complex64)
     if not dtype.is_complex:
         raise TypeError(f"the DFT is complex: pass torch.complex64 or complex128, not {dtype}")
-    radices = _prime_factors(n)
-    patterns = [
-        (math.prod(radices[:level]), radix, radix, math.prod(radices[level + 1 :]))
-        for level, radix in enumerate(radices)
-    ]
+    patterns = _fft_patterns(n)
     _check_size(patterns)
+    radices = [radix for _, radix, _, _ in patterns]
     count = functools.partial(torch.arange, device="cpu")
     device = device or torch.get_default_device()
     blocks = []
@@ -68,6 +73,39 @@ def dft(
         blocks.append(twiddles.to(device, dtype).repeat(a, 1, 1, 1))
     digits_reversed = count(n).view(radices).permute(*reversed(range(len(radices)))).flatten()
     return ButterflyMatrix._from_blocks(blocks, None, digits_reversed.to(device))
+
+
+def dct(
+    n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+) -> ButterflyMatrix:
+    """The orthonormal DCT-II, as `scipy.fft.dct(x, norm="ortho")` gives it.
+
+    It is the real part of a twiddled DFT of the reordered input (Makhoul, 1980). Real and imaginary
+    parts travel side by side, so the chain is real and has ranks 2.
+    """
+    n = _checked_length(n)
+    dtype = dtype or torch.get_default_dtype()
+    if not (dtype.is_floating_point or dtype.is_complex):
+        raise TypeError(f"the DCT needs a floating-point dtype such as torch.float32, not {dtype}")
+    _check_size([(a, 2 * b, 2 * c, d) for a, b, c, d in _fft_patterns(n)])
+    fourier = dft(n, dtype=torch.cdouble, device="cpu")
+    index = torch.arange(n, device="cpu")
+    sizes = torch.where(index == 0, 1, 2).double().div(n).sqrt()
+    twiddles = torch.polar(sizes, index.double() * (-math.pi / (2 * n)))
+    first, *others = fourier._blocks
+    first = first * twiddles.view(1, first.shape[2], -1, 1).transpose(1, 2)
+    blocks = []
+    for level, z in enumerate([first, *others]):
+        # (a, d, output's part, b, c, input's part)
+        parts = torch.stack(
+            [torch.view_as_real(z.conj().resolve_conj()), torch.view_as_real(z).flip(4)], 2
+        )
+        parts = parts[:, :, : 1 if level == 0 else 2, :, :, : 1 if level == len(others) else 2]
+        blocks.append(parts.flatten(4).flatten(2, 3).to(dtype).contiguous())
+    evens_then_odds = torch.where(index % 2 == 0, index // 2, n - 1 - index // 2)
+    assert fourier.cols is not None
+    matrix = ButterflyMatrix._from_blocks(blocks, None, fourier.cols[evens_then_odds])
+    return matrix.to(device or torch.get_default_device())
 
 
 def hadamard(

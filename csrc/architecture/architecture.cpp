@@ -86,4 +86,13 @@ Reduction remove_redundancy(Patterns chain) {
   return result;
 }
 
+ChainableForm chainable_form(Patterns chain, const char* work) {
+  const Architecture merged = remove_redundancy(chain).chain;
+  if (is_chainable(merged)) return {merged, false};
+  const Architecture turned = remove_redundancy(transposed(chain)).chain;
+  require(is_chainable(turned), work, " needs a chainable architecture, but ",
+          why_not_chainable(chain), ". Take one such as Architecture.from_factors or monarch");
+  return {turned, true};
+}
+
 }  // namespace torchbutterfly

@@ -42,4 +42,12 @@ struct Reduction {
 
 Reduction remove_redundancy(Patterns chain);
 
+struct ChainableForm {
+  Architecture chain;  // with no redundant pair
+  bool is_transposed;
+};
+
+// Of the chain, or else of its transpose. If neither has one, `work` names what is refused.
+ChainableForm chainable_form(Patterns chain, const char* work);
+
 }  // namespace torchbutterfly

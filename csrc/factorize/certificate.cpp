@@ -1,5 +1,7 @@
 // The error of a butterfly matrix, and the bounds that the theory gives for its architecture.
 // Always on the CPU, in double precision.
+#include "factorize/certificate.h"
+
 #include <ATen/ops/tensor.h>
 #include <torch/library.h>
 
@@ -56,20 +58,6 @@ std::vector<SquaredNorm> split_errors(const at::Tensor& matrix, double scale, Pa
   return errors;
 }
 
-// What rounding may add to the error of each factor, as a share of the matrix's norm.
-double rounding_allowance(at::ScalarType dtype) {
-  switch (c10::toRealValueType(dtype)) {
-    case at::kDouble:
-      return 1e-13;
-    case at::kFloat:
-      return 4 * FLT_EPSILON;
-    case at::kHalf:
-      return 0x1p-10;
-    default:
-      return 0x1p-7;
-  }
-}
-
 // Returns a scale and, for scale·matrix, its norm, the lower bound, the upper bound and each
 // split's error: the plain norm may be beyond the range of a double. Returns nothing beyond the
 // guarantee.
@@ -99,7 +87,21 @@ at::Tensor bounds(const at::Tensor& matrix, at::IntArrayRef patterns, at::IntArr
   return at::tensor(figures, at::kDouble);
 }
 
-// Returns ‖matrix - product[rows][:, cols]‖ and ‖matrix‖, both times a scale, and that scale.
+}  // namespace
+
+double rounding_allowance(at::ScalarType dtype) {
+  switch (c10::toRealValueType(dtype)) {
+    case at::kDouble:
+      return 1e-13;
+    case at::kFloat:
+      return 4 * FLT_EPSILON;
+    case at::kHalf:
+      return 0x1p-10;
+    default:
+      return 0x1p-7;
+  }
+}
+
 at::Tensor distance(const at::Tensor& matrix, at::TensorList blocks, const OptionalTensor& rows,
                     const OptionalTensor& cols) {
   constexpr int64_t kColumnsAtOnce = 256;
@@ -130,8 +132,6 @@ at::Tensor distance(const at::Tensor& matrix, at::TensorList blocks, const Optio
   return at::tensor({std::sqrt(squared_error), std::sqrt(squared_norm(given, scale)), scale},
                     at::kDouble);
 }
-
-}  // namespace
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   library.def(

@@ -34,13 +34,9 @@ void orthonormalize_around(std::vector<Span>& spans, size_t centre, Backend back
   }
 }
 
-// For a chainable chain with no redundant pair.
-std::vector<at::Tensor> split_in_order(const at::Tensor& matrix, double scale, Patterns chain,
-                                       const Method& method) {
-  const at::Tensor whole = on_support(matrix, product(chain));
-  if (chain.size() == 1) return {scaled(whole, scale).contiguous()};
-
-  std::vector<Span> spans{{0, std::ssize(chain), whole}};
+// For a chainable chain with no redundant pair. `scale` multiplies the first span to be split.
+std::vector<at::Tensor> split_spans(std::vector<Span> spans, double scale, Patterns chain,
+                                    const Method& method) {
   for (const int64_t point : method.order) {
     check_interrupt();
     const auto span = std::ranges::find_if(spans, [&](const Span& s) { return point < s.last; });
@@ -58,6 +54,24 @@ std::vector<at::Tensor> split_in_order(const at::Tensor& matrix, double scale, P
   std::vector<at::Tensor> factors;
   factors.reserve(spans.size());
   for (const Span& span : spans) factors.push_back(span.factor);
+  return factors;
+}
+
+std::vector<at::Tensor> split_in_order(const at::Tensor& matrix, double scale, Patterns chain,
+                                       const Method& method) {
+  const at::Tensor whole = on_support(matrix, product(chain));
+  if (chain.size() == 1) return {scaled(whole, scale).contiguous()};
+  return split_spans({{0, std::ssize(chain), whole}}, scale, chain, method);
+}
+
+std::vector<at::Tensor> unmerged(std::vector<at::Tensor> factors, const Reduction& reduction,
+                                 Backend backend) {
+  for (auto merge = reduction.merges.rbegin(); merge != reduction.merges.rend(); ++merge) {
+    const auto place = factors.begin() + static_cast<ptrdiff_t>(merge->position);
+    const Split parts = split(*place, 1, merge->left, merge->right, backend);
+    *place = parts.right;
+    factors.insert(place, parts.left);
+  }
   return factors;
 }
 
@@ -97,16 +111,22 @@ std::vector<at::Tensor> project(const at::Tensor& matrix, double scale, Patterns
   }
   const Reduction reduction = remove_redundancy(chain);
   const Architecture& merged = reduction.chain;
-  std::vector<at::Tensor> factors =
-      is_chainable(merged) ? split_in_order(matrix, scale, merged, reduced(method, reduction))
-                           : split_any_pair(matrix, scale, merged[0], merged[1], method.backend);
-  for (auto merge = reduction.merges.rbegin(); merge != reduction.merges.rend(); ++merge) {
-    const auto place = factors.begin() + static_cast<ptrdiff_t>(merge->position);
-    const Split parts = split(*place, 1, merge->left, merge->right, method.backend);
-    *place = parts.right;
-    factors.insert(place, parts.left);
-  }
-  return factors;
+  return unmerged(is_chainable(merged)
+                      ? split_in_order(matrix, scale, merged, reduced(method, reduction))
+                      : split_any_pair(matrix, scale, merged[0], merged[1], method.backend),
+                  reduction, method.backend);
+}
+
+std::vector<at::Tensor> project_halves(const at::Tensor& left, const at::Tensor& right,
+                                       int64_t point, Patterns chain, const Method& method) {
+  const Reduction reduction = remove_redundancy(chain);
+  const int64_t depth = std::ssize(reduction.chain);
+  Method rest = reduced(method, reduction);
+  std::erase(rest.order, point);
+  std::vector<Span> spans{{0, point, left}};
+  if (point < depth) spans.push_back({point, depth, right});
+  return unmerged(split_spans(std::move(spans), 1, reduction.chain, rest), reduction,
+                  method.backend);
 }
 
 }  // namespace torchbutterfly

@@ -21,4 +21,9 @@ bool has_guarantee(Patterns chain);
 std::vector<at::Tensor> project(const at::Tensor& matrix, double scale, Patterns chain,
                                 const Method& method);
 
+// The same, once the first split is made: `left` and `right` are its two sides, and are used up.
+// Without its redundant pairs the chain is chainable, and `point` is a split point of that.
+std::vector<at::Tensor> project_halves(const at::Tensor& left, const at::Tensor& right,
+                                       int64_t point, Patterns chain, const Method& method);
+
 }  // namespace torchbutterfly

@@ -20,7 +20,8 @@ struct Multiply : torch::autograd::Function<Multiply> {
                             const OptionalTensor& rows, const OptionalTensor& cols) {
     const at::AutoDispatchBelowADInplaceOrView guard;
     // Without a factor's gradient to come, nothing would be recomputed.
-    const bool is_trained = blocks.size() > 1 && std::ranges::any_of(blocks, &at::Tensor::requires_grad);
+    const bool is_trained =
+        blocks.size() > 1 && std::ranges::any_of(blocks, &at::Tensor::requires_grad);
     const bool saves = is_trained && input.is_cpu() &&
                        Operands(input, blocks, bias, rows, cols).saved_size(input) > 0;
     const auto [output, between] =
@@ -43,8 +44,9 @@ struct Multiply : torch::autograd::Function<Multiply> {
     const size_t edges = wanted.size() - (context->saved_data["has_bias"].toBool() ? 0 : 1);
     for (size_t i = 0; i < edges; ++i) wanted[i] = context->needs_input_grad(i) ? 1 : 0;
 
-    const variable_list computed = multiply_backward(
-        grad_outputs[0], saved[0], blocks, optional(saved[1]), optional(saved[2]), wanted, optional(saved[3]));
+    const variable_list computed =
+        multiply_backward(grad_outputs[0], saved[0], blocks, optional(saved[1]), optional(saved[2]),
+                          wanted, optional(saved[3]));
     variable_list gradients(wanted.size() + 2);  // the maps have none
     auto next = computed.begin();
     for (size_t i = 0; i < wanted.size(); ++i) {
@@ -84,7 +86,8 @@ at::Tensor multiply_autograd(const at::Tensor& input, at::TensorList blocks,
 // Higher derivatives come from differentiating the plain operators.
 variable_list multiply_backward_autograd(const at::Tensor& grad_output, const at::Tensor& input,
                                          at::TensorList blocks, const OptionalTensor& rows,
-                                         const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved) {
+                                         const OptionalTensor& cols, at::IntArrayRef wanted,
+                                         const OptionalTensor& saved) {
   const Tracking tracking(grad_output, input, blocks);
   if (tracking.forward || tracking.reverse) {
     return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted, saved);

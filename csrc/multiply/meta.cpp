@@ -24,7 +24,8 @@ std::tuple<at::Tensor, at::Tensor> multiply_saving_meta(const at::Tensor& input,
 std::vector<at::Tensor> multiply_backward_meta(const at::Tensor& grad_output,
                                                const at::Tensor& input, at::TensorList blocks,
                                                const OptionalTensor& rows,
-                                               const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& /*saved*/) {
+                                               const OptionalTensor& cols, at::IntArrayRef wanted,
+                                               const OptionalTensor& /*saved*/) {
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
   std::vector<at::Tensor> gradients;

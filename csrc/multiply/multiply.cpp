@@ -27,7 +27,8 @@ std::tuple<at::Tensor, at::Tensor> multiply_saving(const at::Tensor& input, at::
 
 std::vector<at::Tensor> multiply_backward(const at::Tensor& grad_output, const at::Tensor& input,
                                           at::TensorList blocks, const OptionalTensor& rows,
-                                          const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved) {
+                                          const OptionalTensor& cols, at::IntArrayRef wanted,
+                                          const OptionalTensor& saved) {
   static const auto op = c10::Dispatcher::singleton()
                              .findSchemaOrThrow("torchbutterfly::multiply_backward", "")
                              .typed<decltype(multiply_backward)>();

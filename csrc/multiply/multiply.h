@@ -27,6 +27,7 @@ std::tuple<at::Tensor, at::Tensor> multiply_saving(const at::Tensor& input, at::
 // Returns the gradients whose flag is not zero.
 std::vector<at::Tensor> multiply_backward(const at::Tensor& grad_output, const at::Tensor& input,
                                           at::TensorList blocks, const OptionalTensor& rows,
-                                          const OptionalTensor& cols, at::IntArrayRef wanted, const OptionalTensor& saved = {});
+                                          const OptionalTensor& cols, at::IntArrayRef wanted,
+                                          const OptionalTensor& saved = {});
 
 }  // namespace torchbutterfly

@@ -60,7 +60,8 @@ void check_map_values(const at::Tensor& map, int64_t size, const char* name) {
 
 Operands::Operands(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias,
                    const OptionalTensor& rows, const OptionalTensor& cols)
-    : Operands(input, architecture_of(blocks), blocks.empty() ? input : blocks[0], bias, rows, cols) {}
+    : Operands(input, architecture_of(blocks), blocks.empty() ? input : blocks[0], bias, rows,
+               cols) {}
 
 Operands::Operands(const at::Tensor& input, Architecture chain, const at::Tensor& like,
                    const OptionalTensor& bias, const OptionalTensor& rows,

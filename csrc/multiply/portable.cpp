@@ -64,7 +64,8 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
                                                    const at::Tensor& input, at::TensorList blocks,
                                                    const OptionalTensor& rows,
                                                    const OptionalTensor& cols,
-                                                   at::IntArrayRef wanted, const OptionalTensor& /*saved*/) {
+                                                   at::IntArrayRef wanted,
+                                                   const OptionalTensor& /*saved*/) {
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
   const Architecture& patterns = operands.patterns;
@@ -120,7 +121,9 @@ at::Tensor multiply_transformed(const at::Tensor& input, at::TensorList blocks,
                                 const OptionalTensor& bias, const OptionalTensor& rows,
                                 const OptionalTensor& cols) {
   const c10::DeviceType device = input.device().type();
-  const auto cast = [device](const at::Tensor& tensor) { return as_autocast_has_it(tensor, device); };
+  const auto cast = [device](const at::Tensor& tensor) {
+    return as_autocast_has_it(tensor, device);
+  };
   std::vector<at::Tensor> factors(blocks.size());
   std::ranges::transform(blocks, factors.begin(), cast);
   return multiply_portable(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);

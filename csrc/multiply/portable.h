@@ -13,7 +13,8 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
                                                    const at::Tensor& input, at::TensorList blocks,
                                                    const OptionalTensor& rows,
                                                    const OptionalTensor& cols,
-                                                   at::IntArrayRef wanted, const OptionalTensor& saved);
+                                                   at::IntArrayRef wanted,
+                                                   const OptionalTensor& saved);
 
 // The tensor itself outside an autocast region.
 at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device);

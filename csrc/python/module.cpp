@@ -62,7 +62,9 @@ PYBIND11_MODULE(_C, module) {
   module.def("has_byte_dot_product",
              [] { return tb::has_byte_dot_product(tb::active_instruction_set()); });
   static PyMethodDef bare_functions[] = {
-      {"multiply_eagerly", std::bit_cast<PyCFunction>(&tb::multiply_eagerly), METH_FASTCALL, nullptr}, {}};
+      {"multiply_eagerly", std::bit_cast<PyCFunction>(&tb::multiply_eagerly), METH_FASTCALL,
+       nullptr},
+      {}};
   if (PyModule_AddFunctions(module.ptr(), bare_functions) != 0) throw py::error_already_set();
 
   module.def("validate_pattern", [](const tb::Pattern& pattern) { tb::validate(pattern); });
@@ -74,6 +76,13 @@ PYBIND11_MODULE(_C, module) {
   module.def("named_order", [](const std::string& name, const tb::Architecture& chain) {
     tb::validate(chain);
     return tb::named_order(name, std::ssize(chain));
+  });
+  module.def("validate_order", [](const tb::Order& order, const tb::Architecture& chain) {
+    tb::validate_order(order, std::ssize(chain));
+  });
+  module.def("is_chainable_only_transposed", [](const tb::Architecture& chain) {
+    tb::validate(chain);
+    return tb::chainable_form(chain, "an operator").is_transposed;
   });
 
   module.def("from_factors", tb::from_factors);

@@ -55,11 +55,11 @@ struct MultiplyRounded : torch::autograd::Function<MultiplyRounded> {
     if (context->needs_input_grad(1)) gradients[1] = refuse.call(upstream.detach(), gains);
     if (context->needs_input_grad(0)) {
       const std::vector<at::Tensor> factors = restored_factors(values, scales, at::kFloat);
-      gradients[0] = multiply(upstream.to(at::kFloat), transposed(factors), {},
-                              kept["cols"].toOptional<at::Tensor>(),
-                              kept["rows"].toOptional<at::Tensor>())
-                         .mul(gains)
-                         .to(upstream.scalar_type());
+      gradients[0] =
+          multiply(upstream.to(at::kFloat), transposed(factors), {},
+                   kept["cols"].toOptional<at::Tensor>(), kept["rows"].toOptional<at::Tensor>())
+              .mul(gains)
+              .to(upstream.scalar_type());
     }
     if (kept["has_bias"].toBool() && context->needs_input_grad(2)) {
       gradients[2] = upstream.reshape_symint({-1, upstream.sym_size(-1)}).sum(0);

@@ -67,8 +67,9 @@ at::Tensor rounded_in_floats(const at::Tensor& input, at::TensorList values, at:
                              const OptionalTensor& rows, const OptionalTensor& cols) {
   rounded_operands(input, values, scales, gains, bias, rows, cols);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const at::Tensor output = multiply_portable(input.to(at::kFloat).mul(gains.detach().to(at::kFloat)),
-                                              restored_factors(values, scales, at::kFloat), {}, rows, cols);
+  const at::Tensor output =
+      multiply_portable(input.to(at::kFloat).mul(gains.detach().to(at::kFloat)),
+                        restored_factors(values, scales, at::kFloat), {}, rows, cols);
   return (bias && bias->defined() ? output.add(*bias) : output).to(input.scalar_type());
 }
 
@@ -118,7 +119,8 @@ at::Tensor multiply_rounded(const at::Tensor& input, at::TensorList values, at::
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   using c10::DispatchKey;
   library.def(
-      "multiply_rounded(Tensor input, Tensor[] values, Tensor[] scales, Tensor gains, Tensor? bias, "
+      "multiply_rounded(Tensor input, Tensor[] values, Tensor[] scales, Tensor gains, Tensor? "
+      "bias, "
       "Tensor? rows, Tensor? cols) -> Tensor",
       {at::Tag::pt2_compliant_tag});
   const auto add = [&](DispatchKey key, auto* function) {
@@ -128,9 +130,9 @@ TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   add(DispatchKey::Meta, rounded_meta);
   add(DispatchKey::CompositeExplicitAutograd, rounded_in_floats);
   add(DispatchKey::FuncTorchDynamicLayerFrontMode, rounded_autocast<true>);
-  for (const DispatchKey key : {DispatchKey::AutocastCPU, DispatchKey::AutocastCUDA,
-                                DispatchKey::AutocastMPS, DispatchKey::AutocastXPU,
-                                DispatchKey::AutocastPrivateUse1}) {
+  for (const DispatchKey key :
+       {DispatchKey::AutocastCPU, DispatchKey::AutocastCUDA, DispatchKey::AutocastMPS,
+        DispatchKey::AutocastXPU, DispatchKey::AutocastPrivateUse1}) {
     add(key, rounded_autocast<false>);
   }
 }

@@ -16,8 +16,8 @@ inline constexpr int64_t kWidestRoundedBlock = int64_t{1} << 18;
 // For each row of (..., c) floats, the greatest such sum.
 at::Tensor largest_quartet_sums(const at::Tensor& weights);
 
-// `values` are (a, d, b, c) tensors of int8 or float16. `scales` has one (a, d, b) tensor of float32
-// for each of the first kind. Returns the factors that they stand for.
+// `values` are (a, d, b, c) tensors of int8 or float16. `scales` has one (a, d, b) tensor of
+// float32 for each of the first kind. Returns the factors that they stand for.
 std::vector<at::Tensor> restored_factors(at::TensorList values, at::TensorList scales,
                                          at::ScalarType dtype);
 

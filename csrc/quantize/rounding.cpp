@@ -20,8 +20,8 @@ constexpr double kLargestGain = 256;
 
 at::Tensor or_one(const at::Tensor& sizes) { return sizes.masked_fill(sizes.le(0), 1); }
 
-// The size of each column of (a, d, rows, c), as (a, d, 1, c). Each row is rounded on a scale of its
-// own, so all count alike. The fourth power lies between a typical entry and the largest.
+// The size of each column of (a, d, rows, c), as (a, d, 1, c). Each row is rounded on a scale of
+// its own, so all count alike. The fourth power lies between a typical entry and the largest.
 at::Tensor column_sizes(const at::Tensor& blocks) {
   const at::Tensor shares = blocks.div(or_one(blocks.abs().amax(3, true))).square_();
   const at::Tensor sizes =
@@ -105,8 +105,8 @@ bool keeps_quartet_limit(const at::Tensor& values) {
 }  // namespace
 
 at::Tensor largest_quartet_sums(const at::Tensor& weights) {
-  const at::Tensor groups =
-      at::constant_pad_nd(weights, {0, (8 - (weights.size(-1) % 8)) % 8}).unflatten(-1, {-1, 2, 2, 2});
+  const at::Tensor groups = at::constant_pad_nd(weights, {0, (8 - (weights.size(-1) % 8)) % 8})
+                                .unflatten(-1, {-1, 2, 2, 2});
   const auto sums = [](const at::Tensor& positive) {
     const at::Tensor halves = positive.select(-3, 0).add(positive.select(-3, 1));
     return halves.select(-1, 0).add(halves.select(-1, 1)).flatten(-2).amax(-1);

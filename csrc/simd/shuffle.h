@@ -90,7 +90,8 @@ TORCHBUTTERFLY_INLINE void transpose(Vec<T>* vectors) {
 template <class T, int Size, class Add>
 TORCHBUTTERFLY_INLINE Vec<T> sum_runs(Vec<T> vector, const Add& add) {
   if constexpr (Size < kLanes<T>) {
-    return sum_runs<T, 2 * Size>(add(vector, shuffle<T, Exchange<T, Size, 1>>(vector, vector)), add);
+    return sum_runs<T, 2 * Size>(add(vector, shuffle<T, Exchange<T, Size, 1>>(vector, vector)),
+                                 add);
   }
   return vector;
 }

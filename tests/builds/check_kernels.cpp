@@ -6,7 +6,7 @@
 
 #include "factorize/cpu/blockwise.h"
 #include "multiply/cpu/fused.h"
-#include "simd/instruction_set.h"
+#include "simd/dot_product.h"
 #include "support/parallel.h"
 
 namespace torchbutterfly {
@@ -81,13 +81,13 @@ bool multiply_agrees(const Architecture& patterns, int64_t rows, bool is_complex
               [&](auto w, auto y, auto x) { values[f][y] += weights[f][w] * values[f + 1][x]; });
   }
 
-  cpu::Chain chain{patterns, {}, cpu::Storage::native, is_complex, {}, {}};
+  cpu::Chain chain{patterns, {}, is_complex, {}, {}};
   std::vector<std::vector<T>> factors(depth);
   std::vector<std::vector<T>> found(depth);
   cpu::Gradients<T> gradients{};
   for (size_t f = 0; f < depth; ++f) {
     found[f] = factors[f] = stored<T>(weights[f], is_complex);
-    chain.weights.push_back(factors[f].data());
+    chain.factors.push_back({factors[f].data(), cpu::Storage::native});
     gradients.weights.push_back(found[f].data());
   }
   const auto rows_of = [rows](std::vector<T>& numbers) {
@@ -116,6 +116,28 @@ bool multiply_agrees(const Architecture& patterns, int64_t rows, bool is_complex
     flowing = next;
   }
   return is_right && agree(downstream, stored<T>(flowing, is_complex));
+}
+
+// Each block's inputs reach from 0 to 255, so rounding keeps them, and every sum must be exact.
+bool integers_agree(const Pattern& p, int64_t rows, bool is_extreme) {
+  std::vector<int8_t> weights(p.num_params());
+  for (int8_t& weight : weights) weight = static_cast<int8_t>(is_extreme ? -32 : between(-32, 32));
+  std::vector<float> input(rows * p.cols());
+  for (int64_t i = 0; i < std::ssize(input); ++i) {
+    const int64_t k = i / p.d % p.c;
+    input[i] = k == 0 ? 0 : static_cast<float>(k == 1 || is_extreme ? 255 : between(0, 255));
+  }
+  std::vector<float> expected(rows * p.rows());
+  each_term(p, rows, [&](auto w, auto y, auto x) {
+    expected[y] += static_cast<float>(weights[w]) * input[x];
+  });
+  const std::vector<float> scales(p.rows(), 1);
+  std::vector<float> output(expected.size());
+  cpu::forward(kernels_for<cpu::Kernels<float>, InstructionSet::baseline>(),
+               {{p}, {{weights.data(), cpu::Storage::int8, scales.data()}}, false, {}, {}},
+               {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
+               {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
+  return output == expected;
 }
 
 // Blocks of rank 2 must come back from a truncation to that rank.
@@ -168,13 +190,16 @@ int main() try {
     const bool is_complex = between(0, 3) == 0;
     if (!multiply_agrees<float>(chain, rows, is_complex) ||
         !multiply_agrees<double>(chain, rows, is_complex) ||
+        !integers_agree({between(1, 3), between(1, 30), between(2, 200), between(1, 3)}, rows,
+                        trial % 7 == 0) ||
         !truncation_agrees(between(1, 16), between(3, 20), between(20, 50))) {
       std::printf("trial %d is wrong\n", trial);
       return 1;
     }
   }
   const int64_t lanes = kernels_for<cpu::Kernels<float>, InstructionSet::baseline>().tile.lanes;
-  std::printf("right on %d lanes\n", static_cast<int>(lanes));
+  std::printf("right on %d lanes%s\n", static_cast<int>(lanes),
+              has_byte_dot_product(InstructionSet::baseline) ? ", with a dot product" : "");
   return 0;
 } catch (const std::exception& error) {
   std::puts(error.what());

@@ -33,15 +33,15 @@ at::ScalarType checked(std::optional<at::ScalarType> given) {
 at::Tensor empty(at::IntArrayRef sizes, std::optional<at::ScalarType> dtype,
                  std::optional<at::Layout> /*layout*/, std::optional<at::Device> /*device*/,
                  std::optional<bool> /*pinned*/, std::optional<at::MemoryFormat> format) {
-  return at::detail::empty_generic(sizes, &allocator, c10::DispatchKeySet(kKey),
-                                   checked(dtype), format);
+  return at::detail::empty_generic(sizes, &allocator, c10::DispatchKeySet(kKey), checked(dtype),
+                                   format);
 }
 
 at::Tensor empty_strided(at::IntArrayRef sizes, at::IntArrayRef strides,
                          std::optional<at::ScalarType> dtype, std::optional<at::Layout> /*layout*/,
                          std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/) {
-  return at::detail::empty_strided_generic(
-      sizes, strides, &allocator, c10::DispatchKeySet(kKey), checked(dtype));
+  return at::detail::empty_strided_generic(sizes, strides, &allocator, c10::DispatchKeySet(kKey),
+                                           checked(dtype));
 }
 
 at::Tensor memory_of(const at::Tensor& tensor) {

@@ -10,7 +10,11 @@ from helpers import ROOT, python, run, tool
 
 import torchbutterfly as tb
 
-KERNEL_TESTS = "tests/test_multiply.py", "tests/test_truncated_svd.py::test_small_blocks"
+KERNEL_TESTS = (
+    "tests/test_multiply.py",
+    "tests/test_integer_multiply.py",
+    "tests/test_truncated_svd.py::test_small_blocks",
+)
 LEVELS = {"baseline": "default", "avx2": "avx2", "avx512": "avx512"}
 ACTIVE = tb.build_info()["instruction_set"]
 SHOW_LEVEL = "import torchbutterfly as tb; print(tb.build_info()['instruction_set'])"
@@ -28,7 +32,7 @@ def test_the_lower_levels_of_this_processor(level):
 
 def build_check(compiler, program, *flags):
     parts = "architecture/architecture architecture/pattern support/memory support/interrupt"
-    parts += " factorize/cpu/kernels factorize/cpu/truncate"
+    parts += " factorize/cpu/kernels factorize/cpu/truncate simd/dot_product"
     sources = [ROOT / "csrc" / f"{part}.cpp" for part in parts.split()]
     sources += [
         *(ROOT / "csrc/multiply/cpu").glob("*.cpp"),
@@ -55,7 +59,9 @@ def test_sixteen_lanes_on_the_portable_vector(tmp_path):
 
 def test_neon_under_qemu(tmp_path):
     program = build_check("aarch64-linux-gnu-g++", tmp_path / "check", "-static")
-    assert run(tool("qemu-aarch64"), program).stdout == "right on 4 lanes\n"
+    for processor, ending in (("cortex-a53", ""), ("cortex-a76", ", with a dot product")):
+        done = run(tool("qemu-aarch64"), "-cpu", processor, program)
+        assert done.stdout == f"right on 4 lanes{ending}\n"
 
 
 WITHOUT_AVX = """
@@ -97,5 +103,7 @@ def test_under_the_sanitizers(tmp_path):
         f"assert tb.__file__.startswith({str(package)!r}); sys.exit(pytest.main(sys.argv[1:]))"
     )
     tests = [ROOT / test for test in KERNEL_TESTS]
-    done = python(code, "-xs", "-k", "not large_chains", *tests, cwd=tmp_path, **variables)
+    done = python(
+        code, "-xs", "-k", "not large_chains and not opcheck", *tests, cwd=tmp_path, **variables
+    )
     assert " passed" in done.stdout

@@ -12,7 +12,7 @@ import torch
 from torchbutterfly._architecture import Architecture
 from torchbutterfly._certificate import certify
 from torchbutterfly._cli.output import check_target, tell
-from torchbutterfly._factorize import factorize
+from torchbutterfly._factorize import factorize, find_permutations
 from torchbutterfly._files import reading
 from torchbutterfly._files.saving import save
 from torchbutterfly._layers.base import default_architecture
@@ -44,6 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="left_to_right (the default), right_to_left, balanced, or split points such as 2,1,3",
     )
     add("--refine", metavar="N", type=int, default=0, help="sweeps of refinement (%(default)s)")
+    add(
+        "--find-permutations",
+        action="store_true",
+        help="search for the orders of the rows and columns that fit best",
+    )
     add("--tensor", metavar="NAME", help="which one, if MATRIX holds several")
     add("--force", action="store_true", help="overwrite OUT")
 
@@ -133,8 +138,14 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     architecture = _architecture(arguments, m, n)
     order = arguments.order.replace("-", "_")
     order = order if order[:1].isalpha() else _numbers(order, "--order", "2,1,3")
+    rows = cols = None
+    if arguments.find_permutations:
+        tell("searching for the orders of the rows and columns")
+        rows, cols = find_permutations(matrix, architecture)
     tell(f"factorizing a {m} x {n} matrix as {describe(architecture)}")
-    result = factorize(matrix, architecture, order=order, refine=arguments.refine)
+    result = factorize(
+        matrix, architecture, order=order, refine=arguments.refine, rows=rows, cols=cols
+    )
     tell("certifying")
     certificate = certify(matrix, result, order=order)
     save(ButterflyLinear.from_matrix(result), arguments.out)

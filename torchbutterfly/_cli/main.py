@@ -5,10 +5,11 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torchbutterfly
 from torchbutterfly._cli import compare, compress, factorize, inspect
+from torchbutterfly._progress import can_draw_bars
 from torchbutterfly._text import printable
 
 _MISTAKES = (OSError, ValueError, TypeError, RuntimeError, ImportError, MemoryError)
@@ -30,12 +31,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextlib.contextmanager
+def _without_bars_in_a_log() -> Iterator[None]:
+    """Hugging Face's libraries read this when they are imported."""
+    name = "HF_HUB_DISABLE_PROGRESS_BARS"
+    is_ours = name not in os.environ and not can_draw_bars()
+    if is_ours:
+        os.environ[name] = "1"
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ[name]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 for a failure and 130 for Ctrl-C. Wrong usage exits with 2."""
     arguments = _parser().parse_args(argv)
     try:
         # Only the result goes to stdout, whatever other libraries print.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), _without_bars_in_a_log():
             text, record = arguments.run(arguments)
         text = json.dumps(record, indent=2) if arguments.json else text
         encoding = sys.stdout.encoding or "utf-8"

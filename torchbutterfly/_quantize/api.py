@@ -99,7 +99,7 @@ def quantize(
         warning = None
         if found is not None and found.agreement < POOR_AGREEMENT:
             warning = (
-                f"the quantized model's agreement with the float one is only {found.agreement:.2f}. "
+                f"the quantized model's agreement with the float one is {found.agreement:.2f}. "
                 "Start again, and exclude the layers whose weighted error is largest"
             )
             warnings.warn(warning, stacklevel=2)
@@ -111,7 +111,7 @@ def quantize(
 
 
 def split(calibration: Iterable[Any], subject: Subject) -> tuple[dataset.Splits, list[Any]]:
-    """As `compress` does, so both keep the same samples for a verdict. And the batches to sample."""
+    """As `compress` does, so both keep the same samples for a verdict. And those to sample."""
     batches = dataset.read_batches(calibration)
     may_cut = dataset.can_be_cut(batches[0], subject.run)
     splits = dataset.Splits.of(batches, may_cut, has_choice=False)

@@ -18,7 +18,8 @@ struct SumsLayout {
 template <class T>
 class Backward {
  public:
-  Backward(const Kernels<T>& kernels, const Chain& chain, const Gradients<T>& gradients, const T* saved)
+  Backward(const Kernels<T>& kernels, const Chain& chain, const Gradients<T>& gradients,
+           const T* saved)
       : kernels_(kernels),
         chain_(chain),
         gradients_(gradients),
@@ -106,7 +107,6 @@ class Backward {
 
   // Longer panels touch the sums less often; shorter ones keep a deep chain's activations cached.
   int64_t panel_tiles() const {
-    if (const char* forced = getenv("PT")) return atoi(forced);
     const int64_t activations = kept_offsets_.back() + (adjoint_.ends().slots * width_);
     return std::clamp<int64_t>(num_params(chain_.patterns) / activations, 2, kMostPanelTiles);
   }
@@ -153,7 +153,8 @@ class Backward {
     const Scratch<T> flowing(2 * tiles * stride);
     const Scratch<T> pack(pack_size_);
 
-    if (saved_ != nullptr ? wanted(depth_ - 1) : any_factor_wanted()) forward_.load_tiles(kernels_, input, kept.data(), kept_stride);
+    if (saved_ != nullptr ? wanted(depth_ - 1) : any_factor_wanted())
+      forward_.load_tiles(kernels_, input, kept.data(), kept_stride);
     for (size_t stage = 0; stage < recomputed_; ++stage) {
       forward_.apply_to_tiles(kernels_, stage, forward_.whole(stage), rows,
                               kept.data() + kept_offsets_[stage], kept_stride,
@@ -164,15 +165,15 @@ class Backward {
     T* to = from + (tiles * stride);
     adjoint_.load_tiles(kernels_, grad_output, from, stride);
     if (gradients_.bias != nullptr) {
-      kernels_.gradient.bias({from, stride, 0, 0}, adjoint_.ends().entry.data(), grad_output.features, rows,
-                             fresh, sums + bias_offset_);
+      kernels_.gradient.bias({from, stride, 0, 0}, adjoint_.ends().entry.data(),
+                             grad_output.features, rows, fresh, sums + bias_offset_);
     }
     for (size_t factor = 0; factor < depth_; ++factor) {
       if (wanted(factor)) {
         const Stage& stage = stage_of(factor);
         kernels_.gradient.weights({from, stride, adjoint_.pass(factor).pitch, stage.b},
-                                  inputs_of(depth_ - 1 - factor, kept.data(), first_row), stage.blocks, rows,
-                                  fresh, sums_[factor].row_length, pack.data(),
+                                  inputs_of(depth_ - 1 - factor, kept.data(), first_row),
+                                  stage.blocks, rows, fresh, sums_[factor].row_length, pack.data(),
                                   sums + sums_[factor].offset);
       }
       if (factor == propagated_) return;

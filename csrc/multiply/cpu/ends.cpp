@@ -79,13 +79,14 @@ std::shared_ptr<const Ends> ends_for(std::shared_ptr<const Plan> plan, Map rows,
   const Map inputs = is_adjoint ? rows : cols;
   const Map outputs = is_adjoint ? cols : rows;
   const auto address = [](const void* data) { return reinterpret_cast<uintptr_t>(data); };
-  const uint64_t hash = mixed(mixed(address(plan.get()), address(rows.data())), address(cols.data()));
-  return cached<Ends>(
-      (2 * hash) + (is_adjoint ? 1 : 0),
-      [&](const Ends& ends) {
-        return ends.plan == plan && is_same(ends.inputs, inputs) && is_same(ends.outputs, outputs);
-      },
-      [&] { return make_ends(plan, inputs, outputs, is_adjoint); });
+  const uint64_t hash =
+      mixed(mixed(address(plan.get()), address(rows.data())), address(cols.data()));
+  return cached<Ends>((2 * hash) + (is_adjoint ? 1 : 0),
+                      [&](const Ends& ends) {
+                        return ends.plan == plan && is_same(ends.inputs, inputs) &&
+                               is_same(ends.outputs, outputs);
+                      },
+                      [&] { return make_ends(plan, inputs, outputs, is_adjoint); });
 }
 
 }  // namespace torchbutterfly::cpu

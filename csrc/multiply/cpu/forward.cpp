@@ -132,7 +132,8 @@ struct Call {
     T* result = saved == nullptr ? run_stages(program, rows, stride, from, from + buffer)
                                  : run_saving(program, first, rows, stride, from, from + buffer);
     program.clear_zero_slot(result, ceil_div(rows, width), stride, width);
-    const int64_t parts = std::clamp<int64_t>(rows * output.features / thresholds().cycles_per_task, 1, team);
+    const int64_t parts =
+        std::clamp<int64_t>(rows * output.features / thresholds().cycles_per_task, 1, team);
     share(parts, [&](int64_t index) {
       const Share lines(ceil_div(output.features, width), index, parts);
       const int64_t feature = lines.begin * width;
@@ -213,7 +214,9 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   const bool may_pair = saved == nullptr && chain.gains == nullptr;
   std::optional<Program<T>> tiled;
   std::optional<Program<T>> loose;
-  if (any_tiled) tiled.emplace(chain, weights, Direction::forward, may_pair ? Layout::paired_tiles : Layout::tiles);
+  if (any_tiled)
+    tiled.emplace(chain, weights, Direction::forward,
+                  may_pair ? Layout::paired_tiles : Layout::tiles);
   if (std::ranges::any_of(queues, &Queue::loose)) {
     loose.emplace(chain, weights, Direction::forward, Layout::rows);
   }
@@ -221,9 +224,12 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   const bool widen_bias = bias != nullptr && output.storage != Storage::native;
   const Scratch<T> wide_bias(widen_bias ? output.features : 0);
   if (widen_bias) kernels.pack.widen(bias, output.storage, 0, output.features, wide_bias.data());
-  const Call<T> call{kernels, input, output,
+  const Call<T> call{kernels,
+                     input,
+                     output,
                      widen_bias ? wide_bias.data() : static_cast<const T*>(bias),
-                     as_team ? by_stage : 1, saved};
+                     as_team ? by_stage : 1,
+                     saved};
 
   call.share(workers, [&](int64_t worker) {
     const Queue& own = queues[worker];
@@ -234,7 +240,9 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   });
 }
 
-template void forward(const Kernels<float>&, const Chain&, const Rows&, const void*, const Rows&, float*);
-template void forward(const Kernels<double>&, const Chain&, const Rows&, const void*, const Rows&, double*);
+template void forward(const Kernels<float>&, const Chain&, const Rows&, const void*, const Rows&,
+                      float*);
+template void forward(const Kernels<double>&, const Chain&, const Rows&, const void*, const Rows&,
+                      double*);
 
 }  // namespace torchbutterfly::cpu

@@ -113,7 +113,8 @@ TORCHBUTTERFLY_INLINE void apply_integer_strip(const Pass& pass, int64_t row, co
     for (int j = 0; j < Height; ++j) {
       const Ints eight[2] = {repeat_four(weights + (j * c)), repeat_four(weights + (j * c) + 4)};
       TORCHBUTTERFLY_UNROLL
-      for (int v = 0; v < Width; ++v) sums[j][v] = Products::add_eight(sums[j][v], inputs[v], eight);
+      for (int v = 0; v < Width; ++v)
+        sums[j][v] = Products::add_eight(sums[j][v], inputs[v], eight);
     }
   }
   TORCHBUTTERFLY_UNROLL

@@ -66,7 +66,8 @@ void apply_integers_by_dots(const Pass pass, const Part part, const float* input
   auto* bytes = static_cast<uint8_t*>(work);
   auto* spare = reinterpret_cast<int8_t*>(bytes + (2 * length));
   for (int64_t k = 0; k < length && !HasSums; ++k) bytes[length + k] = k < pass.c ? 1 : 0;
-  const auto write = [&]<int Outputs>(int64_t row, const Levels& levels) TORCHBUTTERFLY_LAMBDA_INLINE {
+  const auto write = [&]<int Outputs>(int64_t row,
+                                      const Levels& levels) TORCHBUTTERFLY_LAMBDA_INLINE {
     Ints totals[2];
     dot_integers<InOne, HasSums ? 1 : 2>(readable(pass, row, Outputs, length - pass.c, spare),
                                          Outputs == 4 ? pass.c : 0, bytes, length, totals);
@@ -93,9 +94,9 @@ void apply_integers_by_dots(const Pass pass, const Part part, const float* input
 inline void apply_integers_to_row(const Pass& pass, const Part& part, const float* input,
                                   void* work, float* output) {
   with_byte_products([&]<bool InOne>() {
-    (pass.factor.sums != nullptr ? apply_integers_by_dots<InOne, true>
-                                 : apply_integers_by_dots<InOne, false>)(pass, part, input, work,
-                                                                         output);
+    (pass.factor.sums != nullptr
+         ? apply_integers_by_dots<InOne, true>
+         : apply_integers_by_dots<InOne, false>)(pass, part, input, work, output);
   });
 }
 

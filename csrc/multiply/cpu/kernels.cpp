@@ -16,7 +16,8 @@ namespace {
 template <class T>
 constexpr IntegerKernels<T> kIntegerKernels{};
 template <>
-constexpr IntegerKernels<float> kIntegerKernels<float>{apply_integers_to_tile, apply_integers_to_row, sum_integer_rows<float>};
+constexpr IntegerKernels<float> kIntegerKernels<float>{
+    apply_integers_to_tile, apply_integers_to_row, sum_integer_rows<float>};
 
 template <class T>
 constexpr Kernels<T> kKernels{

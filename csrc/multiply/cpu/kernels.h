@@ -89,8 +89,8 @@ struct RowKernels {
 // For 8-bit weights; null where T is double. `work` has room for integer_work_size(c) floats.
 template <class T>
 struct IntegerKernels {
-  void (*apply_to_tile)(const Pass& pass, const Part& part, int64_t rows, const T* input, void* work,
-                        T* output);
+  void (*apply_to_tile)(const Pass& pass, const Part& part, int64_t rows, const T* input,
+                        void* work, T* output);
   void (*apply_to_row)(const Pass& pass, const Part& part, const T* input, void* work, T* output);
   // Of the rows from `first` up to `end`.
   void (*sum_rows)(const int8_t* weights, int64_t c, int64_t first, int64_t end, T* sums);

@@ -44,7 +44,8 @@ Program<T>::Program(const Chain& chain, const Weights<T>& weights, Direction dir
 template <class T>
 int64_t Program<T>::saved_offset(size_t stage) const {
   int64_t slots = 0;
-  for (size_t earlier = 1; earlier < stage; ++earlier) slots += plan().stages[earlier].input_slots();
+  for (size_t earlier = 1; earlier < stage; ++earlier)
+    slots += plan().stages[earlier].input_slots();
   return slots;
 }
 
@@ -92,8 +93,8 @@ void Program<T>::load_tiles(const Kernels<T>& kernels, const Rows& source, T* ti
   const int64_t width = 2 * kernels.tile.lanes;
   for (int64_t row = 0; row < source.count; row += width, tiles += stride) {
     for (const int32_t slot : ends_->unfed) std::fill_n(tiles + (slot * width), width, T{0});
-    kernels.tile.load(slice_rows<T>(source, row, std::min(width, source.count - row)), ends_->entry.data(), gains_,
-                      tiles);
+    kernels.tile.load(slice_rows<T>(source, row, std::min(width, source.count - row)),
+                      ends_->entry.data(), gains_, tiles);
   }
 }
 
@@ -127,12 +128,14 @@ void Program<T>::apply_to_tiles(const Kernels<T>& kernels, size_t stage, const P
     native.first_row = (piece.block_begin * pass.b) + piece.output_begin;
     const int64_t end = (((piece.block_end - 1) * pass.b) + piece.output_end) * pass.c;
     const Scratch<T> wide(end - (native.first_row * pass.c));
-    kernels.pack.widen(pass.factor.values, pass.factor.storage, native.first_row * pass.c, end, wide.data());
+    kernels.pack.widen(pass.factor.values, pass.factor.storage, native.first_row * pass.c, end,
+                       wide.data());
     native.factor.values = wide.data();
     apply(native, piece);
   };
   const int64_t outputs = part.output_end - part.output_begin;
-  const int64_t piece_outputs = round_up(ceil_div(thresholds().piece_bytes, pass.c * sizeof(T)), 12);
+  const int64_t piece_outputs =
+      round_up(ceil_div(thresholds().piece_bytes, pass.c * sizeof(T)), 12);
   const int64_t piece_blocks = outputs < pass.b ? 1 : std::max<int64_t>(1, piece_outputs / outputs);
   const int64_t cuts = std::max<int64_t>(1, outputs / piece_outputs);
   for (int64_t block = part.block_begin; block < part.block_end; block += piece_blocks) {
@@ -158,7 +161,8 @@ void Program<T>::store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t 
                              bool streaming) const {
   const int64_t width = 2 * kernels.tile.lanes;
   for (int64_t row = 0; row < target.count; row += width, tiles += stride) {
-    kernels.tile.store(tiles, ends_->exit.data() + feature, bias != nullptr ? bias + feature : nullptr,
+    kernels.tile.store(tiles, ends_->exit.data() + feature,
+                       bias != nullptr ? bias + feature : nullptr,
                        slice_rows<T>(target, row, std::min(width, target.count - row)), streaming);
   }
 }

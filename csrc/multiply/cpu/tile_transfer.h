@@ -30,15 +30,18 @@ int64_t load_squares(const Stored* source, int64_t stride, int64_t rows, int64_t
 }
 
 template <class T, class Stored>
-void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots, const T* gains, T* tile) {
+void load_vector_of_rows(const Rows source, int64_t first, const int32_t* slots, const T* gains,
+                         T* tile) {
   const int64_t rows = lesser(kLanes<T>, source.count - first);
   const int64_t stride = source.row_stride;
   const Stored* data = static_cast<const Stored*>(source.data) + (first * stride);
   const bool full = rows == kLanes<T>;
   int64_t f = 0;
   if (source.feature_stride == 1) {
-    f = full ? load_squares<T, Stored, true>(data, stride, rows, source.features, slots, gains, tile)
-             : load_squares<T, Stored, false>(data, stride, rows, source.features, slots, gains, tile);
+    f = full
+            ? load_squares<T, Stored, true>(data, stride, rows, source.features, slots, gains, tile)
+            : load_squares<T, Stored, false>(data, stride, rows, source.features, slots, gains,
+                                             tile);
   }
   for (; f < source.features; ++f) {
     const Stored* column = data + (f * source.feature_stride);
@@ -142,7 +145,7 @@ void store_columns(const T* tile, const int32_t* slots, const T* bias, const Row
     const T* slot = tile + (slots[f] * kSlot<T>);
     const T shift = bias != nullptr ? bias[f] : T{0};
     Stored* column = static_cast<Stored*>(target.data) + (f * target.feature_stride);
-    __builtin_prefetch(column + (2 * kSlot<T>) - 1, 1, 2);
+    __builtin_prefetch(column + (2 * kSlot<T>)-1, 1, 2);
     int64_t r = 0;
     for (; r + kLanes<T> <= target.count; r += kLanes<T>) {
       store_narrowed<T>(Vec<T>::loadu(slot + r) + Vec<T>(shift), column + r);

@@ -1,0 +1,188 @@
+"""Models with 8-bit factors: making, storing, exporting, and what they refuse."""
+
+import copy
+import json
+
+import pytest
+import torch
+import transformers as hf
+from helpers import ROOT, converted, mlp, state_of
+from reference import relative
+from safetensors.torch import save_file
+from torch import nn
+from torch.testing import assert_close
+
+import torchbutterfly as tb
+
+X = torch.randn(20, 96, generator=torch.Generator().manual_seed(0))
+
+
+def dense_model():
+    return mlp(96, 256, 128).eval()
+
+
+@pytest.fixture
+def model():
+    """A chain with a float factor in its middle, and a dense layer."""
+    model = dense_model()
+    model[0] = tb.ButterflyLinear(
+        96, 256, architecture=tb.Architecture.shared_bases(256, 96, (2, 2), 40)
+    )
+    tb.quantize(model)
+    return model.eval()
+
+
+def test_the_verdict_is_true_and_the_file_a_quarter(tmp_path):
+    model = mlp(256, 512, 256).eval()
+    dense, batches = copy.deepcopy(model), list(torch.randn(400, 256).split(20))
+    report = tb.quantize(model, calibration=batches)
+    assert converted(model) == [layer.name for layer in report.layers] == ["0", "2"]
+    x = torch.randn(200, 256)
+    assert 0.001 < report.output_error < 0.04
+    assert report.output_error == pytest.approx(relative(model(x), dense(x)), rel=0.2)
+    assert report.speedup > 0
+    assert "the float model" in str(report)
+    for name, one in (("small", model), ("dense", dense)):
+        tb.save(one, tmp_path / name)
+    assert (tmp_path / "small").stat().st_size < 0.27 * (tmp_path / "dense").stat().st_size
+
+
+def test_what_stays_in_float(model):
+    assert [model[0].get_buffer(f"factor_{i}").dtype for i in range(3)] == [
+        torch.int8,
+        torch.half,
+        torch.int8,
+    ]
+    assert tb.quantize(model).skipped["0"] == "it is quantized already"
+    report = tb.quantize(
+        nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 64), nn.Linear(64, 64)), exclude="2"
+    )
+    assert report.layers == ()
+    assert "too small" in report.skipped["0"]
+    assert report.agreement is None
+
+    # Its output is a small difference of large, nearly equal inputs.
+    delicate = nn.Sequential(nn.Linear(128, 64, bias=False))
+    delicate[0].weight.data[:, 64:] = -delicate[0].weight.data[:, :64]
+    rows = torch.randn(200, 64).repeat(1, 2) + 1e-3 * torch.randn(200, 128)
+    assert "rounding would" in tb.quantize(delicate, calibration=list(rows.split(20))).skipped["0"]
+
+
+def test_a_failure_changes_nothing():
+    model = dense_model()
+    before = state_of(model)
+    with pytest.raises(ValueError, match=r"NaN|finite"):
+        tb.quantize(model, calibration=[X, X * torch.nan, X, X])
+    assert state_of(model) == before
+
+
+@pytest.mark.parametrize("dtype", [torch.float, torch.bfloat16, torch.half, torch.double])
+def test_other_dtypes_and_files(model, dtype, tmp_path):
+    expected = model(X)
+    model.to(dtype)
+    assert relative(model(X.to(dtype)), expected) < 0.04
+    tb.save(model, tmp_path / "file")
+    fresh = tb.load(dense_model().to(dtype), tmp_path / "file")
+    assert torch.equal(fresh(X.to(dtype)), model(X.to(dtype)))
+    twin = copy.deepcopy(model)
+    twin.load_state_dict(model.state_dict())
+    assert torch.equal(twin(X.to(dtype)), model(X.to(dtype)))
+
+
+def test_format_3_still_opens():
+    model = tb.load(mlp(32, 24), ROOT / "tests" / "data" / "format_3.safetensors")
+    expected = json.loads((ROOT / "tests" / "data" / "format_3.json").read_text())
+    assert model[0].factor_0.dtype == torch.int8
+    assert_close(model(torch.arange(32.0).sin()), torch.tensor(expected["output"]))
+
+
+@pytest.mark.parametrize("values", [torch.tensor(127, dtype=torch.int8), torch.tensor(1.5)])
+def test_factors_that_the_kernel_cannot_take_are_refused(model, values, tmp_path):
+    from safetensors import safe_open
+
+    state = model.state_dict()
+    state["2.factor_0"] = values.expand(1, 1, 128, 256).contiguous()
+    with pytest.raises((TypeError, ValueError), match="factor_0"):
+        model.load_state_dict(state)
+    tb.save(model, tmp_path / "good")
+    with safe_open(tmp_path / "good", "pt") as file:
+        save_file(state, tmp_path / "bad", file.metadata())
+    fresh = dense_model()
+    with pytest.raises((TypeError, ValueError), match="factor_0"):
+        tb.load(fresh, tmp_path / "bad")
+    assert converted(fresh) == []
+
+
+@pytest.mark.parametrize("dtype", [torch.float, torch.bfloat16])
+def test_from_pretrained(tmp_path, dtype):
+    config = hf.ViTConfig(
+        hidden_size=64,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        intermediate_size=128,
+        image_size=16,
+        patch_size=4,
+    )
+    model, x = hf.ViTForImageClassification(config).eval(), torch.randn(3, 3, 16, 16)
+    tb.compress(model, 0.7)
+    names = [layer.name for layer in tb.quantize(model).layers]
+    model.save_pretrained(tmp_path)
+    for opener in (tb.from_pretrained, hf.AutoModelForImageClassification.from_pretrained):
+        fresh = opener(tmp_path, dtype=dtype)
+        assert names
+        for name in names:
+            for key, values in model.get_submodule(name).named_buffers():
+                assert_close(fresh.get_buffer(f"{name}.{key}"), values, rtol=0, atol=0)
+        error = relative(fresh(x.to(dtype)).logits, model(x).logits)
+        assert error == 0 if dtype == torch.float else error < 0.1
+
+
+def test_a_factors_gradient_is_an_error_and_decompress_the_remedy(model):
+    with pytest.raises(RuntimeError, match="decompress"):
+        model(X).sum().backward()
+    with pytest.raises(RuntimeError, match="decompress"):
+        tb.distill(model, dense_model(), [X] * 4)
+    expected, dense = model(X), tb.decompress(copy.deepcopy(model))
+    assert relative(dense(X), expected) < 0.02
+    gradients = []
+    for one in (model.requires_grad_(False), dense):
+        x = X.clone().requires_grad_()
+        gradients += torch.autograd.grad(one(x).sum(), x)
+    assert relative(*gradients) < 0.02
+
+
+@torch.no_grad()
+def test_compile_export_and_trace(model):
+    batch = {0: torch.export.Dim("batch")}
+    exported = torch.export.export(model, (X,), dynamic_shapes=(batch,))
+    assert "multiply_rounded" in exported.graph_module.code
+    for form in (
+        torch.compile(model, fullgraph=True),
+        exported.module(),
+        torch.jit.trace(model, X),
+    ):
+        assert relative(form(X[:7]), model(X[:7])) < 1e-3
+    with torch.autocast("cpu", torch.bfloat16):
+        assert model(X).dtype == torch.bfloat16
+
+
+def test_onnx_keeps_the_bytes(model, tmp_path):
+    import onnx
+    import onnxruntime
+
+    path = tmp_path / "model.onnx"
+    torch.onnx.export(model, (X,), path, input_names=["x"], external_data=False)
+    largest = max(onnx.load(path).graph.initializer, key=lambda x: len(x.raw_data))
+    assert (largest.data_type, len(largest.raw_data)) == (onnx.TensorProto.INT8, 128 * 256)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    assert relative(torch.from_numpy(session.run(None, {"x": X.numpy()})[0]), model(X)) < 0.02
+
+
+@pytest.mark.parametrize("kernel", [1, 2])
+def test_convolutions(kernel):
+    model, x = nn.Sequential(nn.Conv2d(48, 64, kernel, kernel)), torch.randn(2, 48, 6, 6)
+    expected = model(x)
+    tb.quantize(model)
+    assert converted(model) == ["0"]
+    for images in (x, x.contiguous(memory_format=torch.channels_last)):
+        assert relative(model(images), expected) < 0.03
