@@ -10,7 +10,13 @@ OTHER_NATIVE := $(wildcard tests/builds/*.cpp examples/cpp/*.cpp)
 .PHONY: demo test lint test-builds test-second
 
 demo: .venv/built
+ifdef PHOTOS
+	mkdir -p build
+	$(BIN)/torchbutterfly compress google/vit-base-patch16-224 build/small-vit --force \
+		--keep 0.5 --calibration "$$PHOTOS"
+else
 	$(BIN)/python examples/compress_vit.py
+endif
 
 test: .venv/for-tests
 	$(BIN)/pytest
@@ -25,7 +31,8 @@ lint: .venv/for-tests
 		-isystem "$$($(BIN)/python -c 'import sysconfig as s; print(s.get_path("include"))')" \
 		-isystem $(BIN)/../lib/python3*/site-packages/torch/include
 
-# Other instruction sets, sanitizers and ways to install. It needs qemu and a cross compiler.
+# Other instruction sets and devices, sanitizers, the oldest dependencies and ways to install.
+# It needs qemu and a cross compiler.
 test-builds: .venv/for-tests
 	$(BIN)/pytest tests/builds
 
@@ -34,8 +41,9 @@ test-builds: .venv/for-tests
 test-second:
 	test -x $(SECOND)/python || $(PYTHON) -m venv .venv-second
 	$(SECOND)/pip install -q torch==2.14.1 torchvision==0.29.1
-	$(SECOND)/pip install -q -U transformers timm peft 'torch-structured==1.3.*' hypothesis pytest
-	PATH="$(SECOND):$(subst $(BIN):,,$(PATH))" $(SECOND)/pip install -q "git+file://$(CURDIR)"
+	$(SECOND)/pip install -q -U pip transformers timm peft 'torch-structured==1.3.*' hypothesis pytest
+	PATH="$(SECOND):$(subst $(BIN):,,$(PATH))" $(SECOND)/pip install -q \
+		--use-feature=venv-isolation "git+file://$(CURDIR)"
 	$(SECOND)/python -I -c 'import torchbutterfly as t; assert "2.14" in t.build_info()["torch"]'
 	$(SECOND)/pytest tests/second_environment \
 		$(foreach part,transformers attention operators layers weighted,tests/test_$(part).py)

@@ -36,12 +36,26 @@ class Torch(NamedTuple):
         return int(major), int(minor)
 
 
+def calling_python() -> str | None:
+    """If this is a virtual environment that pip made for the build: the Python that runs pip."""
+    if not Path(sys.prefix).name.startswith("pip-build-env-"):
+        return None
+    settings = Path(sys.prefix, "pyvenv.cfg").read_text(encoding="utf-8")
+    maker = re.search(r"^command = (.*?) -m venv", settings, re.MULTILINE)  # from Python 3.11 on
+    if maker is None or not Path(maker[1]).is_file():
+        sys.exit(
+            "This build is isolated, and cannot find the PyTorch that you have. Type\n"
+            "    pip install torch setuptools cmake ninja\n"
+            "and then repeat your command with --no-build-isolation."
+        )
+    return maker[1]
+
+
 def find_torch() -> Torch | None:
     """The user's PyTorch if there is one, else the build environment's."""
-    # pip isolates a build through environment variables; -E looks past them.
-    for flags in (["-E"], []):
-        command = [sys.executable, *flags, "-c", PROBE]
-        probe = subprocess.run(command, capture_output=True, text=True, check=False)
+    # pip's other ways to isolate a build go through environment variables; -E looks past them.
+    for python in ([calling_python() or sys.executable, "-E"], [sys.executable]):
+        probe = subprocess.run([*python, "-c", PROBE], capture_output=True, text=True, check=False)
         if probe.returncode == 0:
             return Torch(*json.loads(probe.stdout.splitlines()[-1]))
     return None

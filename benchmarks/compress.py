@@ -18,7 +18,7 @@ from typing import Any
 
 import tasks
 import torch
-from timing import publish_row, run_sections
+from timing import DOCS, publish_row, run_sections
 from torch import Tensor, nn
 
 import torchbutterfly as tb
@@ -26,6 +26,13 @@ import torchbutterfly as tb
 HEADER = ["model", "keep", "dense", "whitened SVD", "compress", "speed-up", "time", "passes"]
 # Takes the share to keep. Returns the compressed model, and its report as a dict.
 Compressor = Callable[[float], tuple[nn.Module, dict[str, Any]]]
+
+
+def kept_file(name: str, keep: float) -> Path:
+    """Where a compressed model waits for whole_models.py."""
+    folder = DOCS.parent / "build" / "benchmarks"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / f"{name.replace('/', '-')}-{keep}.safetensors"
 
 
 def weight_of(layer: nn.Module) -> Tensor:
@@ -105,6 +112,7 @@ def measure(
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         print(*costs, f"(this process has peaked at {peak / 2**20:.1f} GiB)", flush=True)
         results.append([scored(model), *costs])
+        tb.save(model, kept_file(name, keep))
     covariances = input_covariances(task, task.batches(whitening_samples or samples))
     for keep, cells in zip(keeps, results, strict=True):
         baselines = map(scored, (task.model, whitened_svd(task.model, covariances, keep)))

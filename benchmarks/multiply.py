@@ -3,7 +3,6 @@
 python benchmarks/multiply.py [--write] [SECTION ...]
 """
 
-import copy
 import functools
 import statistics
 from collections.abc import Callable, Sequence
@@ -26,7 +25,11 @@ CASES = {
     "Monarch 4096": [(1, 64, 64, 64), (64, 64, 64, 1)],
     "depth 4": [(1, 8, 32, 128), (8, 16, 16, 32), (32, 16, 16, 8), (128, 32, 8, 1)],
     "square dyadic 1024": list(tb.Architecture.square_dyadic(1024)),
+    "ViT-B up, low rank": [(1, 3072, 153, 1), (1, 153, 768, 1)],
+    "ViT-B up, half its neurons": [(1, 1536, 768, 1)],
 }
+# The outputs of those cases that drop some.
+OUTPUTS = {"ViT-B up, half its neurons": 3072}
 ROWS = (1, 16, 197, 3152)
 FORMS = {"first": peers.bmm_batch_first, "last": peers.bmm_batch_last, "einsum": peers.einsum}
 Calls = dict[str, Callable[[], object]]
@@ -34,7 +37,13 @@ Calls = dict[str, Callable[[], object]]
 
 def make_layer(case: str, dtype: torch.dtype = torch.float32) -> tb.ButterflyLinear:
     height, width = tb.Architecture(CASES[case]).shape
-    return tb.ButterflyLinear(width, height, architecture=CASES[case], dtype=dtype)
+    layer = tb.ButterflyLinear(width, height, architecture=CASES[case], dtype=dtype)
+    if case not in OUTPUTS:
+        return layer
+    rows, kept = torch.full((OUTPUTS[case],), -1), torch.randperm(OUTPUTS[case])[:height]
+    rows[kept.sort().values] = torch.arange(height)
+    matrix = tb.ButterflyMatrix(layer.matrix.factors, rows)
+    return tb.ButterflyLinear.from_matrix(matrix, torch.randn(len(rows), dtype=dtype))
 
 
 def fewer(layer: tb.ButterflyLinear) -> float:
@@ -45,17 +54,27 @@ def blocks_of(layer: tb.ButterflyLinear) -> list[Tensor]:
     return [values for name, values in layer.named_parameters() if name != "bias"]
 
 
-def form_calls(layer: tb.ButterflyLinear, x: Tensor, compiled: bool = False) -> Calls:
+def form_calls(layer: tb.ButterflyLinear, x: Tensor) -> Calls:
     calls: Calls = {}
-    for name, form in FORMS.items():
+    is_plain = all(a == d == 1 for a, _, _, d in layer.architecture)
+    rows, bias = layer.matrix.rows, layer.bias
+    if rows is not None:
+        kept = (rows >= 0).nonzero()[:, 0]
+        bias = bias.detach()[kept].requires_grad_()
+    for name, form in (FORMS | {"plain": peers.plain_products} if is_plain else FORMS).items():
         given = x.T.contiguous() if name == "last" else x
-        function = torch.compile(form, dynamic=False) if compiled else form
-        calls[name] = functools.partial(function, given, blocks_of(layer), layer.bias)
+        form = form if rows is None else functools.partial(peers.spread, form, kept, len(rows))
+        calls[name] = functools.partial(form, given, blocks_of(layer), bias)
     return calls
 
 
 def joined(values: Sequence[float], form: str = ".1f") -> str:
     return " / ".join(format(value, form) for value in values)
+
+
+def fixed_cost() -> float:
+    layer = tb.ButterflyLinear(4, 4, architecture=tb.Architecture.monarch(4, 4, (2, 2)))
+    return interleaved({"call": functools.partial(layer, torch.randn(1, 4))})["call"]
 
 
 @torch.no_grad()
@@ -70,7 +89,8 @@ def forward(write: bool) -> None:
         for rows in ROWS:
             x = torch.randn(rows, layer.in_features)
             others = form_calls(layer, x)
-            others["ksm"] = functools.partial(lazy.__matmul__, x.T.contiguous())
+            if case not in OUTPUTS:
+                others["ksm"] = functools.partial(lazy.__matmul__, x.T.contiguous())
             modules = {"ours": functools.partial(layer, x), "dense": functools.partial(dense, x)}
             times = interleaved(modules | others)
             ours.append(times["ours"])
@@ -90,7 +110,8 @@ def forward(write: bool) -> None:
     text = (
         f"{markdown(header, table)}\n\nAt {joined(ROWS, 'd')} rows. Over the best other form: "
         f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The FMA peak is "
-        f"{peak / 1e9:.0f} GFLOP/s. {machine()}."
+        f"{peak / 1e9:.0f} GFLOP/s. A call with next to no work takes {fixed_cost() * 1e6:.1f} µs. "
+        f"{machine()}."
     )
     publish("performance.md", "forward", text, write)
     if write:
@@ -100,7 +121,7 @@ def forward(write: bool) -> None:
 def plot(results: dict[str, tuple[float, list[float]]]) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure = Figure(figsize=(8, 4.8), layout="constrained")
     axes = figure.subplots()
     places = range(len(results))
     for index, rows in enumerate(ROWS):
@@ -133,11 +154,12 @@ def training(write: bool) -> None:
                 name: with_backward(functools.partial(module, x), [x, *module.parameters()])
                 for name, module in (("ours", layer), ("dense", dense))
             }
-            for name, call in form_calls(layer, x).items():
-                calls[name] = with_backward(call, [call.args[0], *layer.parameters()])
+            for name, call in (others := form_calls(layer, x)).items():
+                given, blocks, bias = call.args[-3:]
+                calls[name] = with_backward(call, [given, *blocks, bias])
             times = interleaved(calls, rounds=7)
             linear.append(times["dense"] / times["ours"])
-            best.append(min(times[name] for name in FORMS) / times["ours"])
+            best.append(min(times[name] for name in others) / times["ours"])
         table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best)])
         over_peers += best
     header = ["case", "fewer weights", "over nn.Linear", "over the best other form"]
@@ -182,47 +204,32 @@ def variants(write: bool) -> None:
 
 
 @torch.no_grad()
-def compiled(write: bool) -> None:
+def convolutions(write: bool) -> None:
+    """Those that `compress` converts: in and out channels, kernel and stride, and image size."""
+    cases = {
+        "ViT-B/16's patches": (3, 768, 16, 224),
+        "1×1, 64 to 256 at 56×56": (64, 256, 1, 56),
+        "1×1, 512 to 128 at 28×28": (512, 128, 1, 28),
+        "1×1, 512 to 2048 at 7×7": (512, 2048, 1, 7),
+        "2×2 by 2, 192 to 384 at 28×28": (192, 384, 2, 28),
+    }
     table = []
-    for case in CASES:
-        layer, ratios = make_layer(case), []
-        for rows in ROWS[2:]:
-            torch.compiler.reset()
-            x = torch.randn(rows, layer.in_features)
-            times = interleaved({"ours": functools.partial(layer, x)} | form_calls(layer, x, True))
-            ratios.append(min(times[name] for name in FORMS) / times["ours"])
-        table.append([case, joined(ratios)])
-    text = markdown(["case", f"over the best compiled form, {joined(ROWS[2:], 'd')} rows"], table)
-    publish("performance.md", "compiled", text, write)
-
-
-@torch.no_grad()
-def vit(write: bool) -> None:
-    from transformers import ViTConfig, ViTForImageClassification
-
-    def low_rank(_: str, layer: nn.Linear) -> tb.Architecture:
-        m, n = layer.weight.shape
-        return tb.Architecture.low_rank(m, n, m * n // (4 * (m + n)))
-
-    dense = ViTForImageClassification(ViTConfig(num_labels=1000)).eval()
-    models = {name: copy.deepcopy(dense) for name in ("compress", "low rank")}
-    tb.compress(models["compress"], 0.25, progress=False)
-    tb.compress(models["low rank"], 0.25, include="*layer*", architecture=low_rank, progress=False)
-    products = models["low rank as two nn.Linear"] = copy.deepcopy(models["low rank"])
-    for name, layer in list(products.named_modules()):
-        if isinstance(layer, tb.ButterflyLinear):
-            rank = layer.architecture.ranks[0]
-            pair = nn.Linear(layer.in_features, rank, False), nn.Linear(rank, layer.out_features)
-            products.set_submodule(name, nn.Sequential(*pair))
-    columns = []
-    for batch in (1, 8):
-        x = torch.randn(batch, 3, 224, 224)
-        everyone = {"dense": dense} | models
-        times = interleaved({name: functools.partial(m, x) for name, m in everyone.items()})
-        columns.append([f"{t * 1e3:.0f} ms, {times['dense'] / t:.2f}×" for t in times.values()])
-    table = list(zip(everyone, *columns, strict=True))
-    publish("performance.md", "vit", markdown(["ViT-B/16", "batch 1", "batch 8"], table), write)
+    for case, (inputs, outputs, kernel, size) in cases.items():
+        dense, cells = nn.Conv2d(inputs, outputs, kernel, kernel), []
+        small = nn.Sequential(nn.Conv2d(inputs, outputs, kernel, kernel))
+        tb.compress(small, 0.5)
+        for form in (torch.contiguous_format, torch.channels_last):
+            ratios = []
+            for batch in (1, 8):
+                x = torch.randn(batch, inputs, size, size).contiguous(memory_format=form)
+                layers = {"ours": small[0], "dense": dense.to(memory_format=form)}
+                times = interleaved({k: functools.partial(v, x) for k, v in layers.items()})
+                ratios.append(times["dense"] / times["ours"])
+            cells.append(joined(ratios))
+        table.append([case, *cells])
+    text = markdown(["case", "over nn.Conv2d", "with channels last"], table)
+    publish("performance.md", "convolutions", f"{text}\n\nAt 1 / 8 images.", write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, forward, training, variants, compiled, vit)
+    run_sections(__doc__, forward, training, variants, convolutions)

@@ -6,6 +6,7 @@ from types import ModuleType
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 Form = Callable[[Tensor, Sequence[Tensor], Tensor], Tensor]
 
@@ -38,6 +39,22 @@ def bmm_batch_last(x: Tensor, blocks: Sequence[Tensor], bias: Tensor) -> Tensor:
         x = torch.bmm(factor.view(a * d, b, c), x)
         x = x.view(a, d, b, rows).transpose(1, 2).reshape(a * b * d, rows)
     return x + bias[:, None]
+
+
+def plain_products(x: Tensor, blocks: Sequence[Tensor], bias: Tensor) -> Tensor:
+    """For factors of one block each."""
+    for factor in reversed(blocks[1:]):
+        x = functional.linear(x, factor.view(factor.shape[2:]))
+    return functional.linear(x, blocks[0].view(blocks[0].shape[2:]), bias)
+
+
+def spread(form: Form, kept: Tensor, size: int, x: Tensor, *weights: Tensor) -> Tensor:
+    """For a layer with dropped neurons: puts the others in their places, among zeros."""
+    axis = 0 if form is bmm_batch_last else 1
+    output = form(x, *weights)
+    shape = list(output.shape)
+    shape[axis] = size
+    return output.new_zeros(shape).index_copy_(axis, kept, output)
 
 
 def einsum(x: Tensor, blocks: Sequence[Tensor], bias: Tensor) -> Tensor:

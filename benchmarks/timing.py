@@ -63,14 +63,17 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
         (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
 
 
+def published_rows(page: str, section: str) -> list[list[str]]:
+    text = (DOCS / page).read_text(encoding="utf-8")
+    lines = text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0].splitlines()
+    return [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]
+
+
 def publish_row(
     page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
 ) -> None:
     """As `publish`, for one row of a table. It replaces the one with the same first two cells."""
-    text = (DOCS / page).read_text(encoding="utf-8")
-    lines = text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0].splitlines()
-    old = [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]
-    rows = {tuple(cells[:2]): cells for cells in (*old, row)}
+    rows = {tuple(cells[:2]): cells for cells in (*published_rows(page, section), row)}
     publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{machine()}.", write)
 
 

@@ -1,10 +1,11 @@
 """Compresses a ViT, evaluates it, fine-tunes it, and prints it beside the dense model.
 
-With no argument it needs no network: it first trains a small ViT on scikit-learn's digits.
+With no argument it needs no network: it first trains a toy ViT on scikit-learn's digits.
 """
 
 import argparse
 import copy
+import sys
 from pathlib import Path
 
 import classifier
@@ -13,6 +14,7 @@ import torch
 from image_data import Split
 from torch import nn
 from transformers import AutoModelForImageClassification
+from transformers.utils import logging
 
 import torchbutterfly as tb
 
@@ -21,7 +23,7 @@ UNLABELLED_IMAGES = 160
 
 def dense_model(arguments: argparse.Namespace) -> tuple[nn.Module, Split, Split]:
     if arguments.model is None:
-        print("Training a small dense ViT on the digits.")
+        print("Training a toy ViT of three blocks, on digits of 8×8 pixels.")
         model, (train, test) = classifier.small_vit(192), image_data.digits()
         classifier.train(model, train, epochs=12, lr=5e-4)
         return model, train, test
@@ -54,6 +56,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.data is not None and arguments.model is None:
         parser.error("--data goes with a model")
+    if not sys.stderr.isatty():
+        logging.disable_progress_bar()
     torch.manual_seed(0)
     dense, train, test = dense_model(arguments)
 
@@ -78,6 +82,11 @@ def main() -> None:
         size, speed = classifier.size(model), times[0] / time
         print(f"{name:22}{size:12,}{before:10.2%}{after:12.2%}{time:12.1f}{speed:7.1f}x")
     print(tb.build_info())
+    if arguments.model is None:
+        print(
+            "\nThe speed-up is real, but this model is a toy: a pretrained ViT would be ruined at "
+            "this size.\nTo compress ViT-B/16 on your own photos: make demo PHOTOS=folder"
+        )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import sys
 import zipfile
 
 import numpy as np
+import pytest
 import torch
 from helpers import ROOT, python, run, tool
 
@@ -19,9 +20,22 @@ print(len(tb.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), 0.25).layers
 """
 
 
-def test_from_an_sdist_through_a_wheel(tmp_path):
+@pytest.fixture
+def source(tmp_path):
     unwanted = shutil.ignore_patterns(".*", "build", "*.so", "*.egg-info", "_built_for.txt")
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+    return shutil.copytree(ROOT, tmp_path / "source", ignore=unwanted)
+
+
+@pytest.mark.parametrize("feature", [None, "inprocess-build-deps", "venv-isolation"])
+def test_an_isolated_build_finds_the_users_pytorch(source, feature):
+    flags = [f"--use-feature={feature}"] if feature else []
+    flags += ["--dry-run", "--no-deps", "--quiet", "--report", "-"]
+    done = run(sys.executable, "-m", "pip", "install", *flags, source)
+    required = json.loads(done.stdout)["install"][0]["metadata"]["requires_dist"]
+    assert "torch=={}.{}.*".format(*torch.__version__.split(".")) in required
+
+
+def test_from_an_sdist_through_a_wheel(source, tmp_path):
     run(
         sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source, **UNOPTIMIZED
     )
