@@ -17,7 +17,7 @@ LEVELS = [
     "_plotting _text transforms",
     "_matrix _factorize _certificate _operator _sketch",
     "_architecture _ops _flops",
-    "_binary _checks _hooks _progress _atomic _C",
+    "_binary _checks _hooks _progress _atomic _autocast _C",
 ]
 LEVEL_OF = {part: level for level, line in enumerate(LEVELS) for part in line.split()}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchbutterfly import _checks, _ops
 from torchbutterfly._architecture import Architecture
+from torchbutterfly._autocast import autocast_off
 
 IndexMap = Tensor | Sequence[int] | None
 
@@ -168,9 +168,7 @@ class ButterflyMatrix:
                 .resolve_conj()
             )
         identity = torch.eye(min(height, width), dtype=self.dtype, device=self.device)
-        kind = self.device.type
-        can_autocast = kind != "meta" and torch.amp.is_autocast_available(kind)
-        with torch.autocast(kind, enabled=False) if can_autocast else contextlib.nullcontext():
+        with autocast_off([self.device]):
             if height <= width:
                 return self.T._apply_to_rows(identity)
             return self._apply_to_rows(identity).T.contiguous()

@@ -12,6 +12,7 @@ from torch import nn
 
 from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
+from torchbutterfly._autocast import autocast_off
 from torchbutterfly._compress import budget, families
 from torchbutterfly._compress.fit import is_finite
 from torchbutterfly._compress.processes import Processes
@@ -120,11 +121,7 @@ def check_weights(site: Site) -> None:
 
 
 def without_autocast(model: nn.Module) -> ExitStack:
-    stack = ExitStack()
-    for kind in {"cpu", *(values.device.type for values in model.parameters())} - {"meta"}:
-        if torch.amp.is_autocast_available(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-    return stack
+    return autocast_off([torch.device("cpu"), *(values.device for values in model.parameters())])
 
 
 def check_ranks_agree(
