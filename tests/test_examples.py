@@ -1,5 +1,6 @@
 """Every example, and every Python snippet of the manual."""
 
+import itertools
 import re
 import runpy
 import sys
@@ -9,6 +10,7 @@ from helpers import ROOT, tiny_bert, tiny_vit
 from PIL import Image
 
 import torchbutterfly as tb
+from torchbutterfly._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,7 +34,9 @@ def percentages(text):
 
 
 def test_the_demo(example):
-    dense, _, _, automatic, calibrated, _, _, monarch = percentages(example("compress_vit.py"))
+    printed = example("compress_vit.py")
+    assert "toy" in printed
+    dense, _, _, automatic, calibrated, _, _, monarch = percentages(printed)
     assert dense > 90
     assert min(automatic, calibrated, monarch) > dense - 8
 
@@ -67,6 +71,12 @@ def test_the_nonuniform_fourier_transform(example):
     assert max(errors[-1], solved) < 1e-3
 
 
+def test_the_pictures_of_the_concepts(example, tmp_path):
+    example("draw_concepts.py")
+    shown = re.findall(r"figures/(\S+png)", (ROOT / "docs" / "concepts.md").read_text("utf-8"))
+    assert {*shown, "dense_and_factors.png"} == {path.name for path in tmp_path.iterdir()}
+
+
 def test_the_papers_experiments(example, tmp_path):
     errors = re.findall(r": (\S+),", example("paper/hadamard.py", "--quick"))
     assert len(errors) == 4
@@ -88,6 +98,18 @@ def test_the_papers_experiments(example, tmp_path):
 )
 def test_the_manuals_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # A folder of a model's name stands in for it, so that the snippets run as they are written.
+    tiny_vit(tmp_path / "google" / "vit-base-patch16-224")
+    tiny_bert(tmp_path / "sentence-transformers" / "all-MiniLM-L6-v2")
+    (tmp_path / "photos").mkdir()
+    for index in range(20):
+        Image.effect_noise((9, 9), 50 + index).save(tmp_path / "photos" / f"{index}.jpg")
+    words = itertools.product(["a", "the", "cat", "sat", "cafe", "opens"], repeat=4)
+    (tmp_path / "sentences.txt").write_text("\n".join(map(" ".join, words)))
+    for command in re.findall(
+        r"^torchbutterfly (compress google.*)", page.read_text("utf-8"), re.M
+    ):
+        assert main(command.split()) == 0
     names = {}
     for snippet in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(snippet, names)
@@ -96,8 +118,13 @@ def test_the_manuals_snippets(page, tmp_path, monkeypatch):
 
 def test_the_manuals_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, part in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if part:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert part in anchors, (page.name, name, part)
 
 
 def test_the_api_page_names_all_that_is_public():

@@ -30,13 +30,6 @@ def test_the_oldest_dependencies(tmp_path):
         "tests/test_quantize.py::test_from_pretrained",
         "tests/test_examples.py::test_any_vit",
     ]
-    run(
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=short",
-        *tests,
-        cwd=ROOT,
-        PYTHONPATH=str(tmp_path),
-    )
+    # A newer release's plugin for pytest would be looked for in the older one.
+    variables = {"PYTHONPATH": str(tmp_path), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    run(sys.executable, "-m", "pytest", "-q", "--tb=short", *tests, cwd=ROOT, **variables)

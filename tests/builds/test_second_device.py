@@ -14,4 +14,4 @@ def test_on_a_second_device(tmp_path):
     flags = "-std=c++20", "-shared", "-fPIC", f"-isystem{TORCH / 'include'}", f"-L{TORCH / 'lib'}"
     run(tool("g++"), *flags, HERE / "second_device.cpp", "-ltorch_cpu", "-lc10", "-o", library)
     tests = HERE / "on_second_device.py"
-    run(sys.executable, "-m", "pytest", tests, cwd=ROOT, SECOND_DEVICE=str(library))
+    run(sys.executable, "-m", "pytest", "--tb=short", tests, cwd=ROOT, SECOND_DEVICE=str(library))
