@@ -140,7 +140,7 @@ def rewritten(change):
         (lambda path: path.unlink(), "no file"),
         (lambda path: save_file({"a": torch.ones(1)}, path), "not written by"),
         (lambda path: tb.save(mlp(), path), "does not fit"),
-        (rewritten(lambda record, _: record.update(format=3)), "upgrade"),
+        (rewritten(lambda record, _: record.update(format=4)), "upgrade"),
         (
             rewritten(
                 lambda r, _: r["layers"]["padded"].update(architecture=[[1, 2**23, 2**23, 1]])

@@ -123,7 +123,8 @@ print(transformers.AutoModel.from_pretrained(sys.argv[1])(x).last_hidden_state.t
 
 def test_auto_classes_need_the_integration(tmp_path):
     model, x = MODELS["vit"]().eval(), torch.ones(1, 3, 16, 16)
-    tb.compress(model.vit.layers, 0.4)  # only a part, and the whole must still save it
+    blocks = next(m for m in model.modules() if isinstance(m, torch.nn.ModuleList))
+    tb.compress(blocks, 0.4)  # only a part, and the whole must still save it
     model.save_pretrained(tmp_path)
     expected = ["refused", model(x).logits.tolist(), model.vit(x).last_hidden_state.tolist()]
     assert python(AUTO_CLASSES, tmp_path, cwd=tmp_path).stdout.splitlines() == list(

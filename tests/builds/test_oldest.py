@@ -3,12 +3,12 @@
 import importlib.metadata
 import sys
 
-from helpers import ROOT, python, run
+import torch
+from helpers import ROOT, run
 from packaging.requirements import Requirement
 from packaging.version import Version
 
 QUICK = "architecture command_line compare files folders matrix_free solving transformers"
-SHOW = "import sys, importlib.metadata as m; print(*map(m.version, sys.argv[1:]))"
 
 
 def test_the_oldest_dependencies(tmp_path):
@@ -21,15 +21,20 @@ def test_the_oldest_dependencies(tmp_path):
         if bound.operator == ">="
     }
     assert {"numpy", "transformers", "matplotlib"} < floors.keys()
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path)
+    oldest = tmp_path / "bin" / "python"
     pins = [f"{name}=={version}" for name, version in floors.items()]
-    run(sys.executable, "-m", "pip", "install", "--no-compile", "--target", tmp_path, *pins)
-    found = python(SHOW, *floors, PYTHONPATH=str(tmp_path)).stdout.split()
-    assert list(map(Version, found)) == list(map(Version, floors.values()))
+    pins += [
+        f"torch=={Version(torch.__version__).public}",
+        "accelerate",
+        "hypothesis",
+        "peft",
+        "pytest",
+    ]
+    run(sys.executable, "-m", "pip", "--python", oldest, "install", "--no-compile", *pins)
     tests = [f"tests/test_{name}.py" for name in QUICK.split()]
     tests += [
         "tests/test_quantize.py::test_from_pretrained",
         "tests/test_examples.py::test_any_vit",
     ]
-    # A newer release's plugin for pytest would be looked for in the older one.
-    variables = {"PYTHONPATH": str(tmp_path), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-    run(sys.executable, "-m", "pytest", "-q", "--tb=short", *tests, cwd=ROOT, **variables)
+    run(oldest, "-m", "pytest", "-q", "--disable-warnings", *tests, cwd=ROOT, PYTHONPATH=str(ROOT))

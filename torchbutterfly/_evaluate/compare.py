@@ -37,7 +37,9 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, model: nn.Module) -> Size:
         """Of the parameters. 8-bit factors count among them, and their scales only as bytes."""
-        held = {id(p): p for p in model.parameters() if not nn.parameter.is_lazy(p)}
+        held: dict[int, Tensor] = {
+            id(p): p for p in model.parameters() if not nn.parameter.is_lazy(p)
+        }
         rounded = [m._rounded() for m in model.modules() if isinstance(m, Quantized)]
         held |= {id(values): values for part in rounded for values in part.values}
         extras = [scale for part in rounded for scale in part.scales]

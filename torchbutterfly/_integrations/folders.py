@@ -29,6 +29,11 @@ def stored_state(model: nn.Module, state: Mapping[str, Tensor]) -> dict[str, Ten
             continue
         if first_names.setdefault(layer, name := plain_name(name)) == name:
             stored[f"{name}.weight"] = torch.empty(0, dtype=layer._factors()[0].dtype, device="cpu")
+            # Older releases of transformers cannot fetch a buffer that accelerate has offloaded.
+            offloaded = getattr(getattr(layer, "_hf_hook", None), "weights_map", None)
+            for part, values in layer.named_buffers():
+                if values.is_meta and offloaded is not None:
+                    stored[f"{name}.{part}"] = offloaded[part]
         else:
             for part in layer.state_dict():
                 stored.pop(f"{name}.{part}", None)

@@ -62,6 +62,8 @@ class Quantized(ButterflyLayer):
     The parameter `gains` has the layer's dtype, and stands for the factors before autograd.
     """
 
+    gains: nn.Parameter
+
     def _rounded(self) -> Rounded:
         held: dict[str, Any] = self._buffers
         values = [held[name] for name in self._factor_names]
@@ -142,11 +144,11 @@ class Quantized(ButterflyLayer):
         return f"{super().extra_repr()}, bits={list(self._bits)}"
 
 
-class QuantizedButterflyLinear(Quantized, ButterflyLinear):  # type: ignore[misc]
+class QuantizedButterflyLinear(Quantized, ButterflyLinear):  # type: ignore[override]
     pass
 
 
-class QuantizedButterflyConv2d(Quantized, ButterflyConv2d):  # type: ignore[misc]
+class QuantizedButterflyConv2d(Quantized, ButterflyConv2d):  # type: ignore[override]
     pass
 
 
