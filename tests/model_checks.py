@@ -27,7 +27,8 @@ def check_drop_in(model, batch, forward, folder, calibrate, keep=0.2):
 
     with torch.no_grad(), operators_called() as names:
         output = forward(model, batch)
-    assert names.count("torchbutterfly::multiply") >= len(report.layers)
+    calls = sum(map(names.count, ("torchbutterfly::multiply", "torchbutterfly::multiply_planes")))
+    assert calls >= len(report.layers)
     assert "aten::eye" not in names  # no dense matrix is built
     restored = tb.decompress(copy.deepcopy(model))
     assert {k: v.shape for k, v in restored.state_dict().items()} == {

@@ -15,14 +15,14 @@ from torchbutterfly._compress.interception import Subject
 from torchbutterfly._compress.selection import select
 from torchbutterfly._compress.units.proofs import find_couplings
 from torchbutterfly._compress.units.tracing import Trace
-from torchbutterfly._models.batches import default_forward
+from torchbutterfly._models.forward import Preserved
 from torchbutterfly._models.shelf import temporary_shelf
 from torchbutterfly._models.surgery import operating_on
 
 
 def couplings_in(model, batch):
     """Each as its kind, and the size of its heads."""
-    subject = Subject(model.eval(), default_forward)
+    subject = Subject(model.eval(), Preserved(None))
     with torch.no_grad(), operating_on(model), temporary_shelf(1 << 30) as shelf:
         trace = Trace(subject, select(model, None, None)[0], batch)
         found = find_couplings(subject, trace, batch, shelf)

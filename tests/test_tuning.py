@@ -16,7 +16,7 @@ from torchbutterfly._compress.selection import select
 from torchbutterfly._compress.units.activation import record_activations
 from torchbutterfly._compress.units.proofs import find_couplings
 from torchbutterfly._compress.units.tracing import Trace
-from torchbutterfly._models.batches import default_forward
+from torchbutterfly._models.forward import Preserved
 from torchbutterfly._models.shelf import temporary_shelf
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*agreement")
@@ -48,7 +48,7 @@ ACTIVATIONS = {
 
 
 def activations_in(model):
-    subject, batch = Subject(model, default_forward), torch.randn(2, 5, 24)
+    subject, batch = Subject(model, Preserved(None)), torch.randn(2, 5, 24)
     with torch.no_grad(), temporary_shelf(1 << 30) as shelf:
         trace = Trace(subject, select(model, None, None)[0], batch)
         couplings = find_couplings(subject, trace, batch, shelf)
