@@ -3,8 +3,6 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include <bit>
-
 #include "architecture/families.h"
 #include "architecture/order.h"
 #include "python/eager.h"
@@ -61,10 +59,10 @@ PYBIND11_MODULE(_C, module) {
   module.def("instruction_set", tb::active_instruction_set_name);
   module.def("has_byte_dot_product",
              [] { return tb::has_byte_dot_product(tb::active_instruction_set()); });
+  // Python's table takes every kind of function as one type.
+  const auto untyped = reinterpret_cast<void (*)()>(&tb::multiply_eagerly);
   static PyMethodDef bare_functions[] = {
-      {"multiply_eagerly", std::bit_cast<PyCFunction>(&tb::multiply_eagerly), METH_FASTCALL,
-       nullptr},
-      {}};
+      {"multiply_eagerly", reinterpret_cast<PyCFunction>(untyped), METH_FASTCALL, nullptr}, {}};
   if (PyModule_AddFunctions(module.ptr(), bare_functions) != 0) throw py::error_already_set();
 
   module.def("validate_pattern", [](const tb::Pattern& pattern) { tb::validate(pattern); });

@@ -54,6 +54,7 @@ at::Tensor copy(const at::Tensor& source, const at::Tensor& target, bool /*non_b
   return target;
 }
 
+// NOLINTBEGIN(bugprone-return-const-ref-from-parameter): the operator's signature is PyTorch's.
 const at::Tensor& resize(const at::Tensor& tensor, at::IntArrayRef sizes,
                          std::optional<at::MemoryFormat> format) {
   if (tensor.sizes() == sizes) return tensor;
@@ -62,6 +63,7 @@ const at::Tensor& resize(const at::Tensor& tensor, at::IntArrayRef sizes,
   tensor.unsafeGetTensorImpl()->set_sizes_and_strides(sizes, room.strides(), 0);
   return tensor;
 }
+// NOLINTEND(bugprone-return-const-ref-from-parameter)
 
 at::Tensor copy_and_resize(const at::Tensor& source, const at::Tensor& target) {
   return copy(source, resize(target, source.sizes(), {}), false);
