@@ -72,9 +72,19 @@ def joined(values: Sequence[float], form: str = ".1f") -> str:
     return " / ".join(format(value, form) for value in values)
 
 
-def fixed_cost() -> float:
-    layer = tb.ButterflyLinear(4, 4, architecture=tb.Architecture.monarch(4, 4, (2, 2)))
-    return interleaved({"call": functools.partial(layer, torch.randn(1, 4))})["call"]
+@torch.no_grad()
+def fixed_cost(write: bool) -> None:
+    layers = {
+        "`ButterflyLinear`": tb.ButterflyLinear(
+            4, 4, architecture=tb.Architecture.monarch(4, 4, (2, 2))
+        ),
+        "`nn.Linear`": nn.Linear(4, 4),
+        "`nn.Identity`": nn.Identity(),
+    }
+    x = torch.randn(1, 4)
+    times = interleaved({k: functools.partial(v, x) for k, v in layers.items()}, rounds=41)
+    cells = [f"{seconds * 1e6:.1f} µs" for seconds in times.values()]
+    publish("performance.md", "fixed_cost", markdown(list(times), [cells]), write)
 
 
 @torch.no_grad()
@@ -110,8 +120,7 @@ def forward(write: bool) -> None:
     text = (
         f"{markdown(header, table)}\n\nAt {joined(ROWS, 'd')} rows. Over the best other form: "
         f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The FMA peak is "
-        f"{peak / 1e9:.0f} GFLOP/s. A call with next to no work takes {fixed_cost() * 1e6:.1f} µs. "
-        f"{machine()}."
+        f"{peak / 1e9:.0f} GFLOP/s. {machine()}."
     )
     publish("performance.md", "forward", text, write)
     if write:
@@ -232,4 +241,4 @@ def convolutions(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, forward, training, variants, convolutions)
+    run_sections(__doc__, forward, fixed_cost, training, variants, convolutions)

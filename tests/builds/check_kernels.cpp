@@ -132,11 +132,13 @@ bool integers_agree(const Pattern& p, int64_t rows, bool is_extreme) {
     expected[y] += static_cast<float>(weights[w]) * input[x];
   });
   const std::vector<float> scales(p.rows(), 1);
+  const std::vector<float> gains(p.cols(), 1);
   std::vector<float> output(expected.size());
-  cpu::forward(kernels_for<cpu::Kernels<float>, InstructionSet::baseline>(),
-               {{p}, {{weights.data(), cpu::Storage::int8, scales.data()}}, false, {}, {}},
-               {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
-               {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
+  cpu::forward(
+      kernels_for<cpu::Kernels<float>, InstructionSet::baseline>(),
+      {{p}, {{weights.data(), cpu::Storage::int8, scales.data()}}, false, {}, {}, gains.data()},
+      {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
+      {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
   return output == expected;
 }
 

@@ -61,7 +61,12 @@ def _patches(
             )
         # Each round moves the next side of the image to the last place but one.
         images = images.unfold(images.ndim - 2, span, stride[side])[..., :: dilation[side]]
-    return images.movedim(images.ndim - 5, images.ndim - 3).flatten(images.ndim - 3)
+    count = images.ndim
+    if kernel[1] >= 8:
+        return images.movedim(count - 5, count - 3).flatten(count - 3)
+    # A copy is slow in runs as short as this kernel, so it runs along the image's rows instead.
+    features = images.movedim([count - 5, count - 2, count - 1], [0, 1, 2]).flatten(0, 2)
+    return features.movedim(0, count - 3)
 
 
 def _as_images(pixels: Tensor, like: Tensor) -> Tensor:

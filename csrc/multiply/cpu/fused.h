@@ -15,7 +15,8 @@ struct Chain {
   std::vector<Factor> factors;
   bool is_complex;  // if so, Rows count real and imaginary parts as features of their own
   std::span<const int64_t> rows, cols;
-  const void* gains = nullptr;  // if given, one T for each input, which multiplies it
+  // One T for each input, which multiplies it. A chain with 8-bit factors must have them.
+  const void* gains = nullptr;
 };
 
 // The values between factors may be saved for the backward pass, in tiles. This gives how many
