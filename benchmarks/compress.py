@@ -132,7 +132,7 @@ def vit_base(write: bool) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         out, task = Path(folder, "small"), tasks.vit_base()
-        measure("ViT-B/16", task, 1000, [0.5], write, whitening_samples=128, compressor=by_command)
+        measure("ViT-B/16", task, 1000, [0.5], write, whitening_samples=64, compressor=by_command)
 
 
 def deit_tiny(write: bool) -> None:

@@ -180,7 +180,7 @@ def training(write: bool) -> None:
 
 
 @torch.no_grad()
-def variants(write: bool) -> None:
+def variants(_write: bool) -> None:
     threads = torch.get_num_threads()
 
     def on_threads(count: int, layer: nn.Module, x: Tensor) -> None:
@@ -209,7 +209,7 @@ def variants(write: bool) -> None:
     header = ["case", "bfloat16 over float32", "complex64 over the best other form"]
     text = markdown([*header, f"{threads} threads over 1"], table)
     text += f"\n\nAt {joined(ROWS, 'd')} rows; threads at {ROWS[-1]}."
-    publish("performance.md", "variants", text, write)
+    print(text)
 
 
 @torch.no_grad()

@@ -123,7 +123,7 @@ def imagenet_classifier(source: str | Path, scored: int) -> Task:
     )
 
 
-def vit_base(scored: int = 1000) -> Task:
+def vit_base(scored: int = 500) -> Task:
     return imagenet_classifier(VIT_BASE, scored)
 
 

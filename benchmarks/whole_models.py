@@ -78,7 +78,7 @@ def measure(
 
 
 def vit_base(write: bool) -> None:
-    task = tasks.vit_base(scored=500)
+    task = tasks.vit_base()
     measure("ViT-B/16", task, 1000, 64, task.batches(1)[0], write)
 
 
