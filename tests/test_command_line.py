@@ -36,6 +36,13 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def bert_and_lines(tmp_path):
+    tiny_bert(tmp_path / "bert")
+    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
+    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
+
+
+@pytest.fixture
 def vit(tmp_path):
     tiny_vit(tmp_path / "vit")
 
@@ -74,10 +81,8 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
     assert "compressed already" in command("compress out again", 1)
 
 
-def test_int8_is_judged_against_the_dense_model(command, tmp_path):
-    tiny_bert(tmp_path / "bert")
-    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
-    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
+@pytest.mark.usefixtures("bert_and_lines")
+def test_int8_is_judged_against_the_dense_model(command):
     plain = command("compress bert plain --keep 0.9 --calibration lines.txt")
     report = command("compress bert out --keep 0.9 --calibration lines.txt --int8")
     assert report["model_bytes_after"] < plain["model_bytes_after"]
@@ -112,10 +117,8 @@ def test_compress_on_a_text_file(command, tmp_path):
     assert tb.from_pretrained("out")(**tokens).last_hidden_state.isfinite().all()
 
 
+@pytest.mark.usefixtures("bert_and_lines")
 def test_a_size_by_agreement_and_a_second_opinion(command, tmp_path):
-    tiny_bert(tmp_path / "bert")
-    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
-    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
     report = command("compress bert out --min-agreement 0.999 --calibration lines.txt")
     found = command("compare out bert --samples-from lines.txt")
     assert (found["agreement_kind"], found["samples"]) == ("cosine", 100)

@@ -89,8 +89,7 @@ class Operator:
 
     def _checked(self, product: Any, shape: tuple[int, int], name: str) -> Tensor:
         if not isinstance(product, Tensor):
-            array = np.asarray(product)
-            product = torch.from_numpy(np.array(array, _array_dtype(array.dtype), order="C"))
+            product = copied_array(np.asarray(product))
         if product.shape != shape:
             raise ValueError(
                 f"the operator's shape is {self.shape}, so {name} must have shape {shape}, but it "
@@ -108,11 +107,15 @@ class Operator:
 
 
 def _array_dtype(given: Any) -> np.dtype[Any]:
-    """One that PyTorch has too."""
+    """One that PyTorch has too: in this machine's byte order, and no long double."""
     dtype: np.dtype[Any] = np.dtype(given).newbyteorder("=")
     if dtype.kind not in "biufc":
         raise TypeError(f"an operator works on numbers, but this one gives {dtype}: correct it")
     return np.dtype(complex if dtype.kind == "c" else float) if dtype.char in "gG" else dtype
+
+
+def copied_array(array: np.ndarray[Any, Any]) -> Tensor:
+    return torch.from_numpy(np.array(array, _array_dtype(array.dtype), order="C"))
 
 
 def _tensor_dtype(given: Any) -> torch.dtype:

@@ -17,6 +17,7 @@ from torchbutterfly._files import reading
 from torchbutterfly._files.saving import save
 from torchbutterfly._layers.base import default_architecture
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._operator import copied_array
 from torchbutterfly._text import describe
 
 # The options that each family takes.
@@ -61,10 +62,7 @@ def _from_numpy(path: Path) -> torch.Tensor:
         raise ValueError(f"{path} is cut short or holds more than numbers ({error})") from None
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds {array.dtype}: save a matrix of numbers")
-    dtype = array.dtype.newbyteorder("=")
-    if dtype.char in "gG":  # PyTorch has no long double
-        dtype = np.dtype(complex if dtype.kind == "c" else float)
-    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+    return copied_array(array)
 
 
 def _from_safetensors(path: Path, name: str | None) -> torch.Tensor:
