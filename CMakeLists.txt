@@ -14,6 +14,9 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+if(TORCHBUTTERFLY_PYTHON)  # calls within the module are then direct, and can be inlined
+  set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+endif()
 
 # find_package(Torch) stops on a CUDA build of PyTorch when there is no CUDA toolkit.
 # The headers and two CPU libraries are all that is needed.
@@ -92,8 +95,7 @@ if(TORCHBUTTERFLY_PYTHON)
   target_link_libraries(_C PRIVATE raw_settings torch_python OpenMP::OpenMP_CXX)
   target_compile_options(_C PRIVATE -O1)
   # No run path: the package imports torch first, and so uses whichever one the user has.
-  set_target_properties(_C PROPERTIES CXX_VISIBILITY_PRESET hidden SKIP_BUILD_RPATH ON
-                        UNITY_BUILD ON)
+  set_target_properties(_C PROPERTIES SKIP_BUILD_RPATH ON UNITY_BUILD ON)
   install(TARGETS _C DESTINATION .)
 else()
   add_library(torchbutterfly SHARED ${objects})

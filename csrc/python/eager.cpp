@@ -1,12 +1,16 @@
 #include "python/eager.h"
 
 #include <ATen/PythonTorchFunctionTLS.h>
+#include <ATen/TracerMode.h>
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "multiply/multiply.h"
+#include "quantize/rounded.h"
 
 namespace torchbutterfly {
 namespace {
+
+using Tensors = c10::SmallVector<at::Tensor, 12>;
 
 // A subclass may have a __torch_function__.
 bool is_plain(PyObject* object) { return object != nullptr && THPVariable_CheckExact(object); }
@@ -16,35 +20,78 @@ bool take(PyObject* object, OptionalTensor& tensor) {
   return tensor || object == Py_None;
 }
 
+// Null if it is missing, or if that is no dict.
+PyObject* item(PyObject* dict, PyObject* key) {
+  return dict != nullptr && PyDict_Check(dict) ? PyDict_GetItem(dict, key) : nullptr;
+}
+
+bool take_all(PyObject* dict, PyObject* names, Tensors& tensors) {
+  if (names == nullptr || !PyTuple_Check(names)) return false;
+  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(names); ++i) {
+    PyObject* object = item(dict, PyTuple_GET_ITEM(names, i));
+    if (!is_plain(object)) return false;
+    tensors.push_back(THPVariable_Unpack(object));
+  }
+  return true;
+}
+
+struct Keys {
+  PyObject* parameters = PyUnicode_InternFromString("_parameters");
+  PyObject* buffers = PyUnicode_InternFromString("_buffers");
+  PyObject* factor_names = PyUnicode_InternFromString("_factor_names");
+  PyObject* scale_names = PyUnicode_InternFromString("_scale_names");
+  PyObject* gains = PyUnicode_InternFromString("gains");
+  PyObject* bias = PyUnicode_InternFromString("bias");
+  PyObject* rows = PyUnicode_InternFromString("rows");
+  PyObject* cols = PyUnicode_InternFromString("cols");
+};
+
+class LayerTensors {
+ public:
+  // Returns whether they are all plain, and where the layer put them. A null bias means its own.
+  bool read(PyObject* attributes, PyObject* bias) {
+    static const Keys keys;
+    PyObject* parameters = item(attributes, keys.parameters);
+    PyObject* buffers = item(attributes, keys.buffers);
+    if (!take(bias != nullptr ? bias : item(parameters, keys.bias), bias_) ||
+        !take(item(buffers, keys.rows), rows_) || !take(item(buffers, keys.cols), cols_)) {
+      return false;
+    }
+    PyObject* names = item(attributes, keys.factor_names);
+    PyObject* scale_names = item(attributes, keys.scale_names);
+    if (scale_names == nullptr) return take_all(parameters, names, factors_);
+    return take_all(buffers, names, factors_) && take_all(buffers, scale_names, scales_) &&
+           take(item(parameters, keys.gains), gains_) && gains_.has_value();
+  }
+
+  at::Tensor apply(const at::Tensor& input) const {
+    return gains_ ? multiply_rounded(input, factors_, scales_, *gains_, bias_, rows_, cols_)
+                  : multiply(input, factors_, bias_, rows_, cols_);
+  }
+
+ private:
+  Tensors factors_, scales_;
+  OptionalTensor gains_, bias_, rows_, cols_;
+};
+
 }  // namespace
 
 PyObject* multiply_eagerly(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
-  static PyObject* const rows_key = PyUnicode_InternFromString("rows");
-  static PyObject* const cols_key = PyUnicode_InternFromString("cols");
-  if (count != 5 || at::impl::torch_function_mode_enabled()) Py_RETURN_NONE;
-  const auto [input, parameters, names, given_bias, buffers] =
-      std::tie(arguments[0], arguments[1], arguments[2], arguments[3], arguments[4]);
-  OptionalTensor bias;
-  OptionalTensor rows;
-  OptionalTensor cols;
-  if (!is_plain(input) || !PyDict_Check(parameters) || !PyTuple_Check(names) ||
-      !PyDict_Check(buffers) || !take(given_bias, bias) ||
-      !take(PyDict_GetItem(buffers, rows_key), rows) ||
-      !take(PyDict_GetItem(buffers, cols_key), cols)) {
+  if (count < 2 || !is_plain(arguments[1]) || at::impl::torch_function_mode_enabled() ||
+      at::tracer::impl::is_dispatch_enabled()) {
     Py_RETURN_NONE;
   }
-  const at::Tensor& x = THPVariable_Unpack(input);
-  if (!x.is_cpu() || x.is_nested()) Py_RETURN_NONE;
-  c10::SmallVector<at::Tensor, 12> blocks;
-  for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(names); ++i) {
-    PyObject* factor = PyDict_GetItem(parameters, PyTuple_GET_ITEM(names, i));
-    if (!is_plain(factor)) Py_RETURN_NONE;
-    blocks.push_back(THPVariable_Unpack(factor));
-  }
+  const at::Tensor& input = THPVariable_Unpack(arguments[1]);
+  if (!input.is_cpu() || input.is_nested()) Py_RETURN_NONE;
+  const auto attributes =
+      pybind11::reinterpret_steal<pybind11::object>(PyObject_GenericGetDict(arguments[0], nullptr));
+  if (!attributes) return nullptr;
+  LayerTensors layer;
+  if (!layer.read(attributes.ptr(), count > 2 ? arguments[2] : nullptr)) Py_RETURN_NONE;
   at::Tensor output;
   try {
     const pybind11::gil_scoped_release released;
-    output = multiply(x, blocks, bias, rows, cols);
+    output = layer.apply(input);
   } catch (const c10::Error&) {
     Py_RETURN_NONE;
   } catch (const std::invalid_argument&) {

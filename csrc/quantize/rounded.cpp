@@ -119,9 +119,8 @@ at::Tensor multiply_rounded(const at::Tensor& input, at::TensorList values, at::
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   using c10::DispatchKey;
   library.def(
-      "multiply_rounded(Tensor input, Tensor[] values, Tensor[] scales, Tensor gains, Tensor? "
-      "bias, "
-      "Tensor? rows, Tensor? cols) -> Tensor",
+      "multiply_rounded(Tensor input, Tensor[] values, Tensor[] scales, Tensor gains, "
+      "Tensor? bias, Tensor? rows, Tensor? cols) -> Tensor",
       {at::Tag::pt2_compliant_tag});
   const auto add = [&](DispatchKey key, auto* function) {
     library.impl("multiply_rounded", torch::dispatch(key, function));

@@ -125,11 +125,11 @@ class ButterflyLayer(MappedModule):
         return [getattr(self, name) for name in self._factor_names]
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
-        if not (is_dynamo_compiling() or _is_tracing()):
-            names = self._factor_names
-            output = _ops.multiply_eagerly(input, self._parameters, names, bias, self._buffers)
-            if output is not None:
-                return output
+        output = None if is_dynamo_compiling() else _ops.multiply_eagerly(self, input, bias)
+        return self._multiply_in_python(input, bias) if output is None else output
+
+    def _multiply_in_python(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        """For compilers, tracers, other devices, unusual tensors and errors."""
         if input.is_nested is True:  # fx's proxies have every attribute
             return on_nested(lambda rows: self._multiply(rows, bias), input)
         factors, maps = self._factors(), self._buffers

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
+from torch.jit import is_scripting  # type: ignore[attr-defined]
 
 from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
@@ -13,6 +15,7 @@ from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
 from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
+from torchbutterfly._ops import multiply_eagerly
 
 
 # It is an nn.Linear so that tools which look for one, such as PEFT, accept it.
@@ -82,17 +85,18 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
         return self._dense_copy(dense)
 
     def forward(self, input: Tensor) -> Tensor:
-        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+        if is_scripting():
             output: Tensor = torch.ops.torchbutterfly.multiply(
                 input, self._factors_for_script, self.bias, self.rows, self.cols
             )
-        elif type(input) is not Tensor and is_traced_inside(self, input):
-            output = as_one_node(self, input)
-        else:
-            held = self._parameters
-            bias = held["bias"] if "bias" in held else self.bias  # noqa: SIM401  (that is slow)
-            output = self._multiply(input, bias)
-        return output
+            return output
+        else:  # noqa: RET505  (TorchScript skips only a branch)
+            eager = None if is_dynamo_compiling() else multiply_eagerly(self, input)
+            if eager is not None:
+                return eager
+            if type(input) is not Tensor and is_traced_inside(self, input):
+                return as_one_node(self, input)  # type: ignore[no-any-return]
+            return self._multiply_in_python(input, self.bias)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"

@@ -82,7 +82,7 @@ class Quantized(ButterflyLayer):
         values, scales, _ = self._rounded()
         return [*values, *scales]
 
-    def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+    def _multiply_in_python(self, input: Tensor, bias: Tensor | None) -> Tensor:
         if input.is_nested is True:
             return on_nested(lambda rows: self._multiply(rows, bias), input)
         rounded, maps = self._rounded(), self._buffers
