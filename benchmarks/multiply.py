@@ -152,11 +152,12 @@ def with_backward(call: Callable[[], Tensor], inputs: Sequence[Tensor]) -> Calla
 
 
 def training(write: bool) -> None:
+    peak = fma_peak()
     table, over_peers = [], []
     for case in CASES:
         layer = make_layer(case)
         dense = layer.to_linear()
-        linear, best = [], []
+        linear, best, shares = [], [], []
         for rows in ROWS[2:]:
             x = torch.randn(rows, layer.in_features, requires_grad=True)
             calls = {
@@ -169,9 +170,12 @@ def training(write: bool) -> None:
             times = interleaved(calls, rounds=7)
             linear.append(times["dense"] / times["ours"])
             best.append(min(times[name] for name in others) / times["ours"])
-        table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best)])
+            # Three products: the output, the input's gradient and the weights'.
+            shares.append(6 * rows * layer.architecture.num_params / times["ours"] / peak)
+        cells = joined(linear), joined(best), joined(shares, ".0%")
+        table.append([case, f"{fewer(layer):.1f}", *cells])
         over_peers += best
-    header = ["case", "fewer weights", "over nn.Linear", "over the best other form"]
+    header = ["case", "fewer weights", "over nn.Linear", "over the best other form", "of the peak"]
     text = (
         f"{markdown(header, table)}\n\nAt {joined(ROWS[2:], 'd')} rows. Over the best other form: "
         f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean."

@@ -85,6 +85,16 @@ def test_chains_with_maps_and_float_factors(chain, count, seed):
     assert errors.max() < 0.02
 
 
+@pytest.mark.parametrize("threads", [2, 5])
+def test_threads_that_share_the_inputs_each_take_their_own_gains(threads):
+    torch.set_num_threads(threads)
+    values = torch.randint(-32, 33, (1, 1, 700, 500), dtype=torch.int8)
+    gains, x = 2.0 ** torch.randint(-3, 4, (500,)), whole_rows(16, 1, 500, 1)
+    scales = [torch.ones(1, 1, 700)]
+    found = ops.multiply_rounded(x / gains, [values], scales, gains, None, None, None)
+    assert torch.equal(found.long(), x @ values[0, 0].long().T)
+
+
 @pytest.mark.parametrize("count", [2, 33])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 def test_a_bad_row_shows_and_reaches_no_other(count, poison):

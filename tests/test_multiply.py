@@ -102,6 +102,14 @@ def test_ragged_shapes(chain, count, dtype, layout, maps, wanted, threads, seed)
     check(chain, count, dtype, layout, maps, wanted)
 
 
+@pytest.mark.parametrize("maps", [(True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("chain", LARGE)
+def test_threads_that_share_each_factor(chain, maps):
+    for count, threads in ((1, 7), (16, 2), (23, 3), (70, 7)):  # often more threads than cores
+        torch.set_num_threads(threads)
+        check(chain, count, torch.double, maps=maps)
+
+
 @pytest.mark.parametrize("dtype", [torch.float, torch.cfloat, torch.bfloat16, torch.double])
 @pytest.mark.parametrize("chain", LARGE)
 def test_every_route_on_large_chains(chain, dtype):

@@ -37,9 +37,8 @@ at::Tensor inverted_factor(const at::Tensor& factor, size_t number) {
   TORCH_CHECK_TYPE(factor.is_floating_point() || factor.is_complex(), "the factors are ",
                    factor.scalar_type(), ": convert them with .to(torch.float64)");
   TORCH_CHECK_VALUE(factor.size(2) == factor.size(3),
-                    "only a chain of square blocks is inverted, "
-                    "and factor ",
-                    number, " has blocks of ", factor.size(2), " by ", factor.size(3),
+                    "only a chain of square blocks is inverted, and factor ", number,
+                    " has blocks of ", factor.size(2), " by ", factor.size(3),
                     ". Give interop.to_scipy(B) to an iterative solver such as SciPy's lsqr");
   const at::Tensor wide =
       (has_float64(factor.device()) ? factor : factor.cpu()).to(wide_dtype(factor));

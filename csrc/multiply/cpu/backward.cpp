@@ -78,10 +78,11 @@ class Backward {
     int64_t stride, workers;
 
     void write(int64_t offset, int64_t count, T* target) const {
-      std::copy_n(sums + offset, count, target);
-      for (int64_t worker = 1; worker < workers; ++worker) {
+      const T* so_far = sums + offset;
+      if (workers == 1) std::copy_n(so_far, count, target);
+      for (int64_t worker = 1; worker < workers; ++worker, so_far = target) {
         const T* more = sums + (worker * stride) + offset;
-        for (int64_t i = 0; i < count; ++i) target[i] += more[i];
+        std::transform(so_far, so_far + count, more, target, std::plus());
       }
     }
   };
@@ -154,7 +155,7 @@ class Backward {
     const Scratch<T> pack(pack_size_);
 
     if (saved_ != nullptr ? wanted(depth_ - 1) : any_factor_wanted())
-      forward_.load_tiles(kernels_, input, kept.data(), kept_stride);
+      forward_.load_tiles(kernels_, input, 0, kept.data(), kept_stride);
     for (size_t stage = 0; stage < recomputed_; ++stage) {
       forward_.apply_to_tiles(kernels_, stage, forward_.whole(stage), rows,
                               kept.data() + kept_offsets_[stage], kept_stride,
@@ -163,7 +164,7 @@ class Backward {
 
     T* from = flowing.data();
     T* to = from + (tiles * stride);
-    adjoint_.load_tiles(kernels_, grad_output, from, stride);
+    adjoint_.load_tiles(kernels_, grad_output, 0, from, stride);
     if (gradients_.bias != nullptr) {
       kernels_.gradient.bias({from, stride, 0, 0}, adjoint_.ends().entry.data(),
                              grad_output.features, rows, fresh, sums + bias_offset_);

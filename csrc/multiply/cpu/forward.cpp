@@ -1,12 +1,13 @@
 // Chooses a route from the shapes, and shares the work among threads.
 #include <algorithm>
 #include <atomic>
+#include <memory>
 #include <optional>
 
 #include "multiply/cpu/fused.h"
 #include "multiply/cpu/program.h"
 #include "support/integers.h"
-#include "support/parallel.h"
+#include "support/team.h"
 
 namespace torchbutterfly::cpu {
 namespace {
@@ -62,40 +63,53 @@ struct Call {
   int64_t team;  // threads that share each stage
   T* saved;
 
-  template <class Task>
-  void share(int64_t parts, const Task& task) const {
-    parts == 1 ? task(0) : run_tasks(parts, std::cref(task));
-  }
-
   // Calls apply(part) for each of the team's shares of a stage.
   template <class Apply>
-  void run_stage(const Program<T>& program, size_t stage, const Apply& apply) const {
+  void run_stage(Member& member, const Program<T>& program, size_t stage,
+                 const Apply& apply) const {
     const Part whole = program.whole(stage);
-    share(team,
-          [&](int64_t index) { apply(share_of(whole.block_end, whole.output_end, index, team)); });
+    member.step([&](int64_t index) {
+      apply(team == 1 ? whole : share_of(whole.block_end, whole.output_end, index, team));
+    });
+  }
+
+  // Calls move(first, count) for `parts` shares of the features, in whole cache lines.
+  template <class Move>
+  void share_features(Member& member, int64_t features, int64_t parts, const Move& move) const {
+    const int64_t width = 2 * kernels.tile.lanes;
+    member.step([&](int64_t index) {
+      if (index >= parts) return;
+      const Share share = share_of_rows(features, width, index, parts);
+      if (share.size() > 0) move(share.begin, share.size());
+    });
   }
 
   void run_rows(const Program<T>& program, int64_t first, int64_t rows) const {
     // An odd count of cache lines, so that the rows fall in different sets.
     const int64_t stride = round_up(program.ends().slots, 32) + 16;
+    const size_t depth = program.plan().stages.size();
     const Scratch<T> scratch(2 * rows * stride);
-    T* from = scratch.data();
-    T* to = from + (rows * stride);
-    program.load_rows(kernels, slice_rows<T>(input, first, rows), from, stride);
-    for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
-      run_stage(program, stage, [&](const Part& part) {
-        program.apply_to_rows(kernels, stage, part, rows, stride, from, to);
-      });
-      std::swap(from, to);
-    }
-    program.store_rows(kernels, from, stride, bias, slice_rows<T>(output, first, rows));
+    const auto input_of = [&](size_t stage) {
+      return scratch.data() + (stage % 2 * rows * stride);
+    };
+    program.load_rows(kernels, slice_rows<T>(input, first, rows), input_of(0), stride);
+    Member::run_team(team, [&](Member& member) {
+      for (size_t stage = 0; stage < depth; ++stage) {
+        run_stage(member, program, stage, [&](const Part& part) {
+          program.apply_to_rows(kernels, stage, part, rows, stride, input_of(stage),
+                                input_of(stage + 1));
+        });
+      }
+    });
+    program.store_rows(kernels, input_of(depth), stride, bias, slice_rows<T>(output, first, rows));
   }
 
   // Runs the chain on tiles that start in `from`. Returns the buffer with the result.
-  T* run_stages(const Program<T>& program, int64_t rows, int64_t stride, T* from, T* to) const {
+  T* run_stages(Member& member, const Program<T>& program, int64_t rows, int64_t stride, T* from,
+                T* to) const {
     for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
       T* const target = program.plan().stages[stage].is_pair() ? from : to;
-      run_stage(program, stage, [&](const Part& part) {
+      run_stage(member, program, stage, [&](const Part& part) {
         program.apply_to_tiles(kernels, stage, part, rows, from, stride, target, stride);
       });
       if (target == to) std::swap(from, to);
@@ -104,8 +118,8 @@ struct Call {
   }
 
   // The same, by way of the saved values of the rows from `first` on.
-  T* run_saving(const Program<T>& program, int64_t first, int64_t rows, int64_t stride, T* from,
-                T* result) const {
+  T* run_saving(Member& member, const Program<T>& program, int64_t first, int64_t rows,
+                int64_t stride, T* from, T* result) const {
     const size_t depth = program.plan().stages.size();
     const int64_t width = 2 * kernels.tile.lanes;
     const int64_t slots = program.saved_offset(depth);
@@ -113,7 +127,7 @@ struct Call {
       const bool is_last = stage + 1 == depth;
       T* const to =
           is_last ? result : saved + (first * slots) + (program.saved_offset(stage + 1) * width);
-      run_stage(program, stage, [&](const Part& part) {
+      run_stage(member, program, stage, [&](const Part& part) {
         program.apply_to_tiles(kernels, stage, part, rows, from, stage > 0 ? slots * width : stride,
                                to, is_last ? stride : slots * width);
       });
@@ -125,22 +139,27 @@ struct Call {
   void run_panel(const Program<T>& program, int64_t first, int64_t rows) const {
     const int64_t width = 2 * kernels.tile.lanes;
     const int64_t stride = program.ends().slots * width;
-    const int64_t buffer = ceil_div(rows, width) * stride;
-    const Scratch<T> scratch(2 * buffer);
+    const int64_t tiles = ceil_div(rows, width);
+    const Scratch<T> scratch(2 * tiles * stride);
     T* const from = scratch.data();
-    program.load_tiles(kernels, slice_rows<T>(input, first, rows), from, stride);
-    T* result = saved == nullptr ? run_stages(program, rows, stride, from, from + buffer)
-                                 : run_saving(program, first, rows, stride, from, from + buffer);
-    program.clear_zero_slot(result, ceil_div(rows, width), stride, width);
-    const int64_t parts =
-        std::clamp<int64_t>(rows * output.features / thresholds().cycles_per_task, 1, team);
-    share(parts, [&](int64_t index) {
-      const Share lines(ceil_div(output.features, width), index, parts);
-      const int64_t feature = lines.begin * width;
-      const int64_t count = std::min(lines.end * width, output.features) - feature;
-      program.store_tiles(kernels, result, stride, feature, bias,
-                          slice_features<T>(slice_rows<T>(output, first, rows), feature, count),
-                          outgrows_caches<T>(output));
+    T* const to = from + (tiles * stride);
+    const Rows source = slice_rows<T>(input, first, rows);
+    const Rows target = slice_rows<T>(output, first, rows);
+    const int64_t loaders =
+        program.ends().inputs.empty() ? team : 1;         // a map's spare slots are shared
+    program.clear_zero_slot(from, tiles, stride, width);  // no stage writes it
+    program.clear_zero_slot(to, tiles, stride, width);
+    Member::run_team(team, [&](Member& member) {
+      share_features(member, input.features, loaders, [&](int64_t feature, int64_t count) {
+        program.load_tiles(kernels, slice_features<T>(source, feature, count), feature, from,
+                           stride);
+      });
+      T* result = saved == nullptr ? run_stages(member, program, rows, stride, from, to)
+                                   : run_saving(member, program, first, rows, stride, from, to);
+      share_features(member, output.features, team, [&](int64_t feature, int64_t count) {
+        program.store_tiles(kernels, result, stride, feature, bias,
+                            slice_features<T>(target, feature, count), outgrows_caches<T>(output));
+      });
     });
   }
 
@@ -163,6 +182,16 @@ int64_t panel_tiles_for(const Chain& chain, const Weights<T>& weights) {
   const bool is_slow =
       bytes > thresholds().cached_weight_bytes || weights[0].storage != Storage::native;
   return is_slow ? thresholds().forward_panel_tiles : 1;
+}
+
+// Threads that share a stage each read fewer weights, but must fetch each other's outputs.
+template <class T>
+bool repays_exchange(const Chain& chain) {
+  const int64_t weights = num_params(chain.patterns);
+  int64_t outputs = 0;
+  for (const Pattern& pattern : chain.patterns) outputs += pattern.rows();
+  return weights >= outputs * thresholds().weights_per_exchanged_output ||
+         weights * int64_t{sizeof(T)} > thresholds().weight_bytes_of_one_core;
 }
 
 // Widening 16-bit weights by pieces takes panels of several tiles, which crowd the cache. Once the
@@ -195,10 +224,13 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   const int64_t tasks = cost.of(std::min(rows, 8 * width * threads)) / thresholds().cycles_per_task;
   const int64_t by_rows = std::clamp<int64_t>(std::min(tasks, ceil_div(rows, lanes)), 1, threads);
   const int64_t by_stage = std::clamp<int64_t>(tasks / static_cast<int64_t>(depth), 1, threads);
-  const bool as_team = rows < width * threads && by_stage >= by_rows;
+  const bool as_team = rows < width * threads &&
+                       (by_stage > by_rows || (by_stage == by_rows && repays_exchange<T>(chain)));
   const int64_t workers = as_team ? 1 : by_rows;
 
-  std::vector<Queue> queues(workers);
+  const Scratch<Queue> room(workers);
+  const std::span<Queue> queues(room.data(), workers);
+  std::ranges::uninitialized_value_construct(queues);
   for (int64_t worker = 0; worker < workers; ++worker) {
     const Share share = share_of_rows(rows, saved != nullptr ? width : 1, worker, workers);
     Queue& queue = queues[worker];
@@ -231,13 +263,14 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
                      as_team ? by_stage : 1,
                      saved};
 
-  call.share(workers, [&](int64_t worker) {
+  const auto work = [&](int64_t worker) {
     const Queue& own = queues[worker];
     if (loose && own.loose > 0) call.run_rows(*loose, own.first + own.tiled, own.loose);
     for (int64_t turn = 0; tiled && turn < workers; ++turn) {
       call.drain(*tiled, queues[(worker + turn) % workers]);
     }
-  });
+  };
+  run_tasks(workers, std::cref(work));
 }
 
 template void forward(const Kernels<float>&, const Chain&, const Rows&, const void*, const Rows&,

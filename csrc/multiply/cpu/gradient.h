@@ -158,11 +158,14 @@ void sum_bias_gradient(const Panel<T>& output, const int32_t* slots, int64_t fea
                        bool fresh, T* sums) {
   for (int64_t f = 0; f < features; f += 4) {
     Sums<T, 1, 4> partial;
-    TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 4; ++i) {
-      const T* slot = output.data + (slots[lesser(f + i, features - 1)] * kSlot<T>);
-      for (int64_t row = 0; row < rows; row += kLanes<T>) {
-        partial.at[0][i] = partial.at[0][i] + Vec<T>::loadu(slot + offset_of_row(output, row));
+    const T* tile = output.data;
+    for (int64_t left = rows; left > 0; left -= kSlot<T>, tile += output.tile_stride) {
+      TORCHBUTTERFLY_UNROLL
+      for (int i = 0; i < 4; ++i) {
+        const T* slot = tile + (slots[lesser(f + i, features - 1)] * kSlot<T>);
+        const Vec<T> first = Vec<T>::loadu(slot);
+        partial.at[0][i] =
+            partial.at[0][i] + (left > kLanes<T> ? first + Vec<T>::loadu(slot + kLanes<T>) : first);
       }
     }
     T totals[4];

@@ -15,6 +15,18 @@ constexpr int64_t kSlot = 2 * kLanes<T>;
 constexpr RegisterUse kUse(kRegisters);
 constexpr int kStrip = kUse.strip;
 
+// Asks for Count numbers from base[offset] on, which may lie past the array's end. A strip reads
+// several rows of weights side by side, which the processor's own prefetcher follows poorly.
+template <int64_t Count, class Stored>
+TORCHBUTTERFLY_INLINE void prefetch(const Stored* base, int64_t offset) {
+  const uintptr_t first = reinterpret_cast<uintptr_t>(base) + (offset * sizeof(Stored));
+  TORCHBUTTERFLY_UNROLL
+  for (size_t byte = 0; byte < Count * sizeof(Stored); byte += 64) {
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    __builtin_prefetch(reinterpret_cast<const void*>(first + byte), 0, 2);
+  }
+}
+
 template <class T, int Height, int Width>
 struct Sums {
   Vec<T> at[Height][Width];
@@ -34,6 +46,16 @@ struct Sums {
         slot[v] = Vec<T>::loadu(slots + (k * kSlot<T>)+(v * kLanes<T>));
       add(slot, [&](int j) { return Vec<T>(scalars[(j * stride) + k]); });
     }
+  }
+
+  // The same for whole rows of scalars, while it fetches the rows that follow them.
+  TORCHBUTTERFLY_INLINE void accumulate_rows(const T* rows, const T* slots, int64_t depth) {
+    int64_t k = 0;
+    _Pragma("GCC unroll 1") for (; k + 2 <= depth; k += 2) {
+      prefetch<2 * Height>(rows, Height * (depth + k));
+      accumulate(rows + k, depth, slots + (k * kSlot<T>), 2);
+    }
+    if (k < depth) accumulate(rows + k, depth, slots + (k * kSlot<T>), 1);
   }
 
   // The same for complex scalars, on one vector of each slot. Real and imaginary parts alternate:

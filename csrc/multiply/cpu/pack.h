@@ -49,6 +49,15 @@ template <class T>
 void transpose_blocks(const void* source, Storage storage, int64_t b, int64_t c, const Part& part,
                       T* target) {
   with_storage<T>(storage, [&]<class Stored>() {
+    if (b == 2 && c == 2) {  // threads share these by whole blocks
+      const auto* values = static_cast<const Stored*>(source);
+      for (int64_t at = 4 * part.block_begin; at < 4 * part.block_end; at += 4) {
+        TORCHBUTTERFLY_UNROLL
+        for (int i = 0; i < 4; ++i)
+          target[at + i] = static_cast<T>(values[at + (i / 2) + (i % 2 * 2)]);
+      }
+      return;
+    }
     for (int64_t block = part.block_begin; block < part.block_end; ++block) {
       transpose_block(static_cast<const Stored*>(source) + (block * b * c), b, c, part.output_begin,
                       part.output_end, target + (block * b * c));

@@ -88,13 +88,14 @@ void Program<T>::store_rows(const Kernels<T>& kernels, T* rows, int64_t stride, 
 }
 
 template <class T>
-void Program<T>::load_tiles(const Kernels<T>& kernels, const Rows& source, T* tiles,
-                            int64_t stride) const {
+void Program<T>::load_tiles(const Kernels<T>& kernels, const Rows& source, int64_t feature,
+                            T* tiles, int64_t stride) const {
   const int64_t width = 2 * kernels.tile.lanes;
   for (int64_t row = 0; row < source.count; row += width, tiles += stride) {
     for (const int32_t slot : ends_->unfed) std::fill_n(tiles + (slot * width), width, T{0});
     kernels.tile.load(slice_rows<T>(source, row, std::min(width, source.count - row)),
-                      ends_->entry.data(), gains_, tiles);
+                      ends_->entry.data() + feature, gains_ != nullptr ? gains_ + feature : nullptr,
+                      tiles);
   }
 }
 

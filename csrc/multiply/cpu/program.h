@@ -61,8 +61,10 @@ class Program {
   void store_rows(const Kernels<T>& kernels, T* rows, int64_t stride, const T* bias,
                   const Rows& target) const;
 
-  // Consecutive tiles, `stride` numbers apart.
-  void load_tiles(const Kernels<T>& kernels, const Rows& source, T* tiles, int64_t stride) const;
+  // Consecutive tiles, `stride` numbers apart. The source's features are the chain's from `feature`
+  // on.
+  void load_tiles(const Kernels<T>& kernels, const Rows& source, int64_t feature, T* tiles,
+                  int64_t stride) const;
   void apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
                       const T* input, int64_t input_stride, T* output, int64_t output_stride) const;
   // Before a store: outputs whose index is -1 read one slot, of `width` numbers, in each of `count`

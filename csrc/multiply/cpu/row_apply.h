@@ -114,7 +114,10 @@ TORCHBUTTERFLY_INLINE void dot_four(const Stored* weights, int64_t step, int64_t
     }
   };
   int64_t k = 0;
-  for (; k + kLanes<T> <= c; k += kLanes<T>) add(k, [](Vec<T> whole) { return whole; });
+  for (; k + kLanes<T> <= c; k += kLanes<T>) {
+    prefetch<4 * kLanes<T>>(weights, 4 * (c + k));  // the next four outputs'
+    add(k, [](Vec<T> whole) { return whole; });
+  }
   if (k < c) add(c - kLanes<T>, [&](Vec<T> overlap) { return keep_last<T>(overlap, c - k); });
   TORCHBUTTERFLY_UNROLL
   for (int r = 0; r < Count; ++r) sum_four<T>(sums.at[r], totals[r]);

@@ -32,7 +32,8 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
       for (int j = 0; j < H; ++j)
         __builtin_prefetch(output + (destination[first + j] * kSlot<T>), 1);
       Sums<T, H, Width> sums;
-      sums.accumulate(static_cast<const T*>(pass.factor.values) + ((row + first) * c), c, slots, c);
+      sums.accumulate_rows(static_cast<const T*>(pass.factor.values) + ((row + first) * c), slots,
+                           c);
       TORCHBUTTERFLY_UNROLL
       for (int j = 0; j < H; ++j) store_slot<T, Width>(sums.at[j], destination[first + j], output);
     });

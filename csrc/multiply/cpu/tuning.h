@@ -40,6 +40,9 @@ struct Thresholds {
   // Work that repays handing it to another thread: about three microseconds.
   int64_t cycles_per_task = 10000;
   int64_t weights_per_copying_task = 32768;
+  // Below both of these, threads had better take rows of their own than share a stage.
+  int64_t weights_per_exchanged_output = 48;
+  int64_t weight_bytes_of_one_core = l2_cache_bytes();
   // A piece of the weights stays in a quarter of L1 while it meets each tile of a panel.
   int64_t piece_bytes = l1_cache_bytes() / 4;
   // Larger weights come from memory, and so should meet several tiles.
