@@ -102,6 +102,12 @@ def test_ragged_shapes(chain, count, dtype, layout, maps, wanted, threads, seed)
     check(chain, count, dtype, layout, maps, wanted)
 
 
+@pytest.mark.parametrize("dtype", [torch.float, torch.double])
+def test_one_row_on_blocks_of_whole_vectors(dtype):
+    for b, c in itertools.product((16, 48), range(4, 148, 4)):
+        check([(2, b, c, 3)], 1, dtype)
+
+
 @pytest.mark.parametrize("maps", [(True, False), (False, True), (True, True)])
 @pytest.mark.parametrize("chain", LARGE)
 def test_threads_that_share_each_factor(chain, maps):

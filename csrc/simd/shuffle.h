@@ -96,9 +96,10 @@ TORCHBUTTERFLY_INLINE Vec<T> sum_runs(Vec<T> vector, const Add& add) {
   return vector;
 }
 
-// Lane i gets the sum of the lanes of group[i], for kGroup vectors, which it overwrites.
+// Lane i of each group gets the sum of that group's lanes in group[i], for kGroup vectors, which it
+// overwrites.
 template <class T, class Add>
-TORCHBUTTERFLY_INLINE Vec<T> sum_group(Vec<T>* group, const Add& add) {
+TORCHBUTTERFLY_INLINE Vec<T> sum_within_groups(Vec<T>* group, const Add& add) {
   TORCHBUTTERFLY_UNROLL
   for (int half = kGroup<T> / 2; half > 0; half /= 2) {
     TORCHBUTTERFLY_UNROLL
@@ -107,7 +108,27 @@ TORCHBUTTERFLY_INLINE Vec<T> sum_group(Vec<T>* group, const Add& add) {
                      shuffle<T, Interleave<T, 1>>(group[i], group[i + half]));
     }
   }
-  return sum_runs<T, kGroup<T>>(group[0], add);
+  return group[0];
+}
+
+// Lane i gets the sum of all the lanes of group[i].
+template <class T, class Add>
+TORCHBUTTERFLY_INLINE Vec<T> sum_group(Vec<T>* group, const Add& add) {
+  return sum_runs<T, kGroup<T>>(sum_within_groups<T>(group, add), add);
+}
+
+// The same for Count vectors, in each run of Count lanes.
+template <class T, int Count = kLanes<T>>
+TORCHBUTTERFLY_INLINE Vec<T> sum_each(Vec<T>* vectors) {
+  if constexpr (Count == kGroup<T>) {
+    return sum_within_groups<T>(
+        vectors, [](Vec<T> x, Vec<T> y) TORCHBUTTERFLY_LAMBDA_INLINE { return x + y; });
+  } else {
+    constexpr int half = Count / 2;
+    const Vec<T> x = sum_each<T, half>(vectors);
+    const Vec<T> y = sum_each<T, half>(vectors + half);
+    return shuffle<T, Exchange<T, half, 0>>(x, y) + shuffle<T, Exchange<T, half, 1>>(x, y);
+  }
 }
 
 // sums[i] is the sum of the lanes of vectors[i], for four vectors, which it overwrites.

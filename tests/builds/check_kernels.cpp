@@ -186,6 +186,12 @@ Architecture random_chain(int trial) {
 }  // namespace
 
 int main() try {
+  // One row, on blocks of whole vectors at every width.
+  const Architecture whole_vectors{{1, 48, 16, 2}, {2, 16, 32, 1}};
+  if (!multiply_agrees<float>(whole_vectors, 1, false) ||
+      !multiply_agrees<double>(whole_vectors, 1, false)) {
+    return 1;
+  }
   for (int trial = 0; trial < 120; ++trial) {
     const Architecture chain = random_chain(trial);
     const int64_t rows = between(1, trial % 3 == 0 ? 150 : 20);

@@ -160,6 +160,31 @@ template <class T, class Stored, int Count, bool IsComplex, int Outputs>
   }
 }
 
+// Blocks of a few whole vectors, on one row: the inputs stay in registers, and a whole vector of
+// outputs is summed at once. The part's outputs are whole vectors too.
+template <class T, int Vectors>
+void apply_short_blocks(const Pass pass, const Part part, const T* input, T* output) {
+  constexpr int64_t c = Vectors * kLanes<T>;
+  for (int64_t block = part.block_begin; block < part.block_end; ++block) {
+    Vec<T> x[Vectors];
+    TORCHBUTTERFLY_UNROLL
+    for (int v = 0; v < Vectors; ++v) x[v] = Vec<T>::loadu(input + (block * c) + (v * kLanes<T>));
+    const int64_t first = block * pass.b;
+    for (int64_t at = first + part.output_begin; at < first + part.output_end; at += kLanes<T>) {
+      const T* weights = static_cast<const T*>(pass.factor.values) + (at * c);
+      Vec<T> sums[kLanes<T>];
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < kLanes<T>; ++j, weights += c) {
+        sums[j] = Vec<T>::loadu(weights) * x[0];
+        TORCHBUTTERFLY_UNROLL
+        for (int v = 1; v < Vectors; ++v)
+          sums[j] = fmadd(Vec<T>::loadu(weights + (v * kLanes<T>)), x[v], sums[j]);
+      }
+      sum_each<T>(sums).store(output + at);
+    }
+  }
+}
+
 // Blocks narrower than a vector, on one row. A Width of 0 is read from the pass.
 template <class T, class Stored, int Width>
 void apply_narrow_blocks(const Pass pass, const Part part, const T* input, T* output) {
@@ -244,6 +269,14 @@ void apply_to_rows(const Pass& pass, const Part& part, int64_t rows, int64_t str
                    T* output) {
   if (pass.is_complex && pass.c >= kLanes<T>) {
     return apply_by_dots<T, T, true>(pass, part, rows, stride, input, output);
+  }
+  constexpr int kMostVectors = kUse.held_inputs;
+  if (rows == 1 && !pass.is_complex && pass.factor.storage == Storage::native &&
+      pass.c % kLanes<T> == 0 && pass.c <= kMostVectors * kLanes<T> &&
+      (part.output_end - part.output_begin) % kLanes<T> == 0) {
+    return with_constant<kMostVectors>(pass.c / kLanes<T>, [&]<int Vectors>() {
+      apply_short_blocks<T, Vectors>(pass, part, input, output);
+    });
   }
   with_storage<T>(pass.factor.storage, [&]<class Stored>() {
     if (pass.c >= kLanes<T>) {

@@ -15,7 +15,7 @@ namespace torchbutterfly::cpu {
 //   SSE2, AVX2                  16      6     8     3      3      5
 //   AVX-512, NEON               32      8     8     4      8      8
 struct RegisterUse {
-  int strip, half_strip, rows_at_once, integer_strip, dot_product_strip;
+  int strip, half_strip, rows_at_once, integer_strip, dot_product_strip, held_inputs;
 
   // Beyond this, a strip's row pointers no longer fit the integer registers.
   static constexpr int kTallest = 8;
@@ -30,7 +30,9 @@ struct RegisterUse {
         // Four inputs, two weights, two products and a constant.
         integer_strip(std::min((registers - 9) / 2, kTallest)),
         // The instruction needs no room for products.
-        dot_product_strip(std::min((registers - 6) / 2, kTallest)) {}
+        dot_product_strip(std::min((registers - 6) / 2, kTallest)),
+        // Vectors of one row that stay in registers while a short block runs.
+        held_inputs(std::min(registers / 2, kTallest)) {}
 };
 
 // The most tiles in a panel, which is the rows that meet the same weights while those are cached.
