@@ -109,19 +109,19 @@ void sum_narrow_blocks(const Panel<T> output, const Panel<T> input, int64_t bloc
   }
 }
 
-// Whole 2×2 blocks: the same with no edges, and with one vector of sums for each block.
-template <class T>
-void sum_2x2_blocks(const Panel<T> output, const Panel<T> input, int64_t blocks, int64_t rows,
-                    bool fresh, T* sums) {
-  for (int64_t block = 0; block < blocks; ++block) {
-    const T* y = output.data + (2 * block * kSlot<T>);
-    const T* x = input.data + (2 * block * kSlot<T>);
-    Sums<T, 1, 4> products;
+// Tiny square blocks: the same with no edges, two whole rows of weights at a time.
+template <class T, int Size>
+void sum_square_blocks(const Panel<T> output, const Panel<T> input, int64_t blocks, int64_t rows,
+                       bool fresh, T* sums) {
+  for (int64_t j = 0; j < blocks * Size; j += 2) {
+    const T* y = output.data + (j * kSlot<T>);
+    const T* x = input.data + ((j & -Size) * kSlot<T>);
+    Sums<T, 1, 2 * Size> products;
     const auto add = [&](int64_t row) TORCHBUTTERFLY_LAMBDA_INLINE {
       TORCHBUTTERFLY_UNROLL
-      for (int i = 0; i < 4; ++i) {
-        products.at[0][i] = fmadd(Vec<T>::loadu(y + ((i / 2) * kSlot<T>)+row),
-                                  Vec<T>::loadu(x + ((i % 2) * kSlot<T>)+row), products.at[0][i]);
+      for (int i = 0; i < 2 * Size; ++i) {
+        products.at[0][i] = fmadd(Vec<T>::loadu(y + ((i / Size) * kSlot<T>)+row),
+                                  Vec<T>::loadu(x + ((i % Size) * kSlot<T>)+row), products.at[0][i]);
       }
     };
     for (int64_t left = rows; left > 0; left -= kSlot<T>) {
@@ -130,13 +130,16 @@ void sum_2x2_blocks(const Panel<T> output, const Panel<T> input, int64_t blocks,
       y += output.tile_stride;
       x += input.tile_stride;
     }
-    T totals[4];
-    sum_four<T>(products.at[0], totals);
-    T* target = sums + (4 * block);
-    if (!fresh) {
-      for (int i = 0; i < 4; ++i) totals[i] += target[i];
+    TORCHBUTTERFLY_UNROLL
+    for (int first = 0; first < 2 * Size; first += 4) {
+      T totals[4];
+      sum_four<T>(products.at[0] + first, totals);
+      T* target = sums + (j * Size) + first;
+      if (!fresh) {
+        for (int i = 0; i < 4; ++i) totals[i] += target[i];
+      }
+      std::memcpy(target, totals, sizeof(totals));
     }
-    std::memcpy(target, totals, sizeof(totals));
   }
 }
 
@@ -144,7 +147,10 @@ template <class T>
 void sum_weight_gradient(const Panel<T>& output, const Panel<T>& input, int64_t blocks,
                          int64_t rows, bool fresh, int64_t row_length, T* pack, T* sums) {
   if (input.size == 2 && output.size == 2) {
-    return sum_2x2_blocks(output, input, blocks, rows, fresh, sums);
+    return sum_square_blocks<T, 2>(output, input, blocks, rows, fresh, sums);
+  }
+  if (input.size == 4 && output.size == 4) {
+    return sum_square_blocks<T, 4>(output, input, blocks, rows, fresh, sums);
   }
   if (input.size < kLanes<T>) return sum_narrow_blocks(output, input, blocks, rows, fresh, sums);
   const Strips strips(output.size, kStrip);

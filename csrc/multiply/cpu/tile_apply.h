@@ -77,16 +77,27 @@ TORCHBUTTERFLY_INLINE void apply_2x2(const T* block, Vec<T>* upper, Vec<T>* lowe
   }
 }
 
-// One factor of 2×2 blocks, without the loops of the general case.
-template <class T, int Width>
-void apply_singles(const Pass pass, const Part part, const T* input, T* output) {
-  for (int64_t at = 2 * part.block_begin; at < 2 * part.block_end; at += 2) {
-    Vec<T> x[2][Width];
-    load_slot<T, Width>(input, at, x[0]);
-    load_slot<T, Width>(input, at + 1, x[1]);
-    apply_2x2<T, Width>(static_cast<const T*>(pass.factor.values) + (2 * at), x[0], x[1]);
-    store_slot<T, Width>(x[0], pass.slots[at], output);
-    store_slot<T, Width>(x[1], pass.slots[at + 1], output);
+// Tiny square blocks, without the loops of the general case. They have no gaps between them.
+template <class T, int Size, int Width>
+void apply_squares(const Pass pass, const Part part, const T* input, T* output) {
+  const T* weights = static_cast<const T*>(pass.factor.values);
+  for (int64_t at = Size * part.block_begin; at < Size * part.block_end; at += Size) {
+    Vec<T> x[Size][Width];
+    TORCHBUTTERFLY_UNROLL
+    for (int k = 0; k < Size; ++k) load_slot<T, Width>(input, at + k, x[k]);
+    const T* block = weights + ((at - pass.first_row) * Size);
+    TORCHBUTTERFLY_UNROLL
+    for (int j = 0; j < Size; ++j) {
+      Vec<T> y[Width];
+      TORCHBUTTERFLY_UNROLL
+      for (int i = 0; i < Size * Width; ++i) {
+        const int k = i / Width;
+        const int v = i % Width;
+        const Vec<T> weight(block[(j * Size) + k]);
+        y[v] = k == 0 ? weight * x[k][v] : fmadd(weight, x[k][v], y[v]);
+      }
+      store_slot<T, Width>(y, pass.slots[at + j], output);
+    }
   }
 }
 
@@ -124,7 +135,8 @@ void apply_to_tile(const Pass& pass, const Part& part, int64_t rows, const T* in
   }
   with_constant<2>(vectors, [&]<int Width>() {
     if (pass.quartets != nullptr) return apply_pairs<T, Width>(pass, part, output);
-    if (pass.b == 2 && pass.c == 2) return apply_singles<T, Width>(pass, part, input, output);
+    if (pass.b == 2 && pass.c == 2) return apply_squares<T, 2, Width>(pass, part, input, output);
+    if (pass.b == 4 && pass.c == 4) return apply_squares<T, 4, Width>(pass, part, input, output);
     constexpr int kMaxHeight = Width == 2 ? kStrip : kUse.half_strip;
     const Strips strips(outputs, kMaxHeight);
     with_constant<kMaxHeight>(strips.height, [&]<int Height>() {
