@@ -133,6 +133,35 @@ def test_pairs_in_place_beside_other_factors(left, right, dtype):
         check(left + middle + right, count, dtype, maps=(maps, maps))
 
 
+@pytest.mark.parametrize("dtype", [torch.float, torch.double, torch.cfloat, torch.cdouble])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("depth", [2, 3, 5])
+def test_pairs_that_are_multiplied_out(depth, order, dtype):
+    dyadic = list(tb.Architecture.square_dyadic(32))[:depth][::order]
+    for chain in (dyadic, [(2, 5, 16, 1), *dyadic, (1, 8, 3, 4)]):
+        for wanted in ([True], [True, False], [False, True], [False, False, True]):
+            check(chain, 131, dtype, wanted=wanted)
+        check(chain, 131, dtype, maps=(True, True))
+
+
+@pytest.mark.parametrize("dtype", [torch.float, torch.cfloat])
+@pytest.mark.parametrize("size", [1e-25, 1e25])
+def test_pairs_whose_product_is_out_of_range(size, dtype):
+    factors = [size * f for f in random_factors(tb.Architecture.square_dyadic(4), dtype)]
+    x = (torch.randn(131, 4, dtype=dtype) / size).requires_grad_()
+    output = x @ tb.ButterflyMatrix(factors).T
+    (gradient,) = torch.autograd.grad(output, x, x)
+    assert relative(output, wide(x) @ dense(factors).T) < 1e-5
+    assert relative(gradient, wide(x) @ dense(factors).conj()) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", list(TOLERANCES))
+def test_blocks_of_four_by_four(dtype):
+    for count, threads in ((9, 1), (16, 3), (40, 2), (131, 2)):
+        torch.set_num_threads(threads)
+        check([(4**i, 4, 4, 4 ** (4 - i)) for i in range(5)], count, dtype)
+
+
 @given(chains(), st.integers(0, 9), st.tuples(st.booleans(), st.booleans()), seeds)
 def test_the_path_of_other_devices(chain, count, maps, seed):
     torch.manual_seed(seed)

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "multiply/cpu/fused.h"
+#include "multiply/cpu/merged.h"
 #include "multiply/cpu/program.h"
 #include "support/integers.h"
 #include "support/parallel.h"
@@ -235,7 +236,13 @@ class Backward {
 template <class T>
 void backward(const Kernels<T>& kernels, const Chain& chain, const Rows& input,
               const Rows& grad_output, const Gradients<T>& gradients, const T* saved) {
-  Backward<T>(kernels, chain, gradients, saved).run(input, grad_output);
+  if (saved != nullptr || input.count < thresholds().least_rows_to_merge ||
+      !Merged<T>::suits(chain)) {
+    return Backward<T>(kernels, chain, gradients, saved).run(input, grad_output);
+  }
+  const Merged<T> merged(chain);
+  Backward<T>(kernels, merged.chain(), merged.redirect(gradients), nullptr).run(input, grad_output);
+  merged.split(gradients);
 }
 
 template void backward(const Kernels<float>&, const Chain&, const Rows&, const Rows&,

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "multiply/cpu/fused.h"
+#include "multiply/cpu/merged.h"
 #include "multiply/cpu/program.h"
 #include "support/integers.h"
 #include "support/team.h"
@@ -212,6 +213,12 @@ bool derives_ahead(const Chain& chain, int64_t rows, bool any_tiled) {
 template <class T>
 void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, const void* bias,
              const Rows& output, T* saved) {
+  // Real pairs have a kernel of their own, which needs no merged copy.
+  if (chain.is_complex && saved == nullptr && input.count >= thresholds().least_rows_to_merge &&
+      Merged<T>::suits(chain)) {
+    const Merged<T> merged(chain);
+    return forward(kernels, merged.chain(), input, bias, output);
+  }
   const int64_t lanes = kernels.tile.lanes;
   const int64_t width = 2 * lanes;
   const int64_t rows = input.count;

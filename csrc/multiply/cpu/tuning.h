@@ -61,6 +61,8 @@ struct Thresholds {
   // Saving a value between factors costs about as much as recomputing it from this many others.
   int64_t least_work_per_saved_value = 48;
   int64_t least_rows_to_save = 64;
+  // Rows that repay multiplying out two factors of 2×2 blocks.
+  int64_t least_rows_to_merge = 96;
   // Rows summed in single precision before their sums move to a double, which bounds the rounding.
   int64_t rows_per_flush = 4096;
 };
