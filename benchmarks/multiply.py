@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import peers
 import torch
-from peak import fma_peak
+from peak import FLOPS, peak_call, share_of_peak
 from timing import DOCS, interleaved, machine, markdown, publish, run_sections
 from torch import Tensor, nn
 
@@ -89,24 +89,25 @@ def fixed_cost(write: bool) -> None:
 
 @torch.no_grad()
 def forward(write: bool) -> None:
-    peak, ksm = fma_peak(), peers.lazylinop().ksm
-    table, over_dense, over_peers = [], {}, []
+    peak, ksm = peak_call(), peers.lazylinop().ksm
+    table, over_dense, over_peers, peaks = [], {}, [], []
     for case in CASES:
         layer = make_layer(case)
         dense = layer.to_linear()
         lazy = ksm([factor.detach().contiguous() for factor in layer.matrix.factors])
-        ours, linear, best = [], [], []
+        linear, best = [], []
         for rows in ROWS:
             x = torch.randn(rows, layer.in_features)
             others = form_calls(layer, x)
             if case not in OUTPUTS:
                 others["ksm"] = functools.partial(lazy.__matmul__, x.T.contiguous())
             modules = {"ours": functools.partial(layer, x), "dense": functools.partial(dense, x)}
-            times = interleaved(modules | others)
-            ours.append(times["ours"])
-            linear.append(times["dense"] / ours[-1])
-            best.append(min(times[name] for name in others) / ours[-1])
-        share = 2 * ROWS[-1] * layer.architecture.num_params / ours[-1] / peak
+            times = interleaved(modules | others | {"peak": peak})
+            linear.append(times["dense"] / times["ours"])
+            best.append(min(times[name] for name in others) / times["ours"])
+            peaks.append(FLOPS / times["peak"])
+        flops = 2 * ROWS[-1] * layer.architecture.num_params
+        share = share_of_peak(flops, times["ours"], times["peak"])
         table.append([case, f"{fewer(layer):.1f}", joined(linear), joined(best), f"{share:.0%}"])
         over_dense[case] = (fewer(layer), linear)
         over_peers += best
@@ -120,7 +121,7 @@ def forward(write: bool) -> None:
     text = (
         f"{markdown(header, table)}\n\nAt {joined(ROWS, 'd')} rows. Over the best other form: "
         f"{statistics.geometric_mean(over_peers):.1f}× in geometric mean. The FMA peak is "
-        f"{peak / 1e9:.0f} GFLOP/s. {machine()}."
+        f"{statistics.median(peaks) / 1e9:.0f} GFLOP/s. {machine()}."
     )
     publish("performance.md", "forward", text, write)
     if write:
@@ -152,7 +153,7 @@ def with_backward(call: Callable[[], Tensor], inputs: Sequence[Tensor]) -> Calla
 
 
 def training(write: bool) -> None:
-    peak = fma_peak()
+    peak = peak_call()
     table, over_peers = [], []
     for case in CASES:
         layer = make_layer(case)
@@ -167,11 +168,12 @@ def training(write: bool) -> None:
             for name, call in (others := form_calls(layer, x)).items():
                 given, blocks, bias = call.args[-3:]
                 calls[name] = with_backward(call, [given, *blocks, bias])
-            times = interleaved(calls, rounds=7)
+            times = interleaved(calls | {"peak": peak}, rounds=7)
             linear.append(times["dense"] / times["ours"])
             best.append(min(times[name] for name in others) / times["ours"])
             # Three products: the output, the input's gradient and the weights'.
-            shares.append(6 * rows * layer.architecture.num_params / times["ours"] / peak)
+            flops = 6 * rows * layer.architecture.num_params
+            shares.append(share_of_peak(flops, times["ours"], times["peak"]))
         cells = joined(linear), joined(best), joined(shares, ".0%")
         table.append([case, f"{fewer(layer):.1f}", *cells])
         over_peers += best
