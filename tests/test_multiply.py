@@ -162,6 +162,22 @@ def test_blocks_of_four_by_four(dtype):
         check([(4**i, 4, 4, 4 ** (4 - i)) for i in range(5)], count, dtype)
 
 
+@pytest.mark.parametrize("dtype", [torch.float, torch.double, torch.cfloat])
+@pytest.mark.parametrize("layout", ["plain", "padded"])
+def test_gradients_that_read_the_input_as_rows(layout, dtype):
+    for c in (*range(1, 20), 31, 32, 33, 70):
+        for b in (c, 5):
+            check([(3, b, c, 1)], 37, dtype, layout)
+    check([(1, 9, 3, 8), (3, 8, 35, 1)], 150, dtype, layout)  # with saved values
+
+
+@pytest.mark.parametrize("dtype", [torch.float, torch.double, torch.bfloat16])
+@pytest.mark.parametrize("depth", [8, 16, 32])
+def test_kernels_of_a_fixed_depth(depth, dtype):
+    for outputs in range(3, 18):
+        check([(2, outputs, depth, 3)], 70, dtype)
+
+
 @given(chains(), st.integers(0, 9), st.tuples(st.booleans(), st.booleans()), seeds)
 def test_the_path_of_other_devices(chain, count, maps, seed):
     torch.manual_seed(seed)

@@ -89,9 +89,6 @@ class Backward {
   };
 
   bool wanted(size_t factor) const { return gradients_.weights[factor] != nullptr; }
-  bool any_factor_wanted() const {
-    return std::ranges::any_of(gradients_.weights, [](T* target) { return target != nullptr; });
-  }
   const Stage& stage_of(size_t factor) const { return forward_.plan().stages[depth_ - 1 - factor]; }
 
   size_t stages_to_recompute() const {
@@ -135,8 +132,18 @@ class Backward {
     std::ranges::transform(flushed, sums, [](double sum) { return static_cast<T>(sum); });
   }
 
-  Panel<T> inputs_of(size_t index, const T* kept, int64_t first_row) const {
+  // The gradient's kernel sums over rows, so it can take the input without transposing it twice.
+  bool reads_rows(const Rows& input) const {
+    return recomputed_ == 0 && chain_.patterns.back().d == 1 && chain_.cols.empty() &&
+           stage_of(depth_ - 1).c >= kernels_.tile.lanes && input.storage == Storage::native &&
+           input.feature_stride == 1 && input.row_stride > 0;
+  }
+
+  Panel<T> inputs_of(size_t index, const Rows& input, const T* kept, int64_t first_row) const {
     const Stage& stage = forward_.plan().stages[index];
+    if (index == 0 && reads_rows(input)) {
+      return {static_cast<const T*>(input.data), 0, stage.c, stage.c, input.row_stride};
+    }
     if (saved_ == nullptr || index == 0) {
       return {kept + kept_offsets_[index], kept_offsets_.back(), stage.pitch, stage.c};
     }
@@ -155,8 +162,9 @@ class Backward {
     const Scratch<T> flowing(2 * tiles * stride);
     const Scratch<T> pack(pack_size_);
 
-    if (saved_ != nullptr ? wanted(depth_ - 1) : any_factor_wanted())
+    if (recomputed_ > 0 || (wanted(depth_ - 1) && !reads_rows(input))) {
       forward_.load_tiles(kernels_, input, 0, kept.data(), kept_stride);
+    }
     for (size_t stage = 0; stage < recomputed_; ++stage) {
       forward_.apply_to_tiles(kernels_, stage, forward_.whole(stage), rows,
                               kept.data() + kept_offsets_[stage], kept_stride,
@@ -174,7 +182,7 @@ class Backward {
       if (wanted(factor)) {
         const Stage& stage = stage_of(factor);
         kernels_.gradient.weights({from, stride, adjoint_.pass(factor).pitch, stage.b},
-                                  inputs_of(depth_ - 1 - factor, kept.data(), first_row),
+                                  inputs_of(depth_ - 1 - factor, input, kept.data(), first_row),
                                   stage.blocks, rows, fresh, sums_[factor].row_length, pack.data(),
                                   sums + sums_[factor].offset);
       }

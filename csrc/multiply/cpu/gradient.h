@@ -33,6 +33,23 @@ void pack_inputs(const Panel<T> input, const T* block, int64_t rows, T* pack) {
   }
 }
 
+// The same for inputs that are row-major already.
+template <class T>
+void pack_rows(const Panel<T> input, const T* block, int64_t rows, T* pack) {
+  const int64_t packed_rows = round_up(rows, kSlot<T>);
+  const int64_t whole = input.size - (input.size % kSlot<T>);
+  for (int64_t row = 0; row < rows; ++row, block += input.row_stride, pack += kSlot<T>) {
+    for (int64_t k = 0; k < whole; k += kSlot<T>) {
+      Vec<T>::loadu(block + k).store(pack + (k * packed_rows));
+      Vec<T>::loadu(block + k + kLanes<T>).store(pack + (k * packed_rows) + kLanes<T>);
+    }
+    if (whole == input.size) continue;
+    T* rest = pack + (whole * packed_rows);
+    std::memset(rest, 0, kSlot<T> * sizeof(T));
+    std::memcpy(rest, block + whole, (input.size - whole) * sizeof(T));
+  }
+}
+
 template <class T, int Height, int Width>
 TORCHBUTTERFLY_INLINE void sum_chunk(const T* outputs, int64_t tile_stride, const T* chunk,
                                      int64_t rows, bool fresh, int64_t row_length, T* target) {
@@ -56,7 +73,11 @@ void sum_wide_blocks(const Panel<T> output, const Panel<T> input, const Strips s
                      T* sums) {
   const int64_t packed_rows = round_up(rows, kSlot<T>);
   for (int64_t block = 0; block < blocks; ++block) {
-    pack_inputs(input, input.data + (block * input.pitch * kSlot<T>), rows, pack);
+    if (input.row_stride > 0) {
+      pack_rows(input, input.data + (block * input.pitch), rows, pack);
+    } else {
+      pack_inputs(input, input.data + (block * input.pitch * kSlot<T>), rows, pack);
+    }
     strips.each<Height>(0, [&]<int H>(int64_t j) TORCHBUTTERFLY_LAMBDA_INLINE {
       const T* outputs = output.data + (((block * output.pitch) + j) * kSlot<T>);
       T* target = sums + (((block * output.size) + j) * row_length);
@@ -120,8 +141,9 @@ void sum_square_blocks(const Panel<T> output, const Panel<T> input, int64_t bloc
     const auto add = [&](int64_t row) TORCHBUTTERFLY_LAMBDA_INLINE {
       TORCHBUTTERFLY_UNROLL
       for (int i = 0; i < 2 * Size; ++i) {
-        products.at[0][i] = fmadd(Vec<T>::loadu(y + ((i / Size) * kSlot<T>)+row),
-                                  Vec<T>::loadu(x + ((i % Size) * kSlot<T>)+row), products.at[0][i]);
+        products.at[0][i] =
+            fmadd(Vec<T>::loadu(y + ((i / Size) * kSlot<T>)+row),
+                  Vec<T>::loadu(x + ((i % Size) * kSlot<T>)+row), products.at[0][i]);
       }
     };
     for (int64_t left = rows; left > 0; left -= kSlot<T>) {
@@ -146,10 +168,11 @@ void sum_square_blocks(const Panel<T> output, const Panel<T> input, int64_t bloc
 template <class T>
 void sum_weight_gradient(const Panel<T>& output, const Panel<T>& input, int64_t blocks,
                          int64_t rows, bool fresh, int64_t row_length, T* pack, T* sums) {
-  if (input.size == 2 && output.size == 2) {
+  const bool is_square = input.size == output.size && input.row_stride == 0;
+  if (is_square && input.size == 2) {
     return sum_square_blocks<T, 2>(output, input, blocks, rows, fresh, sums);
   }
-  if (input.size == 4 && output.size == 4) {
+  if (is_square && input.size == 4) {
     return sum_square_blocks<T, 4>(output, input, blocks, rows, fresh, sums);
   }
   if (input.size < kLanes<T>) return sum_narrow_blocks(output, input, blocks, rows, fresh, sums);

@@ -56,6 +56,8 @@ struct Panel {
   int64_t tile_stride;  // numbers from one tile to the next
   int64_t pitch;        // slots from one block to the next
   int64_t size;         // features in a block
+  // If positive, these are not tiles but rows that far apart, and the pitch counts numbers.
+  int64_t row_stride = 0;
 };
 
 template <class T>
@@ -106,6 +108,7 @@ struct GradientKernels {
   // sums[block][j][k] gains Σ_rows output[block][j]·input[block][k], or is set to it if `fresh`.
   // Rows of sums are `row_length` long: input.size rounded up to whole vectors, if it is at least
   // one. `pack` has room for those rows' tiles of input.size slots rounded up to two vectors.
+  // The input may be rows, if its size is a vector or more.
   void (*weights)(const Panel<T>& output, const Panel<T>& input, int64_t blocks, int64_t rows,
                   bool fresh, int64_t row_length, T* pack, T* sums);
   // sums[f] gains the sum over the rows of slots[f], or is set to it if `fresh`.

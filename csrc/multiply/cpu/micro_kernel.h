@@ -58,6 +58,19 @@ struct Sums {
     if (k < depth) accumulate(rows + k, depth, slots + (k * kSlot<T>), 1);
   }
 
+  // The same for rows of a known length, which need no pointer each. Setting those up is a good
+  // part of a short block's time.
+  template <int Depth>
+  TORCHBUTTERFLY_INLINE void accumulate_rows(const T* rows, const T* slots) {
+    _Pragma("GCC unroll 1") for (int64_t k = 0; k < Depth; k += kShortestFixedDepth) {
+      prefetch<kShortestFixedDepth * Height>(rows, Height * (Depth + k));
+      TORCHBUTTERFLY_UNROLL
+      for (int64_t i = 0; i < kShortestFixedDepth; ++i) {
+        accumulate(rows + k + i, Depth, slots + ((k + i) * kSlot<T>), 1);
+      }
+    }
+  }
+
   // The same for complex scalars, on one vector of each slot. Real and imaginary parts alternate:
   // among the scalars, among the slots, and in at[j].
   TORCHBUTTERFLY_INLINE void accumulate_complex(const T* scalars, int64_t stride, const T* slots,

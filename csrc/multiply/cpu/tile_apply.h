@@ -19,10 +19,11 @@ TORCHBUTTERFLY_INLINE void store_slot(const Vec<T>* values, int64_t slot, T* til
   for (int v = 0; v < Width; ++v) values[v].store(tile + (slot * kSlot<T>)+(v * kLanes<T>));
 }
 
-template <class T, int Height, int Width>
+// Depth is the blocks' inputs, or 0 if that is known only at run time.
+template <class T, int Height, int Width, int Depth = 0>
 void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const T* input,
                   T* output) {
-  const int64_t c = pass.c;
+  const int64_t c = Depth > 0 ? Depth : pass.c;
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
     const int64_t row = (block * pass.b) - pass.first_row;
     const T* slots = input + (block * pass.pitch * kSlot<T>);
@@ -32,11 +33,26 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
       for (int j = 0; j < H; ++j)
         __builtin_prefetch(output + (destination[first + j] * kSlot<T>), 1);
       Sums<T, H, Width> sums;
-      sums.accumulate_rows(static_cast<const T*>(pass.factor.values) + ((row + first) * c), slots,
-                           c);
+      const T* rows = static_cast<const T*>(pass.factor.values) + ((row + first) * c);
+      if constexpr (Depth > 0) {
+        sums.template accumulate_rows<Depth>(rows, slots);
+      } else {
+        sums.accumulate_rows(rows, slots, c);
+      }
       TORCHBUTTERFLY_UNROLL
       for (int j = 0; j < H; ++j) store_slot<T, Width>(sums.at[j], destination[first + j], output);
     });
+  }
+}
+
+// Only the strips that take most of the time, tall ones on a full tile, get fixed depths.
+template <class T, int Height, int Width, int Depth = kShortestFixedDepth>
+constexpr auto blocks_kernel(int64_t c) {
+  if constexpr (Width == 2 && 2 * Height > kStrip && Depth <= kLongestFixedDepth) {
+    return c == Depth ? &apply_blocks<T, Height, Width, Depth>
+                      : blocks_kernel<T, Height, Width, 2 * Depth>(c);
+  } else {
+    return &apply_blocks<T, Height, Width>;
   }
 }
 
@@ -140,7 +156,7 @@ void apply_to_tile(const Pass& pass, const Part& part, int64_t rows, const T* in
     constexpr int kMaxHeight = Width == 2 ? kStrip : kUse.half_strip;
     const Strips strips(outputs, kMaxHeight);
     with_constant<kMaxHeight>(strips.height, [&]<int Height>() {
-      apply_blocks<T, Height, Width>(pass, part, strips, input, output);
+      blocks_kernel<T, Height, Width>(pass.c)(pass, part, strips, input, output);
     });
   });
 }

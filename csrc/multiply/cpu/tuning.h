@@ -38,6 +38,10 @@ struct RegisterUse {
 // The most tiles in a panel, which is the rows that meet the same weights while those are cached.
 inline constexpr int64_t kMostPanelTiles = 8;
 
+// Blocks whose inputs number a power of two in this range get a kernel compiled for that depth.
+inline constexpr int64_t kShortestFixedDepth = 8;
+inline constexpr int64_t kLongestFixedDepth = 32;
+
 struct Thresholds {
   // Work that repays handing it to another thread: about three microseconds.
   int64_t cycles_per_task = 10000;
@@ -59,7 +63,7 @@ struct Thresholds {
   int64_t widest_block = 2 * l2_cache_bytes() / 64;
   int64_t least_side_for_blas = 128;
   // Saving a value between factors costs about as much as recomputing it from this many others.
-  int64_t least_work_per_saved_value = 48;
+  int64_t least_work_per_saved_value = 32;
   int64_t least_rows_to_save = 64;
   // Rows that repay multiplying out two factors of 2×2 blocks.
   int64_t least_rows_to_merge = 96;
