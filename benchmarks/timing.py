@@ -43,12 +43,18 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 
-def machine() -> str:
+def processor() -> str:
+    """Virtual machines give one name to several generations, which the numbers tell apart."""
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    text = info.read_text() if info.exists() else ""
+    found = re.search(r"cpu family\s*: (\d+)\nmodel\s*: (\d+)\nmodel name\s*: (.*)", text)
+    return f"{found[3]} (family {found[1]}, model {found[2]})" if found else platform.machine()
+
+
+def machine() -> str:
     build = tb.build_info()
     return (
-        f"{model[1] if model else platform.machine()}, {build['threads']} threads, "
+        f"{processor()}, {build['threads']} threads, "
         f"{str(build['instruction_set']).upper()}, PyTorch {build['torch']}"
     )
 
