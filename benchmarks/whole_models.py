@@ -107,7 +107,8 @@ def sizes(write: bool) -> None:
         [keep, *(f"{times['dense'] / times[key]:.2f}×" for key in (keep, f"{keep} rounded"))]
         for keep in list(models)[1::2]
     ]
-    publish("quantize.md", "sizes", markdown(["keep", "float32", "after quantize"], table), write)
+    text = markdown(["keep", "float32", "after quantize"], table)
+    publish("quantize.md", "sizes", f"{text}\n\n{machine()}.", write)
 
 
 def plot(write: bool) -> None:
