@@ -244,8 +244,7 @@ class Backward {
 template <class T>
 void backward(const Kernels<T>& kernels, const Chain& chain, const Rows& input,
               const Rows& grad_output, const Gradients<T>& gradients, const T* saved) {
-  if (saved != nullptr || input.count < thresholds().least_rows_to_merge ||
-      !Merged<T>::suits(chain)) {
+  if (saved != nullptr || !Merged<T>::suits(chain, input.count)) {
     return Backward<T>(kernels, chain, gradients, saved).run(input, grad_output);
   }
   const Merged<T> merged(chain);

@@ -214,8 +214,7 @@ template <class T>
 void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, const void* bias,
              const Rows& output, T* saved) {
   // Real pairs have a kernel of their own, which needs no merged copy.
-  if (chain.is_complex && saved == nullptr && input.count >= thresholds().least_rows_to_merge &&
-      Merged<T>::suits(chain)) {
+  if (chain.is_complex && saved == nullptr && Merged<T>::suits(chain, input.count)) {
     const Merged<T> merged(chain);
     return forward(kernels, merged.chain(), input, bias, output);
   }

@@ -17,6 +17,11 @@ struct Chain {
   std::span<const int64_t> rows, cols;
   // One T for each input, which multiplies it. A chain with 8-bit factors must have them.
   const void* gains = nullptr;
+
+  // A complex weight counts as two.
+  int64_t numbers_in(size_t factor) const {
+    return patterns[factor].num_params() * (is_complex ? 2 : 1);
+  }
 };
 
 // The values between factors may be saved for the backward pass, in tiles. This gives how many

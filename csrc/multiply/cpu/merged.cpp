@@ -25,10 +25,6 @@ std::vector<size_t> find_pairs(const Chain& chain) {
   return lefts;
 }
 
-int64_t numbers_in(const Chain& chain, size_t factor) {
-  return chain.patterns[factor].num_params() * (chain.is_complex ? 2 : 1);
-}
-
 // A product of two weights must not overflow or vanish where the chain itself would not.
 template <class T>
 bool is_moderate(const Chain& chain, size_t factor) {
@@ -37,7 +33,7 @@ bool is_moderate(const Chain& chain, size_t factor) {
   const T most = std::sqrt(std::numeric_limits<T>::max()) / 2;
   const T* weights = static_cast<const T*>(chain.factors[factor].values);
   int is_extreme = 0;  // with no branches, so that the loop is vectorized
-  for (const T weight : std::span(weights, numbers_in(chain, factor))) {
+  for (const T weight : std::span(weights, chain.numbers_in(factor))) {
     const T size = std::abs(weight);
     is_extreme |= static_cast<int>(size > most) |
                   (static_cast<int>(size < least) & static_cast<int>(size > 0));
@@ -117,14 +113,15 @@ void split_gradient(const Chain& chain, size_t left, const void* merged, void* t
 // For the weights and the gradient of each pair.
 int64_t room_for(const Chain& chain) {
   int64_t numbers = 0;
-  for (const size_t left : find_pairs(chain)) numbers += 4 * numbers_in(chain, left);
+  for (const size_t left : find_pairs(chain)) numbers += 4 * chain.numbers_in(left);
   return numbers;
 }
 
 }  // namespace
 
 template <class T>
-bool Merged<T>::suits(const Chain& chain) {
+bool Merged<T>::suits(const Chain& chain, int64_t rows) {
+  if (rows < thresholds().least_rows_to_merge) return false;
   const std::vector<size_t> lefts = find_pairs(chain);
   return !lefts.empty() && std::ranges::all_of(lefts, [&](size_t left) {
     return is_moderate<T>(chain, left) && is_moderate<T>(chain, left + 1);
@@ -135,7 +132,7 @@ template <class T>
 Merged<T>::Merged(const Chain& chain) : given_(chain), room_(room_for(chain)), merged_(chain) {
   T* next = room_.data();
   for (const size_t left : find_pairs(chain)) {
-    const int64_t size = 2 * numbers_in(chain, left);
+    const int64_t size = 2 * chain.numbers_in(left);
     chain.is_complex ? multiply_pair<std::complex<T>>(chain, left, next)
                      : multiply_pair<T>(chain, left, next);
     const auto place = static_cast<int64_t>(left - pairs_.size());

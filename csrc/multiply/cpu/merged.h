@@ -12,8 +12,9 @@ namespace torchbutterfly::cpu {
 template <class T>
 class Merged {
  public:
-  // Whether the chain has such a pair, with weights in T that can be multiplied out safely.
-  static bool suits(const Chain& chain);
+  // Whether the chain has such a pair, with weights in T that can be multiplied out safely,
+  // and whether that many rows repay it.
+  static bool suits(const Chain& chain, int64_t rows);
 
   // The chain must outlive this.
   explicit Merged(const Chain& chain);

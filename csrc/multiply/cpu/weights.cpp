@@ -15,7 +15,7 @@ int64_t derived_size(const Chain& chain, size_t factor, Direction direction, boo
   const Storage storage = chain.factors[factor].storage;
   if (direction == Direction::forward && (!for_tiles || storage == Storage::native)) return 0;
   if (storage == Storage::int8) return pattern.rows();
-  return pattern.num_params() * (chain.is_complex ? 2 : 1);
+  return chain.numbers_in(factor);
 }
 
 int64_t derived_size(const Chain& chain, Direction direction, bool for_tiles) {
