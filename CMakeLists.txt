@@ -1,9 +1,16 @@
 cmake_minimum_required(VERSION 3.22)
 project(torchbutterfly LANGUAGES CXX)
 
+if(WIN32)
+  message(FATAL_ERROR "torchbutterfly does not build on Windows itself. Build it under WSL: "
+                      "https://learn.microsoft.com/windows/wsl/install")
+endif()
+
 option(TORCHBUTTERFLY_PYTHON "Build the Python module instead of the C++ library" OFF)
 option(TORCHBUTTERFLY_WERROR "Treat compiler warnings as errors" OFF)
 option(TORCHBUTTERFLY_SANITIZE "Check the kernels with AddressSanitizer and UBSan" OFF)
+set(TORCHBUTTERFLY_ONLY "" CACHE STRING
+    "For a quick build that runs on one machine: baseline, avx2 or avx512, and no other kernels")
 set(TORCH_ROOT "" CACHE PATH "The folder with PyTorch's include/ and lib/; by default Python's")
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -35,13 +42,28 @@ add_library(libtorch INTERFACE)
 target_include_directories(libtorch SYSTEM INTERFACE "${TORCH_ROOT}/include")
 target_link_directories(libtorch INTERFACE "${TORCH_ROOT}/lib")
 target_link_libraries(libtorch INTERFACE torch_cpu c10)
-find_package(OpenMP REQUIRED)
 
 add_library(settings INTERFACE)
 target_include_directories(settings INTERFACE csrc)
 target_link_libraries(settings INTERFACE libtorch)
 target_compile_options(settings INTERFACE -Wall -Wextra -Wno-psabi
                        $<$<BOOL:${TORCHBUTTERFLY_WERROR}>:-Werror>)
+
+# An older assembler lacks some instructions for bytes. The kernels then do without them.
+include(CheckCXXSourceCompiles)
+function(leave_out_unless_assembled name instruction)
+  check_cxx_source_compiles("int main() { asm(\"${instruction}\"); }" ASSEMBLES_${name})
+  if(NOT ASSEMBLES_${name})
+    target_compile_definitions(settings INTERFACE TORCHBUTTERFLY_WITHOUT_${name})
+  endif()
+endfunction()
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  leave_out_unless_assembled(AVX_VNNI "{vex} vpdpbusd %ymm0, %ymm0, %ymm0")
+  leave_out_unless_assembled(AVX512_VNNI "vpdpbusd %zmm0, %zmm0, %zmm0")
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  leave_out_unless_assembled(SDOT ".arch armv8.2-a+dotprod\\\\n sdot v0.4s, v0.16b, v0.16b")
+  leave_out_unless_assembled(I8MM ".arch armv8.2-a+i8mm\\\\n smmla v0.4s, v0.16b, v0.16b")
+endif()
 
 # Code on pointers and sizes, which is what the sanitizers watch.
 add_library(raw_settings INTERFACE)
@@ -61,18 +83,25 @@ list(FILTER raw_sources INCLUDE REGEX "${raw_pattern}")
 list(FILTER tensor_sources EXCLUDE REGEX "${raw_pattern}")
 
 add_library(raw_objects OBJECT ${raw_sources})
-target_link_libraries(raw_objects PRIVATE raw_settings OpenMP::OpenMP_CXX)
+target_link_libraries(raw_objects PRIVATE raw_settings)
 
 add_library(tensor_objects OBJECT ${tensor_sources})
 target_link_libraries(tensor_objects PRIVATE settings)
-target_compile_options(tensor_objects PRIVATE -O1)  # it only calls ATen; this halves the build
+set(lightly_optimized $<$<CONFIG:Release>:-O1>)  # for what only calls ATen; it halves the build
+target_compile_options(tensor_objects PRIVATE ${lightly_optimized})
 # Parsing LibTorch's headers is most of their cost, so they are compiled in a few large units.
 set_target_properties(tensor_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 12)
 
 # Baseline objects come first: of an inline function that several objects hold, the linker keeps
 # the first copy.
 set(objects $<TARGET_OBJECTS:raw_objects> $<TARGET_OBJECTS:tensor_objects>)
-function(add_kernels capability)
+if(TORCHBUTTERFLY_ONLY)
+  target_compile_definitions(settings INTERFACE TORCHBUTTERFLY_ONLY=${TORCHBUTTERFLY_ONLY})
+endif()
+function(add_kernels name capability)
+  if(TORCHBUTTERFLY_ONLY AND NOT TORCHBUTTERFLY_ONLY STREQUAL "${name}")
+    return()
+  endif()
   add_library(kernels_${capability} OBJECT ${kernel_sources})
   target_link_libraries(kernels_${capability} PRIVATE raw_settings)
   target_compile_definitions(kernels_${capability} PRIVATE CPU_CAPABILITY=${capability}
@@ -80,11 +109,11 @@ function(add_kernels capability)
   target_compile_options(kernels_${capability} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
   set(objects ${objects} $<TARGET_OBJECTS:kernels_${capability}> PARENT_SCOPE)
 endfunction()
-add_kernels(DEFAULT)
+add_kernels(baseline DEFAULT)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_kernels(AVX2 -mavx2 -mfma -mf16c)
+  add_kernels(avx2 AVX2 -mavx2 -mfma -mf16c)
   # GCC 12 warns about its own AVX-512 header.
-  add_kernels(AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mf16c
+  add_kernels(avx512 AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mf16c
               $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
 endif()
 
@@ -92,8 +121,8 @@ if(TORCHBUTTERFLY_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   Python_add_library(_C MODULE WITH_SOABI csrc/python/module.cpp csrc/python/eager.cpp
                      ${objects})
-  target_link_libraries(_C PRIVATE raw_settings torch_python OpenMP::OpenMP_CXX)
-  target_compile_options(_C PRIVATE -O1)
+  target_link_libraries(_C PRIVATE raw_settings torch_python)
+  target_compile_options(_C PRIVATE ${lightly_optimized})
   # No run path: the package imports torch first, and so uses whichever one the user has.
   set_target_properties(_C PROPERTIES SKIP_BUILD_RPATH ON UNITY_BUILD ON)
   install(TARGETS _C DESTINATION .)
@@ -101,5 +130,5 @@ else()
   add_library(torchbutterfly SHARED ${objects})
   target_include_directories(torchbutterfly PUBLIC csrc)
   target_compile_features(torchbutterfly PUBLIC cxx_std_20)
-  target_link_libraries(torchbutterfly PUBLIC libtorch PRIVATE raw_settings OpenMP::OpenMP_CXX)
+  target_link_libraries(torchbutterfly PUBLIC libtorch PRIVATE raw_settings)
 endif()

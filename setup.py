@@ -94,6 +94,11 @@ class BuildWithCMake(build_ext):
         (package / "_built_for.txt").write_text(TORCH.version, encoding="utf-8")
 
 
+if sys.platform == "win32":
+    sys.exit(
+        "torchbutterfly does not build on Windows itself. Install it under WSL, which runs Linux "
+        "there: https://learn.microsoft.com/windows/wsl/install"
+    )
 TORCH = find_torch()
 OLDEST = "{}.{}".format(*OLDEST_TORCH)
 if TORCH is not None and TORCH.minor < OLDEST_TORCH:
@@ -103,7 +108,12 @@ if TORCH is not None and TORCH.minor < OLDEST_TORCH:
 torch_requirement = f"torch>={OLDEST}" if TORCH is None else "torch=={}.{}.*".format(*TORCH.minor)
 tools = [tool for tool, oldest in OLDEST_TOOLS.items() if not works(tool, oldest)]
 
+# A wheel for others has that release in its file's name too.
+is_tagged = TORCH is not None and "TORCHBUTTERFLY_TAG_WHEEL" in os.environ
+options = {"egg_info": {"tag_build": "+torch{}.{}".format(*TORCH.minor)}} if is_tagged else {}
+
 setup(
+    options=options,
     ext_modules=[Extension("torchbutterfly._C", sources=[])],
     cmdclass={"build_ext": BuildWithCMake},
     setup_requires=tools + ([torch_requirement] if TORCH is None else []),

@@ -28,6 +28,11 @@ constexpr double kConverged = 1e-6;
 // valleys of alternating methods in far fewer sweeps. It is used once the gains have become small.
 constexpr double kOverRelaxation = 1.7;
 constexpr double kSlowGain = 0.1;
+// Momentum crosses them sooner still, and needs less of that. It rises toward this over the first
+// few sweeps, and is given up for good if it ever loses ground.
+constexpr double kMomentum = 0.9;
+constexpr double kSweepsToHalfMomentum = 2;
+constexpr double kOverRelaxationWithMomentum = 1.35;
 // A preconditioned step is about 1 long. One far longer follows rounding along a null space.
 // The tighter limit slows convergence, so it waits until a sweep has failed.
 constexpr double kLongestStep = 1e3;
@@ -208,7 +213,18 @@ struct Progress {
   double objective;  // an estimate, between checks
   Stride stride{};
   int64_t sweeps = 0;
+  std::vector<at::Tensor> previous{};  // the factors before the latest sweep
 };
+
+// Goes on in the direction of the latest sweep, as Nesterov's method does.
+void extrapolate(Progress& now) {
+  const std::vector<at::Tensor> previous = std::exchange(now.previous, now.factors);
+  const auto done = static_cast<double>(now.sweeps);
+  const double momentum = std::min(kMomentum, done / (done + kSweepsToHalfMomentum));
+  for (size_t i = 0; i < previous.size(); ++i) {
+    now.factors[i] = now.factors[i].add(now.factors[i].sub(previous[i]), momentum);
+  }
+}
 
 }  // namespace
 
@@ -236,19 +252,33 @@ std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor>
                                           : sweeper.objective(balanced(latest, stored));
   };
   double lowest_stored = stored_objective(factors);
+  bool has_momentum = true;
   while (now.sweeps < sweeps && best.objective > 0) {
+    // Large gains end soon, and momentum would overshoot them.
+    const bool is_extrapolated = has_momentum && now.stride.relaxation > 1;
+    if (is_extrapolated) extrapolate(now);
     const double gain = sweeper.sweep(now.factors, now.stride, 1e-3 * kConverged * now.objective);
     const bool converged = gain <= kConverged * now.objective;
-    now.stride.relaxation = gain < kSlowGain * now.objective ? kOverRelaxation : 1;
+    const double longer = has_momentum ? kOverRelaxationWithMomentum : kOverRelaxation;
+    now.stride.relaxation = is_extrapolated || gain < kSlowGain * now.objective ? longer : 1;
     now.objective -= gain;
     ++now.sweeps;
+    // Momentum must have a checked state to fall back on.
+    const bool starts_momentum = has_momentum && !is_extrapolated && now.stride.relaxation > 1;
     // Near an exact fit the estimate is all rounding, so check at once.
-    if (!converged && now.sweeps < sweeps && now.sweeps % sweeps_per_check != 0 &&
-        now.objective > best.objective / 100) {
+    if (!converged && !starts_momentum && now.sweeps < sweeps &&
+        now.sweeps % sweeps_per_check != 0 && now.objective > best.objective / 100) {
       continue;
     }
     const double estimate = std::exchange(now.objective, sweeper.objective(now.factors));
-    if (!(now.objective <= estimate + (drift * best.objective)) && now.sweeps > best.sweeps + 1) {
+    if (is_extrapolated && !(now.objective < best.objective)) {
+      has_momentum = false;
+      now = best;
+      continue;
+    }
+    // The estimate does not follow an extrapolation.
+    if (!is_extrapolated && !(now.objective <= estimate + (drift * best.objective)) &&
+        now.sweeps > best.sweeps + 1) {
       // One of these sweeps went wrong. Take them again one by one, to keep those before it.
       now = best;
       sweeps_per_check = 1;

@@ -11,6 +11,13 @@ at::Tensor multiply_meta(const at::Tensor& input, at::TensorList blocks, const O
   return input.new_empty_symint(Operands(input, blocks, bias, rows, cols).output_shape(input));
 }
 
+at::Tensor rounded_meta(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                        const at::Tensor& gains, const OptionalTensor& bias,
+                        const OptionalTensor& rows, const OptionalTensor& cols) {
+  return input.new_empty_symint(
+      Operands::of_rounded(input, values, scales, gains, bias, rows, cols).output_shape(input));
+}
+
 std::tuple<at::Tensor, at::Tensor> multiply_saving_meta(const at::Tensor& input,
                                                         at::TensorList blocks,
                                                         const OptionalTensor& bias,
@@ -41,6 +48,7 @@ std::vector<at::Tensor> multiply_backward_meta(const at::Tensor& grad_output,
 
 TORCH_LIBRARY_IMPL(torchbutterfly, Meta, library) {
   library.impl("multiply", multiply_meta);
+  library.impl("multiply_rounded", rounded_meta);
   library.impl("multiply_saving", multiply_saving_meta);
   library.impl("multiply_backward", multiply_backward_meta);
 }

@@ -17,7 +17,13 @@ using OptionalTensor = std::optional<at::Tensor>;
 at::Tensor multiply(const at::Tensor& input, at::TensorList blocks, const OptionalTensor& bias = {},
                     const OptionalTensor& rows = {}, const OptionalTensor& cols = {});
 
-// The same, and the values between the factors, in the CPU kernel's own layout.
+// The same for 8-bit factors: (input·gains)·Wᵀ + bias. `values` are int8 or float16, and `scales`
+// has an (a, d, b) tensor of float32 for each of the first kind.
+at::Tensor multiply_rounded(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                            const at::Tensor& gains, const OptionalTensor& bias,
+                            const OptionalTensor& rows, const OptionalTensor& cols);
+
+// As `multiply`, with the values between the factors in the CPU kernel's own layout.
 std::tuple<at::Tensor, at::Tensor> multiply_saving(const at::Tensor& input, at::TensorList blocks,
                                                    const OptionalTensor& bias,
                                                    const OptionalTensor& rows,

@@ -27,6 +27,16 @@ at::Tensor new_output(const at::Tensor& input, const Operands& operands) {
   return new_result(shape, input.scalar_type());
 }
 
+at::Tensor run_forward(Pointers& pointers, const at::Tensor& input, const OptionalTensor& bias,
+                       at::Tensor output) {
+  if (output.numel() == 0) return output;
+  with_kernels(input.scalar_type(), [&](const auto& kernels) {
+    cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), pointers.contiguous(bias),
+                 pointers.rows_of(output));
+  });
+  return output;
+}
+
 bool suits_blas(const cpu::Chain& chain, int64_t rows) {
   const cpu::Thresholds& limits = cpu::thresholds();
   const auto is_large = [&](const Pattern& pattern) {
@@ -58,11 +68,23 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
     }
     return output;
   }
-  with_kernels(dtype, [&](const auto& kernels) {
-    cpu::forward(kernels, pointers.chain(), pointers.rows_of(input), pointers.contiguous(bias),
-                 pointers.rows_of(output));
-  });
-  return output;
+  return run_forward(pointers, input, bias, std::move(output));
+}
+
+at::Tensor rounded_on_cpu(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                          const at::Tensor& gains, const OptionalTensor& bias,
+                          const OptionalTensor& rows, const OptionalTensor& cols) {
+  Operands operands = Operands::of_rounded(input, values, scales, gains, bias, rows, cols);
+  const at::ScalarType dtype = input.scalar_type();
+  if (dtype != at::kFloat && dtype != at::kHalf && dtype != at::kBFloat16) {
+    const OptionalTensor shift = bias && bias->defined() ? bias->to(at::kFloat) : OptionalTensor();
+    return rounded_on_cpu(input.to(at::kFloat), values, scales, gains.to(at::kFloat), shift, rows,
+                          cols)
+        .to(dtype);
+  }
+  Pointers pointers(std::move(operands.patterns), values, rows, cols);
+  pointers.add_scales(values, scales, dtype == at::kFloat ? gains : gains.to(at::kFloat));
+  return run_forward(pointers, input, bias, new_output(input, operands));
 }
 
 std::tuple<at::Tensor, at::Tensor> multiply_saving_cpu(const at::Tensor& input,
@@ -130,6 +152,7 @@ std::vector<at::Tensor> multiply_backward_cpu(const at::Tensor& grad_output,
 
 TORCH_LIBRARY_IMPL(torchbutterfly, CPU, library) {
   library.impl("multiply", multiply_cpu);
+  library.impl("multiply_rounded", rounded_on_cpu);
   library.impl("multiply_saving", multiply_saving_cpu);
   library.impl("multiply_backward", multiply_backward_cpu);
 }

@@ -79,6 +79,32 @@ Operands::Operands(const at::Tensor& input, Architecture chain, const at::Tensor
               bias->sym_sizes(), " but must have shape [", out_features, "]");
 }
 
+Operands Operands::of_rounded(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                              const at::Tensor& gains, const OptionalTensor& bias,
+                              const OptionalTensor& rows, const OptionalTensor& cols) {
+  TORCH_CHECK_TYPE(gains.is_floating_point(), "a quantized layer must have a floating-point dtype");
+  Operands operands(input, patterns_of(values), gains, bias, rows, cols);
+  TORCH_CHECK_VALUE(gains.dim() == 1 && gains.sym_size(0) == operands.in_features,
+                    "gains must have one entry for each input, got shape ", gains.sym_sizes());
+  const auto* scale = scales.begin();
+  for (const at::Tensor& factor : values) {
+    TORCH_CHECK(factor.device() == gains.device(), "a factor is on ", factor.device(),
+                " but the input is on ", gains.device(), ": move one with .to(device)");
+    if (factor.scalar_type() == at::kHalf) continue;
+    TORCH_CHECK_TYPE(factor.scalar_type() == at::kChar,
+                     "a quantized factor must be int8 or float16, got ", factor.scalar_type());
+    TORCH_CHECK_VALUE(scale != scales.end() && scale->scalar_type() == at::kFloat &&
+                          scale->device() == gains.device() &&
+                          scale->sym_sizes() == factor.sym_sizes().slice(0, 3),
+                      "each 8-bit factor needs a float32 scale for each of its rows");
+    TORCH_CHECK_VALUE(factor.sym_size(3) <= kWidestRoundedBlock, "an 8-bit block has at most ",
+                      kWidestRoundedBlock, " columns");
+    ++scale;
+  }
+  TORCH_CHECK_VALUE(scale == scales.end(), "there are more scales than 8-bit factors");
+  return operands;
+}
+
 int64_t Operands::saved_size(const at::Tensor& input) const {
   const at::ScalarType real = c10::toRealValueType(input.scalar_type());
   // Values saved in float32 would be larger than a 16-bit input and output.

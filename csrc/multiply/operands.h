@@ -25,6 +25,9 @@ int64_t mapped_size(const OptionalTensor& map, int64_t size, c10::Device device,
 // may be -1, which stands for a row or column of zeros.
 void check_map_values(const at::Tensor& map, int64_t size, const char* name);
 
+// A row of this many 8-bit weights fills the 32 bits of its sum.
+inline constexpr int64_t kWidestRoundedBlock = int64_t{1} << 18;
+
 // Checks sizes, dtypes and devices; the input's leading sizes may be symbolic.
 struct Operands {
   Architecture patterns;
@@ -35,6 +38,10 @@ struct Operands {
   // `like` gives the dtype and the device.
   Operands(const at::Tensor& input, Architecture chain, const at::Tensor& like,
            const OptionalTensor& bias, const OptionalTensor& rows, const OptionalTensor& cols);
+
+  static Operands of_rounded(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                             const at::Tensor& gains, const OptionalTensor& bias,
+                             const OptionalTensor& rows, const OptionalTensor& cols);
 
   // Numbers that the forward pass should save for the backward one, or 0.
   int64_t saved_size(const at::Tensor& input) const;

@@ -1,41 +1,127 @@
+// Between factors the rows are the last axis. A block is then a strided matrix, which a batched
+// product reads where it lies. Nothing here reads a value, so a device is never waited for.
 #include "multiply/portable.h"
 
+#include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/autocast_mode.h>
+#include <ATen/ops/arange.h>
+#include <ATen/ops/baddbmm.h>
+#include <ATen/ops/bmm.h>
 #include <ATen/ops/conj_physical.h>
-#include <ATen/ops/constant_pad_nd.h>
-#include <ATen/ops/matmul.h>
 #include <torch/library.h>
+
+#include <algorithm>
+#include <array>
+#include <numeric>
 
 #include "multiply/operands.h"
 
 namespace torchbutterfly {
 namespace {
 
-// (..., features) as (rows, size), with feature f in column map[f] and zeros elsewhere.
-at::Tensor spread(const at::Tensor& tensor, const OptionalTensor& map, int64_t size) {
+// Whether nothing follows the operators, as autograd and transforms do. They allow no `out`.
+bool are_plain(at::TensorList tensors, at::TensorList blocks) {
+  const auto is_followed = [](const at::Tensor& tensor) {
+    return tensor.defined() && (at::isTensorSubclassLike(tensor) || tensor._fw_grad(0).defined() ||
+                                (tensor.requires_grad() && at::GradMode::is_enabled()));
+  };
+  using c10::DispatchKey;
+  return !c10::impl::tls_is_dispatch_key_included(DispatchKey::FuncTorchDynamicLayerFrontMode) &&
+         std::ranges::none_of(tensors, is_followed) && std::ranges::none_of(blocks, is_followed);
+}
+
+at::Tensor as_rows(const at::Tensor& tensor) {
   c10::SymInt count = 1;
   for (int64_t dim = 0; dim + 1 < tensor.dim(); ++dim) count *= tensor.sym_size(dim);
-  at::Tensor flat = tensor.reshape_symint({count, tensor.sym_size(-1)});
-  if (!map || !map->defined()) return flat;
-  // A spare first column takes the features whose index is -1.
-  const at::Tensor places = map->add(1).expand_as(flat);
-  return flat.new_zeros_symint({count, size + 1}).scatter(1, places, flat).slice(1, 1);
+  return tensor.reshape_symint({count, tensor.sym_size(-1)});
 }
 
-at::Tensor select(const at::Tensor& flat, const OptionalTensor& map) {
-  if (!map || !map->defined()) return flat;
-  return at::constant_pad_nd(flat, {1, 0}).index_select(1, map->add(1));
+// Splits the first of three axes. Autograd's own batching has no rule for `unflatten`.
+at::Tensor ungrouped(const at::Tensor& blocks, const Pattern& pattern) {
+  return blocks.reshape_symint({pattern.a, pattern.d, blocks.sym_size(1), blocks.sym_size(2)});
 }
 
-// (rows, a·size·d) as (a, d, rows, size).
-at::Tensor by_block(const at::Tensor& flat, int64_t a, int64_t size, int64_t d) {
-  return flat.reshape_symint({flat.sym_size(0), a, size, d}).permute({1, 3, 0, 2});
+// Column map[f] of each row, or zero where that is -1.
+at::Tensor gathered(const at::Tensor& flat, const at::Tensor& map) {
+  const at::Tensor places = map.clamp_min(0).expand_symint({flat.sym_size(0), map.sym_size(0)});
+  return flat.gather(1, places).masked_fill_(map.lt(0), 0);
 }
 
-at::Tensor apply_factor(const at::Tensor& flat, const at::Tensor& blocks, const Pattern& pattern) {
-  return at::matmul(by_block(flat, pattern.a, pattern.c, pattern.d), blocks.mT())
+// For each of `size` places, the feature that the map sends there, or -1.
+at::Tensor inverse(const at::Tensor& map, int64_t size) {
+  const at::Tensor features = at::arange(map.sym_size(0), map.options());
+  // A spare first place takes the features whose index is -1.
+  return map.new_full({size + 1}, -1).scatter(0, map.add(1), features).slice(0, 1);
+}
+
+// (..., features) as (1, size, 1, rows), with feature f in place map[f] and zeros elsewhere.
+at::Tensor entering(const at::Tensor& tensor, const OptionalTensor& map, int64_t size) {
+  const at::Tensor flat = as_rows(tensor);
+  const at::Tensor placed = map && map->defined() ? gathered(flat, inverse(*map, size)) : flat;
+  return placed.t().unsqueeze(0).unsqueeze(2);
+}
+
+// From (·, ·, ·, rows), however it groups the features, to the factor's (a·d, c, rows).
+at::Tensor by_block(const at::Tensor& values, const Pattern& pattern) {
+  const auto [a, b, c, d] = pattern;
+  const c10::SymInt count = values.sym_size(3);
+  const auto size = [&](int64_t dim) { return values.sym_size(dim).guard_int(__FILE__, __LINE__); };
+  // Axes that refine both groupings make it a view, or else one copy.
+  std::array<int64_t, 6> steps{a * c * d, c * d, d, size(1) * size(2), size(2), 1};
+  std::ranges::sort(steps, std::greater{});
+  const auto is_uneven = [](int64_t outer, int64_t inner) { return outer % inner != 0; };
+  if (std::ranges::adjacent_find(steps, is_uneven) != steps.end()) {
+    steps = {a * c * d, c * d, d, 1, 1, 1};
+  }
+  c10::SymDimVector shape;
+  for (size_t i = 1; i < steps.size(); ++i) shape.emplace_back(steps[i - 1] / steps[i]);
+  shape.push_back(count);
+  std::array<int64_t, 6> order{};
+  std::iota(order.begin(), order.end(), 0);
+  std::rotate(order.begin() + (std::ranges::find(steps, c * d) - steps.begin()),
+              order.begin() + (std::ranges::find(steps, d) - steps.begin()), order.end() - 1);
+  const at::Tensor blocks =
+      values.reshape_symint(shape).permute(order).reshape_symint({a * d, c, count});
+  // Without a stride of 1, each product that reads them would make its own copy.
+  const auto is_dense = [&](int64_t dim) { return blocks.sym_stride(dim).maybe_as_int() == 1; };
+  return is_dense(1) || is_dense(2) ? blocks : blocks.contiguous();
+}
+
+// From (a·d, c, rows) to (a, b, d, rows).
+at::Tensor apply_factor(const at::Tensor& inputs, const at::Tensor& blocks,
+                        const Pattern& pattern) {
+  return ungrouped(at::bmm(blocks.flatten(0, 1), inputs), pattern).transpose(1, 2);
+}
+
+// From (a·d, c, rows) to (rows, a·b·d). The bias may be undefined.
+at::Tensor apply_last_factor(const at::Tensor& inputs, const at::Tensor& blocks,
+                             const Pattern& pattern, const at::Tensor& bias, bool is_plain) {
+  const auto [a, b, c, d] = pattern;
+  const at::Tensor left = inputs.mT();
+  const at::Tensor right = blocks.flatten(0, 1).mT();
+  const at::Tensor shift =
+      bias.defined() ? bias.reshape({a, b, d}).mT().reshape({a * d, 1, b}) : bias;
+  if (is_plain && d == 1) {  // each block writes its own columns of the result
+    at::Tensor flat = inputs.new_empty({inputs.size(2), a * b});
+    at::Tensor out = flat.unflatten(1, {a, b}).transpose(0, 1);
+    shift.defined() ? at::baddbmm_out(out, shift, left, right) : at::bmm_out(out, left, right);
+    return flat;
+  }
+  return ungrouped(shift.defined() ? at::baddbmm(shift, left, right) : at::bmm(left, right),
+                   pattern)
       .permute({2, 0, 3, 1})
-      .reshape_symint({flat.sym_size(0), pattern.rows()});
+      .reshape_symint({inputs.sym_size(2), pattern.rows()});
+}
+
+// As `apply_last_factor`, and then through the map.
+at::Tensor leaving(const at::Tensor& inputs, const at::Tensor& blocks, const Pattern& pattern,
+                   const OptionalTensor& map, const at::Tensor& bias, bool is_plain) {
+  if (!map || !map->defined()) {
+    return apply_last_factor(inputs, blocks, pattern, bias, is_plain).contiguous();
+  }
+  at::Tensor flat = gathered(apply_last_factor(inputs, blocks, pattern, {}, is_plain), *map);
+  if (!bias.defined()) return flat;
+  return is_plain ? flat.add_(bias) : flat.add(bias);
 }
 
 }  // namespace
@@ -50,14 +136,17 @@ at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device) 
 at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
                              const OptionalTensor& bias, const OptionalTensor& rows,
                              const OptionalTensor& cols) {
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const Operands operands(input, blocks, bias, rows, cols);
-  at::Tensor flat = spread(input, cols, operands.patterns.back().cols());
-  for (size_t factor = blocks.size(); factor-- > 0;) {
-    flat = apply_factor(flat, blocks[factor], operands.patterns[factor]);
+  const Architecture& patterns = operands.patterns;
+  const at::Tensor shift = bias.value_or(at::Tensor());
+  at::Tensor values = entering(input, cols, patterns.back().cols());
+  for (size_t factor = blocks.size() - 1; factor > 0; --factor) {
+    values = apply_factor(by_block(values, patterns[factor]), blocks[factor], patterns[factor]);
   }
-  flat = select(flat, rows);
-  if (bias && bias->defined()) flat = flat.add(*bias);
-  return flat.contiguous().reshape_symint(operands.output_shape(input));
+  return leaving(by_block(values, patterns[0]), blocks[0], patterns[0], rows, shift,
+                 are_plain({input, shift}, blocks))
+      .reshape_symint(operands.output_shape(input));
 }
 
 std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output,
@@ -66,6 +155,7 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
                                                    const OptionalTensor& cols,
                                                    at::IntArrayRef wanted,
                                                    const OptionalTensor& /*saved*/) {
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
   const Architecture& patterns = operands.patterns;
@@ -75,30 +165,55 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
   };
 
   std::vector<at::Tensor> inputs(depth);
-  inputs.back() = spread(input, cols, patterns.back().cols());
-  for (size_t factor = depth - 1; any_wanted(0, factor); --factor) {
-    inputs[factor - 1] = apply_factor(inputs[factor], blocks[factor], patterns[factor]);
+  for (size_t factor = depth; any_wanted(0, factor); --factor) {
+    const at::Tensor values = factor == depth
+                                  ? entering(input, cols, patterns.back().cols())
+                                  : apply_factor(inputs[factor], blocks[factor], patterns[factor]);
+    inputs[factor - 1] = by_block(values, patterns[factor - 1]);
   }
 
   std::vector<at::Tensor> gradients;
-  at::Tensor flowing = spread(grad_output, rows, patterns.front().rows());
+  at::Tensor flowing = entering(grad_output, rows, patterns.front().rows());
   for (size_t factor = 0; factor < depth; ++factor) {
-    const auto [a, b, c, d] = patterns[factor];
+    const Pattern transposed = patterns[factor].transposed();
+    flowing = by_block(flowing, transposed);
     if (wanted[factor + 1] != 0) {
-      gradients.push_back(at::matmul(by_block(flowing, a, b, d).mT(),
-                                     by_block(at::conj_physical(inputs[factor]), a, c, d))
-                              .contiguous());
+      gradients.push_back(
+          ungrouped(at::bmm(flowing, at::conj_physical(inputs[factor]).mT()), transposed));
     }
     if (wanted[0] == 0 && !any_wanted(factor + 1, depth)) break;
-    flowing = apply_factor(flowing, at::conj_physical(blocks[factor]).mT(),
-                           patterns[factor].transposed());
+    const at::Tensor adjoint = at::conj_physical(blocks[factor]).mT();
+    if (factor + 1 < depth) {
+      flowing = apply_factor(flowing, adjoint, transposed);
+      continue;
+    }
+    const at::Tensor flat =
+        leaving(flowing, adjoint, transposed, cols, {}, are_plain({grad_output}, blocks));
+    gradients.insert(gradients.begin(), flat.reshape_symint(input.sym_sizes()));
   }
-  if (wanted[0] != 0) {
-    gradients.insert(gradients.begin(),
-                     select(flowing, cols).contiguous().reshape_symint(input.sym_sizes()));
-  }
-  if (wanted.back() != 0) gradients.push_back(spread(grad_output, std::nullopt, 0).sum(0));
+  if (wanted.back() != 0) gradients.push_back(as_rows(grad_output).sum(0));
   return gradients;
+}
+
+std::vector<at::Tensor> restored_factors(at::TensorList values, at::TensorList scales) {
+  std::vector<at::Tensor> factors;
+  const auto* scale = scales.begin();
+  for (const at::Tensor& factor : values) {
+    const bool has_scale = factor.scalar_type() == at::kChar;
+    factors.push_back((has_scale ? factor.mul((scale++)->unsqueeze(3)) : factor).to(at::kFloat));
+  }
+  return factors;
+}
+
+at::Tensor rounded_in_floats(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                             const at::Tensor& gains, const OptionalTensor& bias,
+                             const OptionalTensor& rows, const OptionalTensor& cols) {
+  Operands::of_rounded(input, values, scales, gains, bias, rows, cols);
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const at::Tensor output =
+      multiply_portable(input.to(at::kFloat).mul(gains.detach().to(at::kFloat)),
+                        restored_factors(values, scales), {}, rows, cols);
+  return (bias && bias->defined() ? output.add(*bias) : output).to(input.scalar_type());
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
@@ -111,29 +226,7 @@ TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
 
 TORCH_LIBRARY_IMPL(torchbutterfly, CompositeExplicitAutograd, library) {
   library.impl("multiply", multiply_portable);
-  library.impl("multiply_backward", multiply_backward_portable);
-}
-
-namespace {
-
-// A transform takes the call before autocast can, so the casts are made here.
-at::Tensor multiply_transformed(const at::Tensor& input, at::TensorList blocks,
-                                const OptionalTensor& bias, const OptionalTensor& rows,
-                                const OptionalTensor& cols) {
-  const c10::DeviceType device = input.device().type();
-  const auto cast = [device](const at::Tensor& tensor) {
-    return as_autocast_has_it(tensor, device);
-  };
-  std::vector<at::Tensor> factors(blocks.size());
-  std::ranges::transform(blocks, factors.begin(), cast);
-  return multiply_portable(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);
-}
-
-}  // namespace
-
-// torch.func transforms see through plain operators, and cannot see through a C++ autograd node.
-TORCH_LIBRARY_IMPL(torchbutterfly, FuncTorchDynamicLayerFrontMode, library) {
-  library.impl("multiply", multiply_transformed);
+  library.impl("multiply_rounded", rounded_in_floats);
   library.impl("multiply_backward", multiply_backward_portable);
 }
 

@@ -16,6 +16,12 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
                                                    at::IntArrayRef wanted,
                                                    const OptionalTensor& saved);
 
+// Multiplies by the floats that 8-bit factors stand for.
+at::Tensor rounded_in_floats(const at::Tensor& input, at::TensorList values, at::TensorList scales,
+                             const at::Tensor& gains, const OptionalTensor& bias,
+                             const OptionalTensor& rows, const OptionalTensor& cols);
+std::vector<at::Tensor> restored_factors(at::TensorList values, at::TensorList scales);
+
 // The tensor itself outside an autocast region.
 at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device);
 

@@ -13,8 +13,9 @@
 namespace torchbutterfly {
 namespace {
 
-// Below this, malloc itself reuses memory well.
-constexpr size_t kSmallestKept = size_t{8} << 20;
+// malloc gives larger blocks back to the system, and their fresh pages can cost more than a
+// product.
+constexpr size_t kSmallestKept = size_t{256} << 10;
 constexpr size_t kKeptBytes = size_t{128} << 20;
 
 struct Buffer {

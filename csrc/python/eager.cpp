@@ -5,7 +5,6 @@
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "multiply/multiply.h"
-#include "quantize/rounded.h"
 
 namespace torchbutterfly {
 namespace {

@@ -5,7 +5,7 @@
 
 #include "factorize/views.h"
 #include "multiply/operands.h"
-#include "quantize/rounded.h"
+#include "multiply/portable.h"
 
 namespace torchbutterfly {
 namespace {
@@ -54,7 +54,7 @@ struct MultiplyRounded : torch::autograd::Function<MultiplyRounded> {
     torch::autograd::variable_list gradients(5 + values.size() + scales.size());
     if (context->needs_input_grad(1)) gradients[1] = refuse.call(upstream.detach(), gains);
     if (context->needs_input_grad(0)) {
-      const std::vector<at::Tensor> factors = restored_factors(values, scales, at::kFloat);
+      const std::vector<at::Tensor> factors = restored_factors(values, scales);
       gradients[0] =
           multiply(upstream.to(at::kFloat), transposed(factors), {},
                    kept["cols"].toOptional<at::Tensor>(), kept["rows"].toOptional<at::Tensor>())

@@ -5,11 +5,14 @@
 
 #include "factorize/plain_mode.h"
 #include "multiply/operands.h"
-#include "quantize/rounded.h"
 
 namespace torchbutterfly {
 namespace {
 
+// In a row of 8-bit weights, those at 8i + {0, 1, 4, 5} are a quartet, as are those at
+// 8i + {2, 3, 6, 7}. Neither its positive nor its negative members add up to more than this, so
+// their products with bytes add up within 16 bits.
+constexpr int kQuartetLimit = 128;
 // A float16 factor's largest entry, far from both ends of that type's range.
 constexpr double kLargestHalf = 16;
 // A channel counts as no smaller than this share of its block's typical one: it may have slept
@@ -17,6 +20,17 @@ constexpr double kLargestHalf = 16;
 constexpr double kLeastChannelShare = 0.25;
 // No channel is scaled by more than this against its block, which keeps gains within float16.
 constexpr double kLargestGain = 256;
+
+// For each row of (..., c) floats, the greatest such sum.
+at::Tensor largest_quartet_sums(const at::Tensor& weights) {
+  const at::Tensor groups = at::constant_pad_nd(weights, {0, (8 - (weights.size(-1) % 8)) % 8})
+                                .unflatten(-1, {-1, 2, 2, 2});
+  const auto sums = [](const at::Tensor& positive) {
+    const at::Tensor halves = positive.select(-3, 0).add(positive.select(-3, 1));
+    return halves.select(-1, 0).add(halves.select(-1, 1)).flatten(-2).amax(-1);
+  };
+  return at::maximum(sums(groups.clamp_min(0)), sums(groups.neg().clamp_min_(0)));
+}
 
 at::Tensor or_one(const at::Tensor& sizes) { return sizes.masked_fill(sizes.le(0), 1); }
 
@@ -38,7 +52,9 @@ at::Tensor balancing_gains(const at::Tensor& factor, const at::Tensor& inputs) {
   return column_sizes(factor).div_(column_sizes(by_block)).sqrt_();
 }
 
-at::Tensor by_feature(const at::Tensor& gains) { return gains.permute({0, 3, 1, 2}).flatten(); }
+at::Tensor in_feature_order(const at::Tensor& gains) {
+  return gains.permute({0, 3, 1, 2}).flatten();
+}
 
 // Returns the values, the scales and the gains of multiply_rounded. `is_rounded` flags the factors
 // that get 8 bits, at least one. `samples` are typical inputs, on the CPU as all else is.
@@ -69,10 +85,10 @@ std::tuple<std::vector<at::Tensor>, std::vector<at::Tensor>, at::Tensor> round_f
       at::Tensor balance = balancing_gains(factors[f], inputs);
       if (f + 1 == depth) {
         balance = balance.to(dtype).to(at::kFloat);  // as the layer will hold them
-        gains = by_feature(balance);
+        gains = in_feature_order(balance);
       } else {
         const auto [a, b, c, d] = operands.patterns[f + 1];
-        factors[f + 1].mul_(by_feature(balance).view({a, b, d, 1}).transpose(1, 2));
+        factors[f + 1].mul_(in_feature_order(balance).view({a, b, d, 1}).transpose(1, 2));
       }
       factors[f].div_(balance);
     }
@@ -103,16 +119,6 @@ bool keeps_quartet_limit(const at::Tensor& values) {
 }
 
 }  // namespace
-
-at::Tensor largest_quartet_sums(const at::Tensor& weights) {
-  const at::Tensor groups = at::constant_pad_nd(weights, {0, (8 - (weights.size(-1) % 8)) % 8})
-                                .unflatten(-1, {-1, 2, 2, 2});
-  const auto sums = [](const at::Tensor& positive) {
-    const at::Tensor halves = positive.select(-3, 0).add(positive.select(-3, 1));
-    return halves.select(-1, 0).add(halves.select(-1, 1)).flatten(-2).amax(-1);
-  };
-  return at::maximum(sums(groups.clamp_min(0)), sums(groups.neg().clamp_min_(0)));
-}
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   library.def(

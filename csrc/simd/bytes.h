@@ -14,8 +14,23 @@ using ShortBits = RawVector<uint16_t, 2 * kLanes<float>>::type;
 
 constexpr int64_t kVectorBytes = sizeof(Ints);
 
-#if defined(CPU_CAPABILITY_AVX2) || defined(CPU_CAPABILITY_AVX512) || \
-    (defined(__aarch64__) && defined(__linux__) && !defined(TORCHBUTTERFLY_PORTABLE_BYTES))
+// CMake defines TORCHBUTTERFLY_WITHOUT_... for the instructions that the assembler lacks.
+#if defined(CPU_CAPABILITY_AVX512) && !defined(TORCHBUTTERFLY_WITHOUT_AVX512_VNNI)
+#define TORCHBUTTERFLY_DOT(sums, x, y) asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(x), "v"(y))
+#elif defined(CPU_CAPABILITY_AVX2) && !defined(TORCHBUTTERFLY_WITHOUT_AVX_VNNI)
+#define TORCHBUTTERFLY_DOT(sums, x, y) \
+  asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(x), "x"(y))
+#elif defined(__aarch64__) && !defined(TORCHBUTTERFLY_PORTABLE_BYTES) && \
+    !defined(TORCHBUTTERFLY_WITHOUT_SDOT)
+#define TORCHBUTTERFLY_DOT(sums, x, y) \
+  asm(".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(x), "w"(y))
+#ifndef TORCHBUTTERFLY_WITHOUT_I8MM
+#define TORCHBUTTERFLY_MATRIX_PRODUCT(sums, x, y) \
+  asm(".arch armv8.2-a+dotprod+i8mm\n\tsmmla %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(x), "w"(y))
+#endif
+#endif
+
+#ifdef TORCHBUTTERFLY_DOT
 constexpr bool kMayHaveDotProduct = true;
 #else
 constexpr bool kMayHaveDotProduct = false;
@@ -69,18 +84,12 @@ struct ByteProducts {
 #endif
 
   TORCHBUTTERFLY_INLINE static Ints add_four(Ints sums, Ints inputs, Ints weights) {
+#ifdef TORCHBUTTERFLY_DOT
     if constexpr (InOne) {
-#ifdef CPU_CAPABILITY_AVX512
-      asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(inputs), "v"(weights));
-#elif defined(CPU_CAPABILITY_AVX2)
-      asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(inputs), "x"(weights));
-#elif defined(__aarch64__)
-      asm(".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
-          : "+w"(sums)
-          : "w"(inputs), "w"(weights));
-#endif
+      TORCHBUTTERFLY_DOT(sums, inputs, weights);
       return sums;
     }
+#endif
     return sums + pair_sums(pair_products(inputs, weights));
   }
 

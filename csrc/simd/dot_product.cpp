@@ -3,7 +3,10 @@
 #ifdef __x86_64__
 #include <cpuid.h>
 #elif defined(__aarch64__) && defined(__linux__)
+#include <asm/hwcap.h>
 #include <sys/auxv.h>
+#elif defined(__aarch64__) && defined(__APPLE__)
+#include <sys/sysctl.h>
 #endif
 
 namespace torchbutterfly {
@@ -21,6 +24,24 @@ bool has_byte_dot_product([[maybe_unused]] InstructionSet set) {
 #elif defined(__aarch64__) && defined(__linux__)
   static const bool has_sdot = (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
   return has_sdot;
+#elif defined(__aarch64__) && defined(__APPLE__)
+  return true;  // every Mac with an ARM processor has it
+#else
+  return false;
+#endif
+}
+
+bool has_byte_matrix_product() {
+#if defined(__aarch64__) && defined(HWCAP2_I8MM)
+  static const bool has_i8mm = (getauxval(AT_HWCAP2) & HWCAP2_I8MM) != 0;
+  return has_i8mm;
+#elif defined(__aarch64__) && defined(__APPLE__)
+  static const bool has_i8mm = [] {
+    int found = 0;
+    size_t size = sizeof(found);
+    return sysctlbyname("hw.optional.arm.FEAT_I8MM", &found, &size, nullptr, 0) == 0 && found != 0;
+  }();
+  return has_i8mm;
 #else
   return false;
 #endif

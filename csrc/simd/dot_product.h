@@ -8,4 +8,7 @@ namespace torchbutterfly {
 // VNNI on x86-64, and SDOT on AArch64.
 bool has_byte_dot_product(InstructionSet set);
 
+// Whether it also multiplies 2×8 by 8×2 bytes in one: AArch64's i8mm.
+bool has_byte_matrix_product();
+
 }  // namespace torchbutterfly

@@ -18,6 +18,9 @@ const Table& kernels_for();
 
 template <class Table>
 const Table& active_kernels() {
+#ifdef TORCHBUTTERFLY_ONLY
+  return kernels_for<Table, InstructionSet::TORCHBUTTERFLY_ONLY>();
+#else
 #ifdef __x86_64__
   if (active_instruction_set() == InstructionSet::avx512) {
     return kernels_for<Table, InstructionSet::avx512>();
@@ -27,6 +30,7 @@ const Table& active_kernels() {
   }
 #endif
   return kernels_for<Table, InstructionSet::baseline>();
+#endif
 }
 
 }  // namespace torchbutterfly

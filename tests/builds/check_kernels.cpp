@@ -1,4 +1,7 @@
 // The kernels against plain loops, with no LibTorch to link: for emulators and other vector widths.
+#include <c10/util/BFloat16.h>
+#include <c10/util/Half.h>
+
 #include <algorithm>
 #include <cmath>
 #include <complex>
@@ -6,8 +9,16 @@
 
 #include "factorize/cpu/blockwise.h"
 #include "multiply/cpu/fused.h"
+#include "multiply/cpu/route.h"
 #include "simd/dot_product.h"
 #include "support/parallel.h"
+
+#ifndef CHECKED_SET
+#define CHECKED_SET baseline
+#endif
+#ifndef TRIALS
+#define TRIALS 120
+#endif
 
 namespace torchbutterfly {
 int64_t thread_count() { return 3; }
@@ -19,6 +30,7 @@ void run_tasks(int64_t count, const std::function<void(int64_t)>& task) {
 namespace {
 
 using namespace torchbutterfly;
+constexpr InstructionSet kSet = InstructionSet::CHECKED_SET;
 using Exact = std::vector<std::complex<double>>;
 
 int64_t between(int64_t low, int64_t high) {
@@ -100,7 +112,7 @@ bool multiply_agrees(const Architecture& patterns, int64_t rows, bool is_complex
   std::vector<T> output(upstream.size());
   std::vector<T> downstream(input.size());
   gradients.input = rows_of(downstream);
-  const auto& kernels = kernels_for<cpu::Kernels<T>, InstructionSet::baseline>();
+  const auto& kernels = kernels_for<cpu::Kernels<T>, kSet>();
   cpu::forward(kernels, chain, rows_of(input), nullptr, rows_of(output));
   cpu::backward(kernels, chain, rows_of(input), rows_of(upstream), gradients);
 
@@ -134,12 +146,52 @@ bool integers_agree(const Pattern& p, int64_t rows, bool is_extreme) {
   const std::vector<float> scales(p.rows(), 1);
   const std::vector<float> gains(p.cols(), 1);
   std::vector<float> output(expected.size());
-  cpu::forward(
-      kernels_for<cpu::Kernels<float>, InstructionSet::baseline>(),
-      {{p}, {{weights.data(), cpu::Storage::int8, scales.data()}}, false, {}, {}, gains.data()},
-      {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
-      {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
+  const auto& kernels = kernels_for<cpu::Kernels<float>, kSet>();
+  std::vector<float> sums(p.rows());
+  kernels.integer.sum_rows(weights.data(), p.c, 0, p.rows(), sums.data());
+  cpu::forward(kernels,
+               {{p},
+                {{weights.data(), cpu::Storage::int8, scales.data(), sums.data()}},
+                false,
+                {},
+                {},
+                gains.data()},
+               {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
+               {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
   return output == expected;
+}
+
+// With up to 28 inputs to a block, 16 bits hold every sum exactly.
+template <class Stored>
+bool halves_agree(const Pattern& p, int64_t rows, cpu::Storage storage) {
+  std::vector<Stored> weights = stored<Stored>(draw(p.num_params(), false), false);
+  std::vector<Stored> input = stored<Stored>(draw(rows * p.cols(), false), false);
+  std::vector<float> expected(rows * p.rows());
+  each_term(p, rows, [&](auto w, auto y, auto x) { expected[y] += weights[w] * input[x]; });
+  std::vector<Stored> output(expected.size());
+  cpu::forward(kernels_for<cpu::Kernels<float>, kSet>(),
+               {{p}, {{weights.data(), storage}}, false, {}, {}},
+               {input.data(), storage, rows, p.cols(), p.cols(), 1}, nullptr,
+               {output.data(), storage, rows, p.rows(), p.rows(), 1});
+  return std::equal(output.begin(), output.end(), expected.begin());
+}
+
+// Each row has one worker. One row of a large layer is shared by all threads, and a tiny one by
+// none.
+bool routes_are_sound() {
+  const auto route = [](int64_t size, int64_t rows) {
+    const cpu::Chain chain{{{1, size, size, 1}}, {{nullptr, cpu::Storage::native}}, false, {}, {}};
+    return cpu::Route(chain, {rows, 4, 8, sizeof(float), false});
+  };
+  const cpu::Route many = route(1024, 197);
+  int64_t next = 0;
+  for (int64_t worker = 0; worker < many.workers; ++worker) {
+    const cpu::Lot lot = many.lot_of(worker);
+    if (lot.first != next) return false;
+    next += lot.tiled + lot.loose;
+  }
+  return next == 197 && many.workers == 4 && many.team == 1 && route(1024, 1).team == 4 &&
+         !route(1024, 1).has_tiles && route(8, 1).team * route(8, 1).workers == 1;
 }
 
 // Blocks of rank 2 must come back from a truncation to that rank.
@@ -162,16 +214,15 @@ bool truncation_agrees(int64_t count, int64_t m, int64_t n) {
   std::vector<double> figures(2 * count);
   bool verified[16]{};
   std::ranges::fill(left, 0);
-  cpu::truncate_blocks(kernels_for<cpu::SvdKernels, InstructionSet::baseline>(),
-                       {{false, false},
-                        blocks(source, m, n),
-                        1,
-                        2,
-                        blocks(left, m, 2),
-                        blocks(right, 2, n),
-                        figures.data(),
-                        figures.data() + count,
-                        verified});
+  cpu::truncate_blocks(kernels_for<cpu::SvdKernels, kSet>(), {{false, false},
+                                                              blocks(source, m, n),
+                                                              1,
+                                                              2,
+                                                              blocks(left, m, 2),
+                                                              blocks(right, 2, n),
+                                                              figures.data(),
+                                                              figures.data() + count,
+                                                              verified});
   return agree(product(), source);
 }
 
@@ -188,15 +239,18 @@ Architecture random_chain(int trial) {
 int main() try {
   // One row, on blocks of whole vectors at every width.
   const Architecture whole_vectors{{1, 48, 16, 2}, {2, 16, 32, 1}};
-  if (!multiply_agrees<float>(whole_vectors, 1, false) ||
+  if (!routes_are_sound() || !multiply_agrees<float>(whole_vectors, 1, false) ||
       !multiply_agrees<double>(whole_vectors, 1, false)) {
     return 1;
   }
-  for (int trial = 0; trial < 120; ++trial) {
+  for (int trial = 0; trial < TRIALS; ++trial) {
     const Architecture chain = random_chain(trial);
     const int64_t rows = between(1, trial % 3 == 0 ? 150 : 20);
     const bool is_complex = between(0, 3) == 0;
-    if (!multiply_agrees<float>(chain, rows, is_complex) ||
+    const Pattern narrow{between(1, 3), between(1, 40), between(1, 28), between(1, 3)};
+    if (!halves_agree<c10::Half>(narrow, rows, cpu::Storage::float16) ||
+        !halves_agree<c10::BFloat16>(narrow, rows, cpu::Storage::bfloat16) ||
+        !multiply_agrees<float>(chain, rows, is_complex) ||
         !multiply_agrees<double>(chain, rows, is_complex) ||
         !integers_agree({between(1, 3), between(1, 30), between(2, 200), between(1, 3)}, rows,
                         trial % 7 == 0) ||
@@ -205,9 +259,10 @@ int main() try {
       return 1;
     }
   }
-  const int64_t lanes = kernels_for<cpu::Kernels<float>, InstructionSet::baseline>().tile.lanes;
-  std::printf("right on %d lanes%s\n", static_cast<int>(lanes),
-              has_byte_dot_product(InstructionSet::baseline) ? ", with a dot product" : "");
+  const int64_t lanes = kernels_for<cpu::Kernels<float>, kSet>().tile.lanes;
+  std::printf("right on %d lanes%s%s\n", static_cast<int>(lanes),
+              has_byte_dot_product(kSet) ? ", with a dot product" : "",
+              has_byte_matrix_product() ? " and a matrix product" : "");
   return 0;
 } catch (const std::exception& error) {
   std::puts(error.what());

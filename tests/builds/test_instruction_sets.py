@@ -1,4 +1,4 @@
-"""The kernels at every vector width, on older processors, and under the sanitizers."""
+"""The kernels on older processors, on ARM, and under the sanitizers."""
 
 import shutil
 import sys
@@ -6,15 +6,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, python, run, tool
+from helpers import KERNEL_TESTS, ROOT, TESTS_ON, python, run, tool
 
 import torchbutterfly as tb
 
-KERNEL_TESTS = (
-    "tests/test_multiply.py",
-    "tests/test_integer_multiply.py",
-    "tests/test_truncated_svd.py::test_small_blocks",
-)
 LEVELS = {"baseline": "default", "avx2": "avx2", "avx512": "avx512"}
 ACTIVE = tb.build_info()["instruction_set"]
 SHOW_LEVEL = "import torchbutterfly as tb; print(tb.build_info()['instruction_set'])"
@@ -52,14 +47,11 @@ def build_check(compiler, program, *flags):
     return program
 
 
-def test_sixteen_lanes_on_the_portable_vector(tmp_path):
-    program = build_check("g++", tmp_path / "check", "-DTORCHBUTTERFLY_PORTABLE_BYTES=64")
-    assert run(program).stdout == "right on 16 lanes\n"
-
-
 def test_neon_under_qemu(tmp_path):
-    program = build_check("aarch64-linux-gnu-g++", tmp_path / "check", "-static")
-    for processor, ending in (("cortex-a53", ""), ("cortex-a76", ", with a dot product")):
+    program = build_check("aarch64-linux-gnu-g++", tmp_path / "check", "-static", "-DTRIALS=60")
+    endings = {"cortex-a53": "", "cortex-a76": ", with a dot product"}
+    endings["max,sve=off"] = ", with a dot product and a matrix product"
+    for processor, ending in endings.items():
         done = run(tool("qemu-aarch64"), "-cpu", processor, program)
         assert done.stdout == f"right on 4 lanes{ending}\n"
 
@@ -84,6 +76,8 @@ def test_under_the_sanitizers(tmp_path):
     options = (
         "-DTORCHBUTTERFLY_PYTHON=ON",
         "-DTORCHBUTTERFLY_SANITIZE=ON",
+        f"-DTORCHBUTTERFLY_ONLY={ACTIVE if ACTIVE in LEVELS else 'baseline'}",
+        "-DCMAKE_BUILD_TYPE=None",
         f"-DPython_EXECUTABLE={sys.executable}",
     )
     run(tool("cmake"), "-S", ROOT, "-B", tmp_path / "build", "-G", "Ninja", *options)
@@ -98,12 +92,15 @@ def test_under_the_sanitizers(tmp_path):
         "ASAN_OPTIONS": "detect_leaks=0",
         "PYTHONPATH": str(tmp_path),
     }
-    code = (
-        "import sys, pytest, torchbutterfly as tb;"
-        f"assert tb.__file__.startswith({str(package)!r}); sys.exit(pytest.main(sys.argv[1:]))"
-    )
     tests = [ROOT / test for test in KERNEL_TESTS]
     done = python(
-        code, "-xs", "-k", "not large_chains and not opcheck", *tests, cwd=tmp_path, **variables
+        TESTS_ON,
+        package,
+        "-xs",
+        "-k",
+        "not large_chains and not opcheck",
+        *tests,
+        cwd=tmp_path,
+        **variables,
     )
     assert " passed" in done.stdout

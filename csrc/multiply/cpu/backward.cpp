@@ -107,7 +107,10 @@ class Backward {
   // Longer panels touch the sums less often; shorter ones keep a deep chain's activations cached.
   int64_t panel_tiles() const {
     const int64_t activations = kept_offsets_.back() + (adjoint_.ends().slots * width_);
-    return std::clamp<int64_t>(num_params(chain_.patterns) / activations, 2, kMostPanelTiles);
+    const int64_t bytes = sizeof(T) * (activations + (adjoint_.ends().slots * width_));
+    const int64_t cached = thresholds().backward_panel_bytes / bytes;
+    return std::clamp<int64_t>(std::max(cached, num_params(chain_.patterns) / activations), 2,
+                               kMostPanelTiles);
   }
 
   void sum_rows(const Rows& input, const Rows& grad_output, const Share share, T* sums) const {

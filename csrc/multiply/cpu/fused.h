@@ -1,6 +1,7 @@
 // The fused multiply and its backward pass, on pointers and sizes that the caller has checked.
 #pragma once
 
+#include <algorithm>
 #include <span>
 #include <vector>
 
@@ -15,8 +16,12 @@ struct Chain {
   std::vector<Factor> factors;
   bool is_complex;  // if so, Rows count real and imaginary parts as features of their own
   std::span<const int64_t> rows, cols;
-  // One T for each input, which multiplies it. A chain with 8-bit factors must have them.
+  // One T for each input, which multiplies it. It may be null.
   const void* gains = nullptr;
+
+  bool has_integers() const {
+    return std::ranges::find(factors, Storage::int8, &Factor::storage) != factors.end();
+  }
 
   // A complex weight counts as two.
   int64_t numbers_in(size_t factor) const {

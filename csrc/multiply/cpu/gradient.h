@@ -56,9 +56,13 @@ TORCHBUTTERFLY_INLINE void sum_chunk(const T* outputs, int64_t tile_stride, cons
   TORCHBUTTERFLY_UNROLL
   for (int j = 0; j < Height; ++j) __builtin_prefetch(target + (j * row_length), 1);
   Sums<T, Height, Width> sums;
-  for (int64_t row = 0; row < rows; row += kSlot<T>, outputs += tile_stride) {
-    sums.accumulate(outputs, kSlot<T>, chunk + (row * kSlot<T>), lesser(kSlot<T>, rows - row));
+  int64_t row = 0;
+  for (; row + kSlot<T> <= rows; row += kSlot<T>, outputs += tile_stride) {
+    _Pragma("GCC unroll 4") for (int64_t k = 0; k < kSlot<T>; ++k) {
+      sums.accumulate(outputs + k, kSlot<T>, chunk + ((row + k) * kSlot<T>), 1);
+    }
   }
+  sums.accumulate(outputs, kSlot<T>, chunk + (row * kSlot<T>), rows - row);
   TORCHBUTTERFLY_UNROLL
   for (int i = 0; i < Height * Width; ++i) {
     T* at = target + ((i / Width) * row_length) + ((i % Width) * kLanes<T>);

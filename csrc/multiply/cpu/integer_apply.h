@@ -4,8 +4,7 @@
 // A row of weights is read in whole groups, into the next row, where it meets inputs of zero.
 #pragma once
 
-#include "multiply/cpu/micro_kernel.h"
-#include "simd/bytes.h"
+#include "multiply/cpu/integer_sums.h"
 #include "simd/dot_product.h"
 
 namespace torchbutterfly::cpu {
@@ -65,8 +64,7 @@ TORCHBUTTERFLY_INLINE const int8_t* readable(const Pass& pass, int64_t first, in
   return static_cast<const int8_t*>(std::memcpy(spare, rows, count * pass.c));
 }
 
-// One vector of a block's rows. In `bytes`, each lane holds four neighbouring inputs of its row,
-// and the vectors for the next four are a slot further on.
+// One vector of a block's rows, as integer_sums.h takes them.
 template <int InputShift>
 Levels round_slots(const float* slots, int64_t c, Ints* bytes) {
   const auto at = [slots](int64_t k) { return load_floats(slots + (k * kSlot<float>)); };
@@ -96,7 +94,8 @@ Levels round_slots(const float* slots, int64_t c, Ints* bytes) {
 
 template <bool InOne, int Height, int Width>
 TORCHBUTTERFLY_INLINE void apply_integer_strip(const Pass& pass, int64_t row, const Ints* bytes,
-                                               const Levels* levels, int8_t* spare, float* output) {
+                                               const Levels* levels, bool by_matrices,
+                                               int8_t* spare, float* output) {
   using Products = ByteProducts<InOne>;
   const int64_t c = pass.c;
   const int8_t* weights = readable(pass, row, Height, round_up(c, 8) - c, spare);
@@ -105,21 +104,10 @@ TORCHBUTTERFLY_INLINE void apply_integer_strip(const Pass& pass, int64_t row, co
   for (int j = 0; j < Height; ++j) {
     __builtin_prefetch(output + (pass.slots[row + j] * kSlot<float>), 1);
   }
-  for (const int8_t* end = weights + c; weights < end; weights += 8, bytes += 4) {
-    Ints inputs[Width][2];
-    TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 2 * Width; ++i) inputs[i / 2][i % 2] = bytes[(2 * (i % 2)) + (i / 2)];
-    TORCHBUTTERFLY_UNROLL
-    for (int j = 0; j < Height; ++j) {
-      const Ints eight[2] = {repeat_four(weights + (j * c)), repeat_four(weights + (j * c) + 4)};
-      TORCHBUTTERFLY_UNROLL
-      for (int v = 0; v < Width; ++v)
-        sums[j][v] = Products::add_eight(sums[j][v], inputs[v], eight);
-    }
-  }
+  sum_strip<InOne>(weights, c, bytes, by_matrices, sums);
   TORCHBUTTERFLY_UNROLL
   for (int j = 0; j < Height; ++j) {
-    const Floats weight_sum = static_cast<const float*>(pass.factor.sums)[row + j] - Floats{};
+    const Floats weight_sum = pass.factor.sums[row + j] - Floats{};
     const Floats scale = pass.factor.scales[row + j] - Floats{};
     float* slot = output + (pass.slots[row + j] * kSlot<float>);
     TORCHBUTTERFLY_UNROLL
@@ -134,6 +122,7 @@ template <bool InOne, int Width>
 void apply_integer_blocks(const Pass pass, const Part part, const float* input, void* work,
                           float* output) {
   constexpr int kHeight = InOne ? kUse.dot_product_strip : kUse.integer_strip;
+  const bool by_matrices = InOne && has_byte_matrix_product();
   auto* bytes = static_cast<Ints*>(work);
   auto* spare = reinterpret_cast<int8_t*>(bytes + (round_up(pass.c, 8) / 2));
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
@@ -146,10 +135,11 @@ void apply_integer_blocks(const Pass pass, const Part part, const float* input, 
     int64_t row = (block * pass.b) + part.output_begin;
     const int64_t end = (block * pass.b) + part.output_end;
     for (; row + kHeight <= end; row += kHeight) {
-      apply_integer_strip<InOne, kHeight, Width>(pass, row, bytes, levels, spare, output);
+      apply_integer_strip<InOne, kHeight, Width>(pass, row, bytes, levels, by_matrices, spare,
+                                                 output);
     }
     for (; row < end; ++row) {
-      apply_integer_strip<InOne, 1, Width>(pass, row, bytes, levels, spare, output);
+      apply_integer_strip<InOne, 1, Width>(pass, row, bytes, levels, by_matrices, spare, output);
     }
   }
 }

@@ -40,46 +40,41 @@ Levels round_row(const float* values, int64_t c, uint8_t* bytes) {
   return levels;
 }
 
-// Of four rows of weights, `step` apart, with Count rows of inputs, `length` apart.
-template <bool InOne, int Count>
-TORCHBUTTERFLY_INLINE void dot_integers(const int8_t* weights, int64_t step, const uint8_t* inputs,
-                                        int64_t length, Ints* totals) {
-  Ints sums[Count][4] = {};
+// Of four rows of weights, `step` apart, with one row of inputs.
+template <bool InOne>
+TORCHBUTTERFLY_INLINE Ints dot_integers(const int8_t* weights, int64_t step, const uint8_t* inputs,
+                                        int64_t length) {
+  Ints sums[4] = {};
   for (int64_t k = 0; k < length; k += kVectorBytes) {
+    prefetch<4 * kVectorBytes>(weights, 4 * (step + k));  // the next four outputs'
     TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 4 * Count; ++i) {
-      Ints& sum = sums[i % Count][i / Count];
-      sum = ByteProducts<InOne>::add_four(sum, load_bytes(inputs + ((i % Count) * length) + k),
-                                          load_bytes(weights + ((i / Count) * step) + k));
+    for (int j = 0; j < 4; ++j) {
+      sums[j] = ByteProducts<InOne>::add_four(sums[j], load_bytes(inputs + k),
+                                              load_bytes(weights + (j * step) + k));
     }
   }
-  TORCHBUTTERFLY_UNROLL
-  for (int r = 0; r < Count; ++r) totals[r] = sum_four_integers(sums[r]);
+  return sum_four_integers(sums);
 }
 
-// If the pass has no sums of its weights, a second row of inputs, all ones, gives them.
-template <bool InOne, bool HasSums>
+template <bool InOne>
 void apply_integers_by_dots(const Pass pass, const Part part, const float* input, void* work,
                             float* output) {
   constexpr int kShift = ByteProducts<InOne>::kInputShift;
   const int64_t length = round_up(pass.c, kVectorBytes);
   auto* bytes = static_cast<uint8_t*>(work);
-  auto* spare = reinterpret_cast<int8_t*>(bytes + (2 * length));
-  for (int64_t k = 0; k < length && !HasSums; ++k) bytes[length + k] = k < pass.c ? 1 : 0;
+  auto* spare = reinterpret_cast<int8_t*>(bytes + length);
   const auto write = [&]<int Outputs>(int64_t row,
                                       const Levels& levels) TORCHBUTTERFLY_LAMBDA_INLINE {
-    Ints totals[2];
-    dot_integers<InOne, HasSums ? 1 : 2>(readable(pass, row, Outputs, length - pass.c, spare),
-                                         Outputs == 4 ? pass.c : 0, bytes, length, totals);
-    Floats weight_sums{};
-    Floats scales{};
-    if constexpr (!HasSums) weight_sums = __builtin_convertvector(totals[1], Floats);
-    TORCHBUTTERFLY_UNROLL
-    for (int j = 0; j < Outputs; ++j) {
-      if constexpr (HasSums) weight_sums[j] = static_cast<const float*>(pass.factor.sums)[row + j];
-      scales[j] = pass.factor.scales[row + j];
-    }
-    const Floats results = levels.product<kShift>(totals[0], weight_sums, scales);
+    const Ints totals = dot_integers<InOne>(readable(pass, row, Outputs, length - pass.c, spare),
+                                            Outputs == 4 ? pass.c : 0, bytes, length);
+    const auto each = [row](const float* values) TORCHBUTTERFLY_LAMBDA_INLINE {
+      Floats lanes{};
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < Outputs; ++j) lanes[j] = values[row + j];
+      return lanes;
+    };
+    const Floats results =
+        levels.product<kShift>(totals, each(pass.factor.sums), each(pass.factor.scales));
     std::memcpy(output + row, &results, Outputs * sizeof(float));
   };
   for (int64_t block = part.block_begin; block < part.block_end; ++block) {
@@ -93,11 +88,8 @@ void apply_integers_by_dots(const Pass pass, const Part part, const float* input
 
 inline void apply_integers_to_row(const Pass& pass, const Part& part, const float* input,
                                   void* work, float* output) {
-  with_byte_products([&]<bool InOne>() {
-    (pass.factor.sums != nullptr
-         ? apply_integers_by_dots<InOne, true>
-         : apply_integers_by_dots<InOne, false>)(pass, part, input, work, output);
-  });
+  with_byte_products(
+      [&]<bool InOne>() { apply_integers_by_dots<InOne>(pass, part, input, work, output); });
 }
 
 template <class T>

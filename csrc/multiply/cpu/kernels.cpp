@@ -5,6 +5,7 @@
 #include "multiply/cpu/integer_rows.h"
 #include "multiply/cpu/pack.h"
 #include "multiply/cpu/row_apply.h"
+#include "multiply/cpu/row_transfer.h"
 #include "multiply/cpu/tile_apply.h"
 #include "multiply/cpu/tile_transfer.h"
 

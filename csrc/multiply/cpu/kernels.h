@@ -24,9 +24,9 @@ struct Rows {
 struct Factor {
   const void* values;  // [blocks][b][c]
   Storage storage;
-  // Of 8-bit values, [blocks][b]: what each row is to be multiplied by, and for tiles its sum.
+  // Of 8-bit values, [blocks][b]: what each row is to be multiplied by, and its sum.
   const float* scales = nullptr;
-  const void* sums = nullptr;
+  const float* sums = nullptr;
 };
 
 // A stage of a plan together with its weights. If they are complex, c counts real numbers, and each

@@ -62,10 +62,11 @@ struct Sums {
   // part of a short block's time.
   template <int Depth>
   TORCHBUTTERFLY_INLINE void accumulate_rows(const T* rows, const T* slots) {
-    _Pragma("GCC unroll 1") for (int64_t k = 0; k < Depth; k += kShortestFixedDepth) {
-      prefetch<kShortestFixedDepth * Height>(rows, Height * (Depth + k));
+    constexpr int64_t kStep = Depth % 8 == 0 ? 8 : Depth;
+    _Pragma("GCC unroll 1") for (int64_t k = 0; k < Depth; k += kStep) {
+      prefetch<kStep * Height>(rows, Height * (Depth + k));
       TORCHBUTTERFLY_UNROLL
-      for (int64_t i = 0; i < kShortestFixedDepth; ++i) {
+      for (int64_t i = 0; i < kStep; ++i) {
         accumulate(rows + k + i, Depth, slots + ((k + i) * kSlot<T>), 1);
       }
     }

@@ -46,11 +46,12 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
 }
 
 // Only the strips that take most of the time, tall ones on a full tile, get fixed depths.
-template <class T, int Height, int Width, int Depth = kShortestFixedDepth>
+template <class T, int Height, int Width, size_t Index = 0>
 constexpr auto blocks_kernel(int64_t c) {
-  if constexpr (Width == 2 && 2 * Height > kStrip && Depth <= kLongestFixedDepth) {
-    return c == Depth ? &apply_blocks<T, Height, Width, Depth>
-                      : blocks_kernel<T, Height, Width, 2 * Depth>(c);
+  if constexpr (Width == 2 && 2 * Height > kStrip && Index < kFixedDepths.size()) {
+    constexpr int kDepth = kFixedDepths[Index];
+    return c == kDepth ? &apply_blocks<T, Height, Width, kDepth>
+                       : blocks_kernel<T, Height, Width, Index + 1>(c);
   } else {
     return &apply_blocks<T, Height, Width>;
   }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstdint>
 
 #include "support/memory.h"
@@ -38,9 +39,8 @@ struct RegisterUse {
 // The most tiles in a panel, which is the rows that meet the same weights while those are cached.
 inline constexpr int64_t kMostPanelTiles = 8;
 
-// Blocks whose inputs number a power of two in this range get a kernel compiled for that depth.
-inline constexpr int64_t kShortestFixedDepth = 8;
-inline constexpr int64_t kLongestFixedDepth = 32;
+// Blocks with this many inputs get a kernel compiled for that depth.
+inline constexpr std::array<int, 5> kFixedDepths{8, 12, 16, 24, 32};
 
 struct Thresholds {
   // Work that repays handing it to another thread: about three microseconds.
@@ -51,6 +51,8 @@ struct Thresholds {
   int64_t weight_bytes_of_one_core = l2_cache_bytes();
   // A piece of the weights stays in a quarter of L1 while it meets each tile of a panel.
   int64_t piece_bytes = l1_cache_bytes() / 4;
+  // A backward panel may grow while its activations stay within this.
+  int64_t backward_panel_bytes = l2_cache_bytes() / 2;
   // Larger weights come from memory, and so should meet several tiles.
   int64_t cached_weight_bytes = last_cache_bytes() / 8;
   int64_t forward_panel_tiles = kMostPanelTiles / 2;

@@ -11,11 +11,9 @@ namespace {
 
 // Numbers to derive from a factor for this call.
 int64_t derived_size(const Chain& chain, size_t factor, Direction direction, bool for_tiles) {
-  const Pattern& pattern = chain.patterns[factor];
   const Storage storage = chain.factors[factor].storage;
-  if (direction == Direction::forward && (!for_tiles || storage == Storage::native)) return 0;
-  if (storage == Storage::int8) return pattern.rows();
-  return chain.numbers_in(factor);
+  const bool is_widened = for_tiles && storage != Storage::native && storage != Storage::int8;
+  return direction == Direction::adjoint || is_widened ? chain.numbers_in(factor) : 0;
 }
 
 int64_t derived_size(const Chain& chain, Direction direction, bool for_tiles) {
@@ -36,10 +34,6 @@ void derive_share(const Kernels<T>& kernels, const Chain& chain, Direction direc
     kernels.pack.adjoint(static_cast<const T*>(source), pattern.b, pattern.c, part, target);
   } else if (direction == Direction::adjoint) {
     kernels.pack.transpose(source, storage, pattern.b, pattern.c, part, target);
-  } else if (storage == Storage::int8) {
-    const Share share(pattern.rows(), index, parts);
-    kernels.integer.sum_rows(static_cast<const int8_t*>(source), pattern.c, share.begin, share.end,
-                             target);
   } else {
     const Share share(pattern.num_params(), index, parts);
     kernels.pack.widen(source, storage, share.begin, share.end, target + share.begin);
@@ -69,11 +63,7 @@ Weights<T>::Weights(const Kernels<T>& kernels, const Chain& chain, Direction dir
     const int64_t size = derived_size(chain, factor, direction, for_tiles);
     targets[factor] = size > 0 ? next : nullptr;
     if (size == 0) continue;
-    if (factors_[factor].storage == Storage::int8) {
-      factors_[factor].sums = next;
-    } else {
-      factors_[factor] = {next, Storage::native};
-    }
+    factors_[factor] = {next, Storage::native};
     next += size;
     weights += chain.patterns[factor].num_params();
   }

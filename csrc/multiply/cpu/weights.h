@@ -14,7 +14,7 @@ enum class Direction : std::uint8_t { forward, adjoint };
 Part share_of(int64_t blocks, int64_t outputs, int64_t index, int64_t parts);
 
 // They are copied only for the adjoint, and then only the first `count` factors to be applied.
-// `for_tiles` asks for what many rows repay: 16-bit floats widened, and the sums of 8-bit rows.
+// `for_tiles` asks for what many rows repay: 16-bit floats widened.
 template <class T>
 class Weights {
  public:
