@@ -8,7 +8,6 @@ import argparse
 import classifier
 import image_data
 import torch
-from torch import nn
 
 import torchbutterfly as tb
 
@@ -21,9 +20,7 @@ def main() -> None:
     train, test = image_data.digits()
 
     butterfly = classifier.small_vit(128)
-    for name, layer in list(butterfly.named_modules()):
-        if isinstance(layer, nn.Linear) and name != "classifier":
-            butterfly.set_submodule(name, tb.ButterflyLinear(layer.in_features, layer.out_features))
+    tb.convert(butterfly, keep=0.25)
 
     for name, model in (("dense", classifier.small_vit(64)), ("butterfly", butterfly)):
         classifier.train(model, train, epochs, lr=1e-3)  # through tb.param_groups

@@ -1,5 +1,6 @@
 """Small models, and ways to watch them."""
 
+import copy
 import itertools
 import json
 import os
@@ -17,6 +18,17 @@ from torch.profiler import ProfilerActivity, profile
 import torchbutterfly as tb
 
 ROOT = Path(__file__).resolve().parents[1]
+KERNEL_TESTS = (
+    "tests/test_multiply.py",
+    "tests/test_integer_multiply.py",
+    "tests/test_truncated_svd.py::test_small_blocks",
+)
+# Runs pytest on the copy of the package in the folder that comes first.
+TESTS_ON = """
+import sys, pytest, torchbutterfly as tb
+assert tb.__file__.startswith(sys.argv[1])
+sys.exit(pytest.main(sys.argv[2:]))
+"""
 
 
 def unavailable(reason):
@@ -31,7 +43,12 @@ def tool(name):
 def run(*command, check=True, cwd=None, **variables):
     environment = os.environ | variables
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, cwd=cwd, env=environment
+        list(map(str, command)),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=environment,
     )
     assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done
@@ -92,6 +109,13 @@ def correlated(count, features, batch=16):
     mixing = torch.randn(3, features, generator=torch.Generator().manual_seed(1))
     rows = torch.randn(count * batch, 3) @ mixing / 2
     return list((rows + 0.05 * torch.randn_like(rows) + 1).split(batch))
+
+
+def noisy(model, noise=0.3):
+    model = copy.deepcopy(model)
+    for values in model.parameters():
+        values.detach().mul_(1 + noise * torch.randn_like(values))
+    return model
 
 
 def converted(model):

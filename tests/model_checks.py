@@ -42,3 +42,31 @@ def check_drop_in(model, batch, forward, folder, calibrate, keep=0.2):
 
     forward(model.train(), batch).square().sum().backward()
     assert all(model.get_submodule(name).factor_0.grad is not None for name in converted(model))
+
+
+def check_shrunk(model, batch, other, forward, folder):
+    """Shrinks it. It must compute the same, and be stored as it was. Returns the account."""
+    whole, dense = copy.deepcopy(model), tb.decompress(copy.deepcopy(model))
+    found = tb.shrink(model, batch, forward=forward)
+    assert found.output_error < 1e-4
+    for name, (before, after) in found.narrowed.items():
+        assert whole.get_submodule(name).weight.shape == before
+        assert model.get_submodule(name).weight.shape == after != before
+    expected = forward(dense, other)
+    assert_close(forward(model, other), expected, atol=1e-4, rtol=1e-3)
+
+    assert_close(model.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    tb.save(model, folder / "shrunk")
+    opened = tb.load(copy.deepcopy(dense), folder / "shrunk")
+    assert torch.equal(forward(opened, other), forward(whole, other))
+    restored = tb.decompress(copy.deepcopy(model))
+    assert_close(restored.state_dict(), dense.state_dict(), atol=0, rtol=0)
+    assert torch.equal(forward(restored, other), expected)
+
+    for each in (model, whole):
+        each.zero_grad()
+        forward(each, other).sin().sum().backward()
+    for name in found.narrowed:
+        gradients = (each.get_submodule(name).factor_0.grad for each in (model, whole))
+        assert_close(*gradients, atol=1e-4, rtol=1e-2)
+    return found

@@ -2,10 +2,13 @@
 
 import contextlib
 import copy
-import tempfile
+import itertools
+import re
+from collections import Counter
 
 import pytest
 import torch
+import tqdm
 from helpers import converted, correlated, mlp, state_of
 from reference import relative
 from torch import nn
@@ -14,8 +17,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbutterfly as tb
-from torchbutterfly._compress import api
-from torchbutterfly._compress.calibration import replay, settings, steps, workspace
+from torchbutterfly._compress import settings, sizing, workspace
+from torchbutterfly._transform.frame import Transform
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -95,9 +98,17 @@ def test_frozen_models_in_any_precision_and_mode(dtype, mode):
     }
 
 
-def test_an_output_with_no_gradient():
-    forward = torch.no_grad()(lambda model, batch: model(batch))
-    assert compressed(mlp(), calibration=correlated(10, 32), forward=forward)[1].output_error < 0.1
+@pytest.mark.parametrize(
+    "forward",
+    [
+        torch.no_grad()(lambda model, batch: model(batch)),
+        lambda model, batch: torch.from_numpy(model(batch).detach().numpy()),  # autograd is lost
+    ],
+)
+def test_an_output_with_no_gradient(forward):
+    report = compressed(mlp(), calibration=correlated(10, 32), forward=forward)[1]
+    assert len(report.layers) == 3
+    assert report.output_error < 0.1
 
 
 def test_the_rest_of_the_model_is_left_as_found():
@@ -115,13 +126,13 @@ def test_the_rest_of_the_model_is_left_as_found():
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-@pytest.mark.parametrize("calls", [1, 3, 12, 30])
+@pytest.mark.parametrize("calls", [1, 3, 12, 30, 60, "once the layers are swapped"])
 def test_ctrl_c_leaves_the_model_dense_and_whole(calls):
     model = nn.TransformerEncoder(nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), 2)
-    state, countdown = state_of(model), iter(range(calls))
+    state, counter = state_of(model), itertools.count()
 
     def forward(model, batch):
-        if next(countdown, None) is None:
+        if converted(model) if isinstance(calls, str) else next(counter) == calls:
             raise KeyboardInterrupt
         return model(batch)
 
@@ -130,50 +141,55 @@ def test_ctrl_c_leaves_the_model_dense_and_whole(calls):
     assert state_of(model) == state
 
 
-def test_what_outgrows_memory_waits_on_disk(monkeypatch, tmp_path):
-    model = nn.TransformerEncoder(nn.TransformerEncoderLayer(32, 2, 64, batch_first=True), 2)
-    batches, files = torch.randn(5, 4, 6, 32).unbind(), []
+@pytest.mark.parametrize(("effort", "passes"), [("quick", 2), ("normal", 7)])
+def test_each_block_runs_a_few_times_however_deep_the_model(effort, passes, monkeypatch):
+    monkeypatch.setattr(Transform, "judge", lambda *_: None)  # its timing repeats by the clock
 
-    def forward(model, batch):
-        files.append(len(list(tmp_path.rglob("*.safetensors"))))
-        return model(batch)
+    def passes_of_the_busiest_block(depth):
+        model, rows = nn.Sequential(*(mlp(32, 64, 32) for _ in range(depth))), Counter()
+        for block in model:
+            block[1].register_forward_hook(lambda part, _x, y: rows.update({part: len(y)}))
+        tb.compress(model, 0.3, calibration=correlated(100, 32), effort=effort)
+        return max(rows.values()) / 1600
 
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    expected = compressed(model, calibration=batches, forward=forward)[0].state_dict()
-    assert max(files) == 0
-    monkeypatch.setattr(settings, "SHELF_BYTES", 0)
-    assert_close(compressed(model, calibration=batches, forward=forward)[0].state_dict(), expected)
-    assert max(files) > 0
-    assert not list(tmp_path.glob("torchbutterfly*"))
+    for depth in (2, 8):
+        assert 0.25 < passes_of_the_busiest_block(depth) < passes
 
 
-def test_fitting_runs_each_block_a_fixed_number_of_times(monkeypatch):
-    monkeypatch.setattr(api, "judged", lambda *_: None)  # its timing repeats by the clock
-
-    def runs_of_the_first_block(depth):
-        model, runs = nn.Sequential(*(mlp(32, 64, 32) for _ in range(depth))), []
-        model[0][1].register_forward_hook(lambda _m, x, _y: runs.append(len(x[0]) == 17))
-        tb.compress(
-            model, 0.3, calibration=[*correlated(1, 32), *correlated(1, 32, 17), *correlated(8, 32)]
+def test_more_effort_loses_less():
+    model = nn.TransformerEncoder(
+        nn.TransformerEncoderLayer(64, 2, 256, batch_first=True), 2
+    ).eval()
+    mixing = torch.randn(12, 64)
+    *batches, unseen = torch.randn(31, 24, 20, 12) @ mixing
+    quick, normal, thorough = (
+        relative(
+            compressed(model, 0.2, calibration=batches, effort=effort)[0](unseen), model(unseen)
         )
-        return sum(runs)
-
-    assert 0 < runs_of_the_first_block(2) == runs_of_the_first_block(6)
+        for effort in ("quick", "normal", "thorough")
+    )
+    assert thorough < normal < quick
+    with pytest.raises(ValueError, match="'quick', 'normal' or 'thorough'"):
+        tb.compress(model, 0.2, calibration=batches, effort="fast")
 
 
 def test_min_agreement_gives_a_smaller_model_for_less(monkeypatch):
-    model, batches, measured = mlp(), torch.randn(40, 64, 32).unbind(), []
-    measure = steps.measure_worth
-    monkeypatch.setattr(steps, "measure_worth", lambda *a: measured.append(1) or measure(*a))
+    model, batches, steps = mlp(), torch.randn(40, 64, 32).unbind(), Counter()
+    model[4].bias.data -= model(batches[0]).detach().mean(0)  # or the baseline would raise the aim
+    for name in ("measure_saliency", "fit_in_order"):
+        step = getattr(sizing, name)
+        monkeypatch.setattr(sizing, name, lambda *a, n=name, f=step: steps.update([n]) or f(*a))
     sizes = []
     for aim in (0.9, 0.98):
         small, report = compressed(model, None, min_agreement=aim, calibration=batches)
+        assert steps.pop("measure_saliency") == 1
+        assert steps.pop("fit_in_order") <= 3
         assert aim - 0.005 < tb.compare(small, model, [torch.randn(2000, 32)]).agreement
         smaller = 0.75 * report.params_after / report.params_before
         assert compressed(model, smaller, calibration=batches)[1].agreement < aim
+        steps.clear()
         sizes.append(report.params_after)
     assert sizes[0] < sizes[1]
-    assert len(measured) == 4  # once for each call
 
 
 def test_an_agreement_out_of_reach_changes_nothing():
@@ -239,8 +255,10 @@ def test_skipping_finished_blocks_changes_nothing(wiring, monkeypatch):
         assert error < 0.1
         return model.state_dict()
 
+    if wiring == "routed":  # such models are large. Their trials are noisy: see docs/method.md
+        monkeypatch.setattr(settings, "SMALL_MODEL", 0)
     found = result(wiring == "side channel")
-    monkeypatch.setattr(workspace, "cheapest_keeping", lambda *_: replay.Keeping.NONE)
+    monkeypatch.setattr(workspace, "cheapest_policy", lambda *_: None)
     assert_close(found, result(True), rtol=0, atol=0)
 
 
@@ -281,7 +299,7 @@ def test_progress_is_shown_on_request(capsys):
     compressed(mlp(), calibration=correlated(2, 32), progress=False)
     assert capsys.readouterr() == ("", "")
     compressed(mlp(), calibration=correlated(2, 32), progress=True)
-    assert "fitting in order" in capsys.readouterr().err
+    assert "of the whole job" in capsys.readouterr().err
 
 
 def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
@@ -292,3 +310,71 @@ def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
     small, _ = compressed(model, calibration=batches, forward=writing)
     expected, _ = compressed(model, calibration=batches, forward=lambda m, batch: m(2 * batch))
     assert_close(small.state_dict(), expected.state_dict())
+
+
+def test_two_threads_give_the_same_bits_every_time():
+    torch.set_num_threads(2)
+    model = nn.TransformerEncoderLayer(192, 3, 768, batch_first=True).eval()
+    batches = (torch.randn(10, 8, 100, 24) @ torch.randn(24, 192)).unbind()
+    first, second = (compressed(model, 0.2, calibration=batches)[0].state_dict() for _ in range(2))
+    assert_close(first, second, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("is_padded", "is_small"), [(False, False), (True, False), (False, True)])
+def test_only_batches_that_need_it_get_a_backward_pass(is_padded, is_small, monkeypatch):
+    monkeypatch.setattr(settings, "SMALL_MODEL", 10**6 if is_small else 10**3)
+
+    class Masked(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.mlp = mlp()
+
+        def forward(self, input, attention_mask):
+            output = self.mlp(input)
+            with_gradients.extend([len(input)] * output.requires_grad)
+            return output
+
+    mask, with_gradients = (torch.arange(5) < 5 - is_padded).expand(16, 5), []
+    batches = [{"input": x, "attention_mask": mask} for x in torch.randn(40, 16, 5, 32)]
+    tb.compress(Masked().requires_grad_(False), 0.4, calibration=batches)
+    assert sum(with_gradients) == (576 if is_padded or is_small else 288)
+
+
+def test_thorough_makes_views_of_pictures_but_of_none_that_give_the_verdict():
+    """Each picture is a slope from left to right, on a level of its own that every view keeps."""
+    model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
+    pictures = 10 * torch.arange(40.0).view(-1, 1, 1, 1) + torch.linspace(1, 2, 16).expand(16, 16)
+    seen = {False: Counter(), True: Counter()}
+
+    def forward(model, batch):
+        for picture in batch.detach():
+            is_original = any(map(picture.equal, pictures))
+            seen[is_original][int(picture.mean() // 10)] += 1
+        return model(batch)
+
+    report = tb.compress(
+        model, 0.5, calibration=pictures.split(2), forward=forward, effort="thorough"
+    )
+    assert report.samples == 4
+    assert set(seen[True]) - set(seen[False]) == {18, 19, 38, 39}
+
+
+def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
+    monkeypatch.setattr("torchbutterfly._support.progress._SECONDS_BETWEEN_LINES", 0)
+    compressed(mlp(), calibration=correlated(10, 32), progress=True)
+    lines = capsys.readouterr().err.splitlines()
+    shares = [int(re.search(r"(\d+)% of the whole job", line)[1]) for line in lines]
+    assert shares == sorted(shares)
+    assert (shares[0], shares[-1]) == (0, 95)
+    assert re.fullmatch(r"judging: .*, about \d+ min left", lines[-1])
+
+
+def test_a_terminal_gets_one_bar(monkeypatch, capsys):
+    monkeypatch.setattr("torchbutterfly._support.progress.can_draw_bars", lambda: True)
+    monkeypatch.setattr(tqdm.std, "time", itertools.count().__next__)  # so that every step is drawn
+    compressed(mlp(), calibration=correlated(10, 32), progress=True)
+    drawn = capsys.readouterr().err
+    shares = list(map(int, re.findall(r"(\d+)%\|", drawn)))
+    assert "\n" not in drawn
+    assert shares == sorted(shares)
+    assert re.search(r"measuring gradients: .*fitting in order: .* left", drawn, re.S)

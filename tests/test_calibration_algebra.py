@@ -8,12 +8,16 @@ from reference import relative
 from torch.testing import assert_close
 
 import torchbutterfly as tb
-from torchbutterfly._compress import budget, families
-from torchbutterfly._compress.calibration.covariances import Moments, damped
-from torchbutterfly._compress.calibration.rows import choose_rows
-from torchbutterfly._compress.calibration.sensitivity import _probed
-from torchbutterfly._compress.menu import Option
-from torchbutterfly._models.shelf import temporary_shelf
+from torchbutterfly._calibration.moments import Moments, damped
+from torchbutterfly._calibration.offload import offload_cache
+from torchbutterfly._calibration.rows import choose_rows
+from torchbutterfly._compress import families
+from torchbutterfly._compress.allocate import budget
+from torchbutterfly._compress.allocate.fronts import Option, Saliency
+from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup, Unit
+from torchbutterfly._compress.groups.prune import Ranking
+from torchbutterfly._compress.saliency import _allow_for_overfitting
+from torchbutterfly._tasks.choice import TASKS
 
 ops = torch.ops.torchbutterfly
 
@@ -60,19 +64,24 @@ def test_the_spectrum_is_what_low_rank_leaves(is_diagonal):
 
 def test_the_probe_has_the_curvature_of_the_divergence():
     logits = torch.randn(6)
-    probes = _probed(logits.expand(100_000, 6), True, torch.Generator().manual_seed(0))
+    probes = TASKS["classification"].probe(
+        logits.expand(100_000, 6), torch.Generator().manual_seed(0)
+    )
     chances = logits.softmax(0)
     assert relative(probes.T @ probes / len(probes), chances.diag() - chances.outer(chances)) < 0.02
+    probes = TASKS["multi-label"].probe(logits.expand(100_000, 6), torch.Generator().manual_seed(0))
+    chances = logits.sigmoid()
+    assert relative(probes.T @ probes / len(probes), (chances * (1 - chances)).diag()) < 0.02
 
 
 def test_drawn_rows_stand_for_all_and_padding_has_no_weight():
     x, is_real = torch.randn(400, 50, 5) @ torch.randn(5, 5) + 100, torch.arange(50) < 30
     x[:, ~is_real] = 1e4
     gradients = torch.randn(400, 50, 3).sign() * is_real[:, None]
-    with temporary_shelf(0) as shelf:
+    with offload_cache() as offload:
         generator = torch.Generator().manual_seed(0)
         choice, rows = choose_rows(
-            gradients, gradients.norm(dim=2), is_real.expand(400, 50), 4000, generator, shelf
+            gradients, gradients.norm(dim=2), is_real.expand(400, 50), 4000, generator, offload
         )
         moments = Moments(torch.full((5,), 99.0), 0, 1, True)
         moments.add(0, choice, choice.of(x.flatten(0, 1)))
@@ -114,3 +123,14 @@ def test_one_huge_channel_does_not_drown_the_others_in_damping():
     assert_close(damped(variances, 0.1), variances * 1.1)
     variances[0] = 5000
     assert_close(damped(variances.diag(), 0.1)[1:, 1:], 1.102 * variances[1:].diag())
+
+
+def test_what_a_trial_loses_beyond_the_best_is_spread_evenly():
+    def saliency(scale):
+        group = PruningGroup(Kind.NEURONS, (ChannelSlice(None, torch.arange(4)[:, None]),), None)
+        ranking = Ranking(torch.arange(4), torch.tensor([20.0, 10, 4, 0, 0]), None)
+        return Saliency(Unit((), (group,)), {group: ranking}, {}, {group: scale})
+
+    _allow_for_overfitting(both := [saliency(1.0), saliency(4.0)])
+    losses = [ranking.losses.tolist() for each in both for ranking in each.rankings.values()]
+    assert losses == [[20, 10, 4, 0, 0], [20, 10, 4, 1.5, 0]]

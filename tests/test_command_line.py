@@ -13,38 +13,15 @@ from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
 import torchbutterfly as tb
+from torchbutterfly._cli.columns import read_texts
 from torchbutterfly._cli.main import main
 from torchbutterfly._cli.pictures import read_picture
-from torchbutterfly._cli.sentences import read_lines
 
 LINES = ["a café opens", "the cat sat", "a cat opens the café"]
 
 
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        """Returns the JSON result, or the last line of a failure."""
-        capsys.readouterr()
-        found = main([*line.split(), "--json"])
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return json.loads(out) if status == 0 else err.splitlines()[-1]
-
-    return call
-
-
-@pytest.fixture
-def bert_and_lines(tmp_path):
-    tiny_bert(tmp_path / "bert")
-    words = np.random.default_rng(0).choice(["a", "cafe", "opens", "the", "cat", "sat"], (100, 6))
-    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, words)))
-
-
-@pytest.fixture
-def vit(tmp_path):
-    tiny_vit(tmp_path / "vit")
+def read_lines(path, encoding):
+    return [line for (line,) in read_texts(path, encoding, [])]
 
 
 @pytest.mark.usefixtures("vit")
@@ -194,7 +171,7 @@ def test_an_audio_model(command, tmp_path):
     hf.Wav2Vec2FeatureExtractor().save_pretrained("speech")
     assert command("compress speech out")["layers"]
     assert type(hf.AutoFeatureExtractor.from_pretrained("out")) is hf.Wav2Vec2FeatureExtractor
-    assert "takes audio" in command("compress speech other --calibration out", 1)
+    assert "no audio" in command("compress speech other --calibration out", 1)
 
 
 @pytest.mark.parametrize(
@@ -310,3 +287,11 @@ def test_it_runs_as_a_module():
     assert "factorize" in run(sys.executable, "-m", "torchbutterfly", "--help").stdout
     done = run(sys.executable, "-m", "torchbutterfly", "inspect", "absent", check=False)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)
+
+
+@pytest.mark.usefixtures("vit")
+def test_the_default_size_is_warned_of_before_the_work(tmp_path, capsys):
+    assert main(["compress", str(tmp_path / "vit"), str(tmp_path / "out")]) == 0
+    assert "torchbutterfly estimate" in capsys.readouterr().err.splitlines()[0]
+    assert main(["compress", str(tmp_path / "vit"), str(tmp_path / "other"), "--keep", "0.25"]) == 0
+    assert "estimate`" not in capsys.readouterr().err

@@ -9,19 +9,12 @@ import pytest
 import scipy.stats
 import torch
 import transformers as hf
-from helpers import TINY, correlated, mlp, state_of
+from helpers import TINY, correlated, mlp, noisy, state_of
 from reference import relative
 from torch import nn
 from torch.nn import functional
 
 import torchbutterfly as tb
-
-
-def noisy(model, noise=0.3):
-    model = copy.deepcopy(model)
-    for values in model.parameters():
-        values.detach().mul_(1 + noise * torch.randn_like(values))
-    return model
 
 
 def divergence(logits, reference):

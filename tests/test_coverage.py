@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchbutterfly as tb
-from torchbutterfly._compress.calibration import settings
+from torchbutterfly._calibration import fisher
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -162,7 +162,8 @@ def test_a_layer_that_few_rows_reach_is_no_worse_than_with_no_calibration(rows):
 
 
 def test_a_layer_too_wide_for_a_covariance_is_fitted_from_its_weights(monkeypatch):
-    monkeypatch.setattr(settings, "WIDEST_INPUT", 32)
+    monkeypatch.setattr(fisher, "WIDEST_INPUT", 32)
     model = mlp(32, 64, 32)
-    report = tb.compress(model, 0.25, calibration=correlated(10, 32))
+    with pytest.warns(UserWarning, match="'2', have over 32 inputs.*drop no neurons"):
+        report = tb.compress(model, 0.25, calibration=correlated(10, 32))
     assert [layer.weighted_error is None for layer in report.layers] == [False, True]

@@ -6,8 +6,10 @@ import runpy
 import sys
 
 import pytest
+import torch
 from helpers import ROOT, tiny_bert, tiny_vit
 from PIL import Image
+from safetensors.torch import load_file
 
 import torchbutterfly as tb
 from torchbutterfly._cli.main import main
@@ -47,11 +49,25 @@ def test_any_vit(example, tmp_path, options):
     for index in range(10):
         (folder := tmp_path / "photos" / str(index % 2)).mkdir(parents=True, exist_ok=True)
         Image.effect_noise((9, 9), 50 + index).save(folder / f"{index}.PNG")
-    assert len(percentages(example("compress_vit.py", "vit", *options))) == 8
+    printed = example("compress_vit.py", "vit", *options)
+    dense, *others = (
+        int(x.replace(",", "")) for x in re.findall(r"([\d,]+) +[\d.]+% +[\d.]+%", printed)
+    )
+    assert dense == sum(map(torch.numel, load_file("vit/model.safetensors").values()))
+    assert len(others) == 3
+    assert max(others) < 0.75 * dense
+    assert options or percentages(printed)[0] == 100  # with no labels, the dense model is the truth
 
 
 def test_training_from_scratch(example):
     assert min(percentages(example("train_from_scratch.py", "--epochs", "6"))) > 75
+
+
+def test_training_a_language_model(example, tmp_path):
+    (tmp_path / "text").write_text("abcd" * 1000)
+    printed = example("train_language_model.py", "text", "text", "--seconds", "4")
+    dense, butterfly = map(float, re.findall(r"([\d.]+) bits", printed))
+    assert max(dense, butterfly) < 7.5  # knowing nothing costs 8
 
 
 def test_a_text_encoder(example, tmp_path):
@@ -106,13 +122,13 @@ def test_the_manuals_snippets(page, tmp_path, monkeypatch):
         Image.effect_noise((9, 9), 50 + index).save(tmp_path / "photos" / f"{index}.jpg")
     words = itertools.product(["a", "the", "cat", "sat", "cafe", "opens"], repeat=4)
     (tmp_path / "sentences.txt").write_text("\n".join(map(" ".join, words)))
-    for command in re.findall(
-        r"^torchbutterfly (compress google.*)", page.read_text("utf-8"), re.M
-    ):
-        assert main(command.split()) == 0
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    names, parts = (
+        {},
+        r"```python\n((?s:.*?))```|^torchbutterfly ((?:(?:compress|estimate) google|export).*)",
+    )
+    for snippet, command in re.findall(parts, page.read_text("utf-8"), re.M):
         exec(snippet, names)
+        assert not command or main(command.split()) == 0
     assert names["tb"] is tb
 
 

@@ -140,7 +140,7 @@ def rewritten(change):
         (lambda path: path.unlink(), "no file"),
         (lambda path: save_file({"a": torch.ones(1)}, path), "not written by"),
         (lambda path: tb.save(mlp(), path), "does not fit"),
-        (rewritten(lambda record, _: record.update(format=4)), "upgrade"),
+        (rewritten(lambda record, _: record.update(format=5)), "upgrade"),
         (
             rewritten(
                 lambda r, _: r["layers"]["padded"].update(architecture=[[1, 2**23, 2**23, 1]])
@@ -149,7 +149,7 @@ def rewritten(change):
         ),
         (rewritten(lambda _, tensors: tensors.pop("norm.bias")), "lacks 'norm.bias'"),
         (rewritten(lambda _, tensors: tensors.update(extra=torch.ones(1))), "lacks 'extra'"),
-        (rewritten(lambda _, tensors: tensors.update(shift=torch.ones(8))), "has shape"),
+        (rewritten(lambda _, tensors: tensors.update({"norm.bias": torch.ones(1)})), "has shape"),
         (rewritten(lambda _, tensors: tensors["padded.rows"].add_(5)), "out of range"),
         (rewritten(lambda _, t: t.update({"padded.bias": t["padded.bias"].half()})), "dtype"),
         (rewritten(lambda _, t: t.update({"norm.bias": t["norm.bias"].long()})), "int64"),

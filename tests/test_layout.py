@@ -1,8 +1,13 @@
 """Imports point one way, from the command line down to the operators."""
 
 import ast
+import itertools
+import pickle
 
+import pytest
 from helpers import ROOT
+
+import torchbutterfly as tb
 
 # Highest first. A part may import from its own line, and from those below.
 LEVELS = [
@@ -10,14 +15,18 @@ LEVELS = [
     "__init__ huggingface",
     "_integrations",
     "_files interop",
+    "_deploy",
     "_compress _quantize _training",
+    "_transform",
     "_evaluate",
+    "_calibration",
+    "_tasks",
     "_models",
     "_layers",
-    "_plotting _text transforms",
-    "_matrix _factorize _certificate _operator _sketch",
-    "_architecture _ops _flops",
-    "_binary _checks _hooks _progress _atomic _autocast _C",
+    "_display transforms",
+    "_matrices",
+    "_architecture _ops",
+    "_binary _support _C",
 ]
 LEVEL_OF = {part: level for level, line in enumerate(LEVELS) for part in line.split()}
 
@@ -35,12 +44,33 @@ def imported_parts(path):
                 yield name.split(".")[1]
 
 
-def test_no_import_points_up():
+def arrows():
     package = ROOT / "torchbutterfly"
-    arrows = {
+    return {
         (path.relative_to(package).parts[0].removesuffix(".py"), target)
         for path in package.rglob("*.py")
         for target in imported_parts(path)
     }
-    assert ("_layers", "_matrix") in arrows
-    assert [arrow for arrow in arrows if LEVEL_OF[arrow[0]] > LEVEL_OF[arrow[1]]] == []
+
+
+def test_no_import_points_up():
+    assert ("_layers", "_matrices") in arrows()
+    assert [(a, b) for a, b in arrows() if LEVEL_OF[a] > LEVEL_OF[b]] == []
+
+
+def test_the_tools_share_only_what_lies_below_them():
+    tools = ("_compress", "_quantize", "_training")
+    assert {(tool, "_calibration") for tool in (*tools, "_evaluate")} <= arrows()
+    assert arrows().isdisjoint(itertools.permutations(tools, 2))
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("_matrix", "ButterflyMatrix"),
+        ("_certificate", "Certificate"),
+        ("_compress.report", "Report"),
+    ],
+)
+def test_a_pickle_finds_a_class_where_a_release_had_it(module, name):
+    assert pickle.loads(f"ctorchbutterfly.{module}\n{name}\n.".encode()) is getattr(tb, name)

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, dense_of, error_of, random_factors, relative
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from strategies import chainable, orders, seeds
 
@@ -138,3 +139,36 @@ def test_what_cannot_be_sketched_is_refused_before_any_product():
     with pytest.raises(ValueError, match="too large"):
         tb.factorize(operator, Architecture.square_dyadic(2**24))
     assert operator.counts == []
+
+
+@pytest.mark.parametrize(
+    "apply",
+    [
+        lambda x: np.flip(x, -1),  # on a column it does nothing
+        lambda x: np.arange(1, 17) * x,  # and this fails
+        lambda x: x - np.mean(x, axis=-1),
+    ],
+)
+def test_an_operator_that_is_right_only_on_flat_vectors(apply):
+    operator = LinearOperator((16, 16), apply, apply, dtype=float)
+    dense = torch.tensor(np.stack([operator @ x for x in np.eye(16)], 1))
+    found = tb.factorize(operator, tb.Architecture.low_rank(16, 16, 16))
+    assert relative(found.to_dense(), dense) < 1e-10
+    identity = tb.ButterflyMatrix([torch.eye(16, dtype=torch.double)[None, :, :, None]])
+    truth = relative(identity.to_dense(), dense)
+    assert tb.certify(operator, identity).relative_error == pytest.approx(truth, rel=0.3)
+
+
+@pytest.mark.parametrize("apply", [np.abs, lambda x: x + 1])
+def test_no_certificate_for_what_is_not_linear(apply):
+    with pytest.raises(ValueError, match="not linear"):
+        tb.certify(LinearOperator((16, 16), apply, dtype=float), tb.transforms.hadamard(16))
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.coo_matrix, sparse.dia_array])
+@pytest.mark.parametrize("dtype", [int, float, complex])
+def test_scipys_sparse_matrices(kind, dtype):
+    dense = (np.eye(16, k=1) - 2 * np.eye(16)).astype(dtype) * (1j if dtype is complex else 1)
+    found = tb.factorize(kind(dense), tb.Architecture.low_rank(16, 16, 16))
+    assert np.allclose(found.to_dense(), dense)
+    assert tb.certify(kind(dense), found).relative_error < 1e-10

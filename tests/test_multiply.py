@@ -172,7 +172,7 @@ def test_gradients_that_read_the_input_as_rows(layout, dtype):
 
 
 @pytest.mark.parametrize("dtype", [torch.float, torch.double, torch.bfloat16])
-@pytest.mark.parametrize("depth", [8, 16, 32])
+@pytest.mark.parametrize("depth", [8, 12, 16, 24, 32])
 def test_kernels_of_a_fixed_depth(depth, dtype):
     for outputs in range(3, 18):
         check([(2, outputs, depth, 3)], 70, dtype)

@@ -133,7 +133,7 @@ def test_importing_and_calling_change_no_global_state():
 
 HOLES = """
 import torch
-from torchbutterfly._models.heap import Heap, resident_bytes
+from torchbutterfly._calibration.heap import Heap, resident_bytes
 torch.ones(4 << 20)  # once one of this size is freed, smaller ones come from the heap
 heap, first = Heap(), resident_bytes()
 pairs = [(torch.ones(1 << 20), torch.ones(1 << 16)) for _ in range(200)]

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -40,8 +41,7 @@ def test_the_verdict_is_true_and_the_file_a_quarter(tmp_path):
     x = torch.randn(200, 256)
     assert 0.001 < report.output_error < 0.04
     assert report.output_error == pytest.approx(relative(model(x), dense(x)), rel=0.2)
-    assert report.speedup > 0
-    assert "the float model" in str(report)
+    assert f"{report.speedup:.2f} times that of the float model" in str(report)
     for name, one in (("small", model), ("dense", dense)):
         tb.save(one, tmp_path / name)
     assert (tmp_path / "small").stat().st_size < 0.27 * (tmp_path / "dense").stat().st_size
@@ -186,3 +186,71 @@ def test_convolutions(kernel):
     assert converted(model) == ["0"]
     for images in (x, x.contiguous(memory_format=torch.channels_last)):
         assert relative(model(images), expected) < 0.03
+
+
+def test_a_layer_is_sampled_however_its_weight_is_used_and_never_on_padding():
+    class Model(nn.Module):
+        def __init__(self, is_called):
+            super().__init__()
+            self.layer, self.is_called = nn.Linear(128, 128), is_called
+
+        def forward(self, input, attention_mask):
+            if self.is_called:
+                return self.layer(input)
+            return nn.functional.linear(input, self.layer.weight, self.layer.bias)
+
+    def rounded(is_called, padding):
+        torch.manual_seed(0)
+        model, rows = Model(is_called), torch.randn(10, 8, 6, 128) * torch.logspace(-1, 1, 128)
+        rows[:, :, 4:, 0] = padding
+        mask = (torch.arange(6) < 4).expand(8, 6)
+        tb.quantize(model, calibration=[{"input": x, "attention_mask": mask} for x in rows])
+        return model.state_dict()
+
+    assert rounded(True, 0)["layer.gains"].std() > 0
+    assert_close(rounded(False, 1000), rounded(True, 0), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("width", [2048, 2000])
+def test_inputs_that_are_mostly_zero_are_rotated_and_not_left_in_float(width, tmp_path):
+    def build():
+        return nn.Sequential(nn.Linear(width, 64, bias=False))
+
+    model = build()
+    # As after a GELU. The zeros all miss their level alike, and weights with a mean add that up.
+    model[0].weight.data += 0.01
+    x = torch.randn(800, width) * (torch.rand(800, width) < 0.005)
+    expected = model(x)
+    (layer,) = tb.quantize(model, calibration=x[:400].split(20)).layers
+    assert layer.bits == (8, 16)
+    assert layer.relative_error < 0.03
+    assert relative(model(x), expected) < 0.04
+    tb.save(model, tmp_path / "file")
+    assert torch.equal(tb.load(build(), tmp_path / "file")(x), model(x))
+    assert relative(tb.decompress(model)(x), expected) < 0.03
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_sums_that_the_kernel_keeps_follow_every_change_of_a_factor(mode):
+    def drawn():
+        tb.quantize(model := nn.Sequential(nn.Linear(96, 64)))
+        return model
+
+    def check(model):
+        assert torch.equal(model(X + 3), copy.deepcopy(model)(X + 3))
+        assert relative(model(X + 3), tb.decompress(copy.deepcopy(model))(X + 3)) < 0.02
+
+    model, other = drawn(), drawn()
+    with mode():
+        check(model := copy.deepcopy(model))
+        model[0].factor_0.data.neg_()
+        check(model)
+        state = copy.deepcopy(model.state_dict())
+        state["0.factor_0"][0, 0, 5, 1:9] = 0
+        for new in (state, other.state_dict()):
+            model.load_state_dict(new)
+            check(model)
+        model[0].factor_0[0, 0, 7, 1:9] = 0
+        check(model)
+        with ThreadPoolExecutor(2) as pool:
+            assert_close(list(pool.map(model, [X] * 4)), [model(X)] * 4, rtol=0, atol=0)

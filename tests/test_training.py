@@ -4,7 +4,6 @@ import pytest
 import torch
 from helpers import correlated, mlp, state_of
 from reference import relative
-from torch import nn
 from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
@@ -104,11 +103,3 @@ def test_a_failure_leaves_the_student_unchanged(pair, options, message):
 def test_a_model_cannot_teach_itself(pair):
     with pytest.raises(ValueError, match="deepcopy"):
         tb.distill(pair[0], pair[0], correlated(2, 32))
-
-
-def test_each_factor_gets_its_own_rate():
-    layer = tb.ButterflyLinear(64, 32, architecture=[(1, 8, 4, 4), (4, 4, 16, 1)])
-    model = nn.Sequential(layer, nn.LayerNorm(32))
-    groups = torch.optim.Adam(tb.param_groups(model, 0.5)).param_groups
-    rates = {id(values): group["lr"] for group in groups for values in group["params"]}
-    assert [rates[id(values)] for values in model.parameters()] == [4, 1, 0.5, 0.5, 0.5]

@@ -1,6 +1,7 @@
 """Run by test_distributed.py under torchrun. Each check prints its name when it has passed."""
 
 import copy
+import os
 import warnings
 
 import pytest
@@ -13,7 +14,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
 import torchbutterfly as tb
-from torchbutterfly._compress.calibration import pipeline
+from torchbutterfly._compress import reconstruct
 
 
 def layers():
@@ -56,8 +57,8 @@ def shared_compress(rank):
     model, batches = mlp(), correlated(21, 32)
     dense, alone, solved = copy.deepcopy(model), copy.deepcopy(model), []
     with pytest.MonkeyPatch.context() as patch:
-        solve = pipeline.regressed
-        patch.setattr(pipeline, "regressed", lambda *a: solved.append(1) or solve(*a))
+        solve = reconstruct.regressed
+        patch.setattr(reconstruct, "regressed", lambda *a: solved.append(1) or solve(*a))
         report = tb.compress(model, 0.25, calibration=batches[rank::2])
         shared = len(solved)
         tb.compress(alone, 0.25, calibration=batches, distributed=False)
@@ -100,3 +101,6 @@ if __name__ == "__main__":
         if dist.get_rank() == 0:
             print(check.__name__, flush=True)
     dist.destroy_process_group()
+    # FSDP's mesh keeps Gloo's threads alive. One that frees a tensor while Python shuts down
+    # aborts the process (https://github.com/pytorch/pytorch/pull/179291), so that is skipped.
+    os._exit(0)

@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchbutterfly import _hooks
 from torchbutterfly._binary import native
-from torchbutterfly._checks import integer, integers
+from torchbutterfly._support import hooks
+from torchbutterfly._support.checks import integer, integers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,7 +110,7 @@ class Architecture(tuple[Pattern, ...]):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draws the support of each factor, one colour a block, and saves it if given a path."""
-        return _hooks.draw_architecture(self, path)
+        return hooks.draw_architecture(self, path)
 
     @classmethod
     def low_rank(cls, m: int, n: int, rank: int) -> Architecture:

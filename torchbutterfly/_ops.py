@@ -12,6 +12,7 @@ _library = torch.ops.torchbutterfly
 multiply: Callable[
     [Tensor, Sequence[Tensor], Tensor | None, Tensor | None, Tensor | None], Tensor
 ] = _library.multiply.default
+multiply_portable: Callable[..., Tensor] = _library.multiply_portable.default
 multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
 multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
 # Takes a layer's dicts, and gives None where `multiply` must be called instead.
@@ -19,6 +20,7 @@ multiply_eagerly: Callable[..., Tensor | None] = native.multiply_eagerly
 round_factors: Callable[..., tuple[list[Tensor], list[Tensor], Tensor]] = (
     _library.round_factors.default
 )
+refuse_gradient: Callable[[Tensor, Tensor], Tensor] = _library.refuse_gradient.default
 keeps_quartet_limit: Callable[[Tensor], bool] = _library.keeps_quartet_limit.default
 factorize: Callable[..., list[Tensor]] = _library.factorize.default
 find_permutations: Callable[..., tuple[Tensor, Tensor]] = _library.find_permutations.default

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbutterfly import _checks
-from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix, padding_map
+from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix, padding_map
+from torchbutterfly._support import checks
 
 __all__ = ["from_btt", "from_lazylinop", "from_monarch", "from_twiddle", "to_lazylinop", "to_scipy"]
 
@@ -24,7 +24,7 @@ def _matrix(
     whole = ButterflyMatrix([x.permute(0, 2, 3, 1) for x in copies], rows)
     if shape is None:
         return whole
-    height, width = _checks.integers(shape, "shape", 2)
+    height, width = checks.integers(shape, "shape", 2)
     if not (1 <= height <= whole.shape[0] and 1 <= width <= whole.shape[1]):
         raise ValueError(
             f"shape is (out, in), and must be within {tuple(whole.shape)}: got {shape}"
@@ -34,7 +34,7 @@ def _matrix(
 
 
 def _with_axes(value: object, name: str, axes: str) -> Tensor:
-    tensor = _checks.tensor(value, name)
+    tensor = checks.tensor(value, name)
     if tensor.ndim != axes.count(",") + 1:
         raise ValueError(f"{name} must have shape ({axes}), got {tuple(tensor.shape)}")
     return tensor

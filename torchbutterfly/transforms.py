@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import torch
 
-from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture
-from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._matrices.matrix import ButterflyMatrix
+from torchbutterfly._support import checks
 
 __all__ = ["dct", "dft", "hadamard", "kronecker"]
 
@@ -25,7 +25,7 @@ def _check_size(patterns: list[tuple[int, int, int, int]]) -> None:
 
 
 def _checked_length(n: int) -> int:
-    n = _checks.integer(n, "n")
+    n = checks.integer(n, "n")
     Architecture.low_rank(1, n, 1)  # refuses a length beyond the limits
     return n
 
@@ -126,7 +126,7 @@ def kronecker(
     device: torch.device | str | None = None,
 ) -> ButterflyMatrix:
     """The Kronecker product of the matrices, as `torch.kron` gives it. Differentiable."""
-    cores = [_checks.tensor(matrix, "each matrix") for matrix in matrices]
+    cores = [checks.tensor(matrix, "each matrix") for matrix in matrices]
     if not cores or any(core.ndim != 2 for core in cores):
         shapes = [tuple(core.shape) for core in cores]
         raise ValueError(f"kronecker takes a list of one or more matrices, got shapes {shapes}")

@@ -4,7 +4,9 @@ import pytest
 import timm
 import torch
 import torchvision
-from model_checks import check_drop_in
+from model_checks import check_drop_in, check_shrunk
+
+import torchbutterfly as tb
 
 SIZES = {
     "img_size": 32,
@@ -38,3 +40,20 @@ def test_drop_in(name, calibrate, tmp_path):
     check_drop_in(
         model, torch.randn(4, 3, 32, 32), lambda m, x: m(x), tmp_path, calibrate, keep=0.1
     )
+
+
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_shrink_timms_vit(is_fused, tmp_path):
+    model = MODELS["timm vit"]().eval()
+    for block in model.blocks:
+        block.attn.fused_attn = is_fused  # which takes its scale from the width
+        block.attn.qkv.weight.data.normal_(std=0.2)[::2] = 0
+    batches = torch.randn(10, 8, 3, 32, 32).unbind()
+    tb.compress(model, 0.3, calibration=batches, portable=True, include="blocks.*")
+    found = check_shrunk(model, batches[0], batches[1], lambda m, x: m(x), tmp_path)
+    assert (len(found.narrowed), found.skipped) == (8, {})
+    assert model.blocks[0].attn.head_dim < 24
+    expected = model(batches[2])
+    for block in model.blocks:
+        block.attn.fused_attn = not is_fused
+    torch.testing.assert_close(model(batches[2]), expected, atol=1e-4, rtol=1e-4)

@@ -9,9 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchbutterfly._cli.output import tell
-from torchbutterfly._models.forward import MISFITS, Preserved
+from torchbutterfly._models.forward import MISFITS
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._tasks.results import is_usable
 
 Batch = dict[str, Tensor]
 
@@ -24,7 +27,7 @@ def failure_of(model: Any, batch: Batch) -> Exception | None:
             output = Preserved(None)(model, batch)
     except MISFITS as error:
         return error.__cause__ if isinstance(error.__cause__, Exception) else error
-    return None if output.isfinite().all() else ValueError("its output is NaN or infinite")
+    return None if is_usable(output) else ValueError("its output is NaN or infinite")
 
 
 def _shapes(sample: Batch) -> tuple[tuple[int, ...], ...]:
@@ -60,3 +63,11 @@ def accepted_batches(
 
 def _stacked(samples: Sequence[Batch]) -> Batch:
     return {name: torch.cat([sample[name] for sample in samples]) for name in samples[0]}
+
+
+def padded(samples: Sequence[Batch], token: int = 0) -> Batch:
+    """`input_ids` are padded with that token, and all else with zeros."""
+    return {
+        name: pad_sequence([s[name][0] for s in samples], True, token * (name == "input_ids"))
+        for name in samples[0]
+    }

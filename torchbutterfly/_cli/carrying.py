@@ -40,10 +40,10 @@ def _is_copy(name: str) -> bool:
     return _matches(name, _COPIES_ANYWHERE) or ("/" not in name and _matches(name, _COPIES_ON_TOP))
 
 
-class Source:
-    """A model's folder, or its copy from the hub. Make it while the model is still dense."""
+class Companions:
+    """All but the weights and the config, in a model's folder or in its copy from the hub."""
 
-    def __init__(self, name: str, out: Path, model: Any) -> None:
+    def __init__(self, name: str, out: Path) -> None:
         self._left_out: list[str] = []
         self.folder = Path(name) if os.path.isdir(name) else self._downloaded(name)
         self._carried = []
@@ -52,7 +52,7 @@ class Source:
                 self._left_out.append(relative)
             elif "/" in relative or not _matches(relative, ("config.json", *_WEIGHTS)):
                 self._carried.append(relative)
-        self._note_tensors(model)
+        self.weight_files = self._weight_files()
 
     def _downloaded(self, name: str) -> Path:
         import huggingface_hub as hub
@@ -87,11 +87,24 @@ class Source:
         self._carried = [name for name in self._carried if name not in names]
         return [self.folder / name for name in sorted(names)]
 
-    def _note_tensors(self, model: Any) -> None:
-        """Where each stored tensor went in the dense model. Some models leave some of them out."""
+    def copy_to(self, folder: Path) -> None:
+        for name in self._carried:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(self.folder / name, folder / name)
+        if self._left_out:
+            names = ", ".join(dict.fromkeys(self._left_out))
+            tell(f"left out, as copies of the dense weights or no part of the model: {names}")
+
+
+class Source(Companions):
+    """With the weights. Make it while the model is still dense."""
+
+    def __init__(self, name: str, out: Path, model: Any) -> None:
+        super().__init__(name, out)
+        # Where each stored tensor went in the dense model. Some models leave some of them out.
         state = model.state_dict(keep_vars=True)
         place = renaming.place_in(model, renaming.conversions_of(model), state)
-        shapes = reading.shapes_in_all(self._weight_files())
+        shapes = reading.shapes_in_all(self.weight_files)
         places = {name: place(name) for name in shapes}
         self._extra = {name for name in shapes if places[name] not in state}
         # Loading casts all of them to one dtype.
@@ -103,7 +116,7 @@ class Source:
 
     def _state(self, model: Any) -> dict[str, Tensor]:
         state = model.state_dict(keep_vars=True)
-        for path in self._weight_files():
+        for path in self.weight_files:
             with reading.opened(path) as file:
                 for name in file.keys():  # noqa: SIM118  (it is not a dict)
                     key, loaded = self._same.get(name, ("", None))
@@ -132,11 +145,6 @@ class Source:
         else:
             shutil.copyfile(self.folder / "config.json", folder / "config.json")
         written = reading.shapes_in_all(folder.glob("*.safetensors"))
-        for name in self._carried:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(self.folder / name, folder / name)
+        self.copy_to(folder)
         if lost := sorted(self._extra - written.keys()):
             tell(f"left out or renamed, as transformers does not use them: {', '.join(lost)}")
-        if self._left_out:
-            names = ", ".join(dict.fromkeys(self._left_out))
-            tell(f"left out, as copies of the dense weights or no part of the model: {names}")

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         type=Path,
         required=True,
-        help="a folder of images, or a text file with one sample a line",
+        help=samples.HELP,
     )
     samples.add_arguments(parser)
 
@@ -31,5 +31,5 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     reference = opened(arguments.reference, reference_config)
     preprocessors = Preprocessors.of(reference, arguments.reference, arguments.model)
     batches = samples.batches(arguments.samples_from, arguments, reference, preprocessors)
-    found = compare(model, reference, batches, progress=True)
+    found = compare(model, reference, batches, task=arguments.task, progress=True)
     return str(found), found.to_dict()

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,39 @@ from torchbutterfly._cli import samples
 from torchbutterfly._cli.carrying import REPORT, Source
 from torchbutterfly._cli.int8 import quantized
 from torchbutterfly._cli.models import Preprocessors, opened
-from torchbutterfly._cli.output import check_target, new_folder, tell
+from torchbutterfly._cli.output import check_target, new_folder, tell, telling_warnings
 from torchbutterfly._compress.api import compress
 from torchbutterfly._compress.checks import checked_goal
+from torchbutterfly._compress.settings import EFFORTS
 from torchbutterfly._integrations.pretrained import read_config, recorded_layout
 
 _DEFAULT_KEEP = 0.25
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that `estimate` takes too."""
+    add = parser.add_argument
+    add(
+        "--portable",
+        action="store_true",
+        help="only chains that are fast in ONNX runtimes and on other devices",
+    )
+    add(
+        "--cache",
+        metavar="FOLDER",
+        type=Path,
+        help="keeps the measurements for other sizes, and lets an interrupted run go on",
+    )
+    samples.add_arguments(parser)
+    add("--include", metavar="GLOB", action="append", help="only the layers with such names")
+    add("--exclude", metavar="GLOB", action="append", help="not the layers with such names")
+
+
+def dense_model(source: str) -> Any:
+    config = read_config(source)
+    if recorded_layout(config, source) is not None:
+        raise ValueError(f"{source} is compressed already: start from the dense model")
+    return opened(source, config)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,44 +57,59 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="find the smallest model that agrees this well with MODEL; needs --calibration",
     )
+    add(
+        "--effort",
+        choices=list(EFFORTS),
+        default="normal",
+        help="time against quality, with --calibration (%(default)s)",
+    )
     add("--int8", action="store_true", help="round the factors to 8 bits too, for inference")
+    add("--int8-embeddings", action="store_true", help="as --int8, and the embedding tables too")
     add(
         "--calibration",
         metavar="PATH",
         type=Path,
-        help="a folder of images, or a text file with one sample a line; it keeps far more quality",
+        help=f"{samples.HELP}; it keeps far more quality",
     )
-    samples.add_arguments(parser)
-    add("--include", metavar="GLOB", action="append", help="only the layers with such names")
-    add("--exclude", metavar="GLOB", action="append", help="not the layers with such names")
+    add_shared_arguments(parser)
     add("--force", action="store_true", help="overwrite the model in OUT")
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     source, calibration, agreement = arguments.model, arguments.calibration, arguments.min_agreement
     keep = _DEFAULT_KEEP if arguments.keep is None and agreement is None else arguments.keep
-    checked_goal(keep, agreement, calibration is not None, False)
+    checked_goal(
+        keep, agreement, arguments.portable, arguments.effort, calibration is not None, False
+    )
     samples.check(calibration, arguments)
     check_target(arguments.out, source, arguments.force, is_folder=True)
-    config = read_config(source)
-    if recorded_layout(config, source) is not None:
-        raise ValueError(f"{source} is compressed already: start from the dense model")
-    model, batches = opened(source, config), None
+    if arguments.cache is not None and calibration is None:
+        raise ValueError("--cache keeps what calibration measures: pass --calibration too")
+    if arguments.task is not None and calibration is None:
+        raise ValueError("--task says how to judge the samples: pass --calibration too")
+    if arguments.keep is None and agreement is None:
+        tell(
+            f"warning: with no --keep, only {_DEFAULT_KEEP:.0%} of the weights remain, which ruins "
+            "most pretrained models. `torchbutterfly estimate` shows what each size would cost"
+        )
+    model, batches = dense_model(source), None
     if calibration is None:
         tell("compressing from the weights alone: --calibration would keep far more quality")
     else:
         batches = samples.batches(calibration, arguments, model, Preprocessors.of(model, source))
     original = Source(source, arguments.out, model)
     options: dict[str, Any] = {"include": arguments.include, "exclude": arguments.exclude}
-    options |= {"calibration": batches, "progress": True}
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-        report = compress(model, keep, min_agreement=agreement, **options)
+    options |= {"calibration": batches, "task": arguments.task, "progress": True}
+    with telling_warnings():
+        method = {name: getattr(arguments, name) for name in ("portable", "effort", "cache")}
+        report = compress(model, keep, min_agreement=agreement, **method, **options)
         if agreement is not None and not report.layers:
             raise ValueError(f"nothing was written: {report.warning}")
-        if arguments.int8:
+        if arguments.int8 or arguments.int8_embeddings:
             dense = functools.partial(opened, source, read_config(source))
-            report = quantized(model, report, dense, agreement, **options)
+            report = quantized(
+                model, report, dense, agreement, embeddings=arguments.int8_embeddings, **options
+            )
     with new_folder(arguments.out) as folder:
         original.write(model, folder)
         record = json.dumps(report.to_dict(), indent=2)

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 
 from torchbutterfly._architecture import Architecture
-from torchbutterfly._certificate import certify
 from torchbutterfly._cli.output import check_target, tell
-from torchbutterfly._factorize import factorize, find_permutations
+from torchbutterfly._display.text import describe
 from torchbutterfly._files import reading
 from torchbutterfly._files.saving import save
 from torchbutterfly._layers.base import default_architecture
 from torchbutterfly._layers.linear import ButterflyLinear
-from torchbutterfly._operator import copied_array
-from torchbutterfly._text import describe
+from torchbutterfly._matrices.certificate import certify
+from torchbutterfly._matrices.factorize import factorize, find_permutations
+from torchbutterfly._matrices.operator import copied_array
 
 # The options that each family takes.
 _FAMILIES = {

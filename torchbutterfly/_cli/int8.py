@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchbutterfly._compress.interception import Subject
-from torchbutterfly._compress.report import Report
-from torchbutterfly._compress.verdict import advice
-from torchbutterfly._evaluate.compare import compare
-from torchbutterfly._models.forward import Preserved
-from torchbutterfly._quantize.api import quantize, split
+from torchbutterfly._calibration import data
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._evaluate.compare import Size, evaluate_models
+from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._quantize.api import quantize
+from torchbutterfly._support.progress import tracked
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._transform.report import Report
+from torchbutterfly._transform.verdict import after_compress
 
 
 def quantized(
@@ -26,13 +29,19 @@ def quantized(
     rounding = quantize(model, **options)
     layers = {layer.name: layer for layer in rounding.layers}
     for layer in compression.layers:
-        bits = layers[layer.name].bits if layer.name in layers else None
-        layers[layer.name] = dataclasses.replace(layer, bits=bits)
-    skipped = compression.skipped | rounding.skipped
+        final = layers.get(layer.name, layer)
+        layers[layer.name] = dataclasses.replace(
+            layer, architecture=final.architecture, params_after=final.params_after, bits=final.bits
+        )
+    skipped, rounded = compression.skipped | rounding.skipped, butterfly_layers(model)
     report = dataclasses.replace(
         compression,
         layers=tuple(layers.values()),
-        skipped={name: reason for name, reason in skipped.items() if name not in layers},
+        skipped={
+            name: reason
+            for name, reason in skipped.items()
+            if name not in layers and name not in rounded
+        },
         params_before=sum(layer.params_before for layer in layers.values()),
         params_after=sum(layer.params_after for layer in layers.values()),
         model_params_after=rounding.model_params_after,
@@ -41,7 +50,12 @@ def quantized(
     if rounding.agreement is None:
         return report
     dense = open_dense()
+    batches = options["calibration"]
     with torch.no_grad():
-        splits = split(options["calibration"], Subject(dense, Preserved(None)))[0]
-    found = compare(model, dense, splits.verdict, progress=options["progress"])
-    return dataclasses.replace(report, warning=advice(found, min_agreement, True), **vars(found))
+        can_split = data.can_be_split(batches[0], Runner(dense, Preserved(None)).run)
+    splits = data.Splits.of(batches, can_split, validates=False)
+    test = tracked(splits.test, "comparing", options["progress"])
+    evaluation = evaluate_models(model, dense, Preserved(None, None, options["task"]), test)
+    found = evaluation.comparison(Size.of(dense), Size.of(model))
+    warning = after_compress(found, evaluation.is_slower, report.skipped, min_agreement, True)
+    return dataclasses.replace(report, warning=warning, **vars(found))

@@ -4,13 +4,15 @@ import argparse
 import contextlib
 import json
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 
 import torchbutterfly
-from torchbutterfly._cli import compare, compress, factorize, inspect
-from torchbutterfly._progress import can_draw_bars
-from torchbutterfly._text import printable
+from torchbutterfly._cli import compare, compress, estimate, export, factorize, inspect
+from torchbutterfly._display.text import printable
+from torchbutterfly._support.progress import can_draw_bars
 
 _MISTAKES = (OSError, ValueError, TypeError, RuntimeError, ImportError, MemoryError)
 
@@ -19,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchbutterfly", description=torchbutterfly.__doc__)
     parser.add_argument("--version", action="version", version=torchbutterfly.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (compress, compare, factorize, inspect):
+    for module in (estimate, compress, export, compare, factorize, inspect):
         name = module.__name__.rpartition(".")[2]
         # Abbreviations would break whenever an option is added.
         command = commands.add_parser(
@@ -45,12 +47,35 @@ def _without_bars_in_a_log() -> Iterator[None]:
             del os.environ[name]
 
 
+class _Terminated(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def _cleaning_up_when_terminated() -> Iterator[None]:
+    """By default these signals end Python at once, and would leave a half-written folder."""
+
+    def stop(number: int, _frame: object) -> None:
+        raise _Terminated(number)
+
+    with contextlib.ExitStack() as undo:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            is_ours = threading.current_thread() is threading.main_thread()
+            if is_ours and signal.getsignal(number) is signal.SIG_DFL:
+                undo.callback(signal.signal, number, signal.signal(number, stop))
+        yield
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 for a failure and 130 for Ctrl-C. Wrong usage exits with 2."""
+    """Returns 0, or 1 for a failure and 128 plus a signal's number. Wrong usage exits with 2."""
     arguments = _parser().parse_args(argv)
     try:
         # Only the result goes to stdout, whatever other libraries print.
-        with contextlib.redirect_stdout(sys.stderr), _without_bars_in_a_log():
+        with (
+            contextlib.redirect_stdout(sys.stderr),
+            _without_bars_in_a_log(),
+            _cleaning_up_when_terminated(),
+        ):
             text, record = arguments.run(arguments)
         text = json.dumps(record, indent=2) if arguments.json else text
         encoding = sys.stdout.encoding or "utf-8"
@@ -63,4 +88,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchbutterfly: interrupted", file=sys.stderr)
         return 130
+    except _Terminated as termination:
+        return 128 + int(termination.args[0])
     return 0

@@ -11,7 +11,7 @@ _TOKENIZER_FILES = (
     *("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json"),
     *("spiece.model", "tokenizer.model", "sentencepiece.bpe.model"),
 )
-_IMAGE_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
+_PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 _AUDIO_INPUTS = ("input_features", "input_values")
 
 
@@ -29,29 +29,28 @@ class Preprocessors(NamedTuple):
     source: str
     tokenizer: Any
     image_processor: Any
+    audio_processor: Any = None
 
     @classmethod
     def of(cls, model: Any, *sources: str) -> Preprocessors:
         """From the first source that has any."""
-        if model.main_input_name in _AUDIO_INPUTS:
-            raise ValueError(
-                "this model takes audio, which the command cannot read: compress it with no "
-                "samples, or call torchbutterfly from Python with your own batches"
-            )
+        is_audio = model.main_input_name in _AUDIO_INPUTS
         for source in sources:
-            found = cls(
-                source,
-                _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES),
-                _preprocessor(source, "AutoImageProcessor", _IMAGE_PROCESSOR_FILES),
-            )
-            if found.tokenizer is not None or found.image_processor is not None:
+            if is_audio:
+                sounds = _preprocessor(source, "AutoFeatureExtractor", _PROCESSOR_FILES)
+                found = cls(source, None, None, sounds)
+            else:
+                tokenizer = _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES)
+                images = _preprocessor(source, "AutoImageProcessor", _PROCESSOR_FILES)
+                found = cls(source, tokenizer, images)
+            if any(part is not None for part in found[1:]):
                 break
         return found
 
 
-def opened(source: str, config: Any) -> Any:
+def opened(source: str, config: Any, **options: Any) -> Any:
     is_compressed = recorded_layout(config, source) is not None
-    model, found = open_model(source, config)
+    model, found = open_model(source, config, **options)
     missing = sorted(found["missing_keys"])
     if missing and is_compressed:
         raise ValueError(f"{source} lacks the weights {missing[:3]}: save the model again")

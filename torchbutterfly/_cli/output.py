@@ -3,11 +3,12 @@
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchbutterfly._text import printable
+from torchbutterfly._display.text import printable
 
 
 def tell(message: str) -> None:
@@ -58,3 +59,10 @@ def new_folder(target: Path) -> Iterator[Path]:
             stale.discard((folder / name).replace(target / name))
         for path in stale:
             path.unlink()
+
+
+@contextmanager
+def telling_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        yield

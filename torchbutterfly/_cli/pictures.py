@@ -1,45 +1,64 @@
-"""Folders of images, as people have them."""
+"""Images, as people have them."""
 
-import os
+import contextlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 try:
-    from PIL import Image, ImageOps
+    from PIL import ExifTags, Image
 except ImportError as error:
     raise ImportError("reading images needs Pillow: `pip install pillow`") from error
 
 # Not every format that Pillow knows: it opens PostScript by running it.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "JPEG2000")
+# For each EXIF orientation from 2 on, what undoes it.
+_TURNS = "FLIP_LEFT_RIGHT ROTATE_180 FLIP_TOP_BOTTOM TRANSPOSE ROTATE_270 TRANSVERSE ROTATE_90"
+_DEPTHS = (8, 10, 12, 14, 16)
 
 
-def files_under(folder: Path) -> list[Path]:
-    """Through subfolders and links to them, in a fixed order, without what is hidden."""
-    found, seen = [], set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        is_new = os.path.realpath(parent) not in seen
-        seen.add(os.path.realpath(parent))
-        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
-        found += [Path(parent, name) for name in sorted(names) if is_new and name[0] != "."]
-    return [path for path in found if path.is_file()]
+def _upright(picture: Image.Image) -> Image.Image:
+    """Only the orientation is read, so that no other tag can be at fault."""
+    with contextlib.suppress(Exception):
+        orientation = int(picture.getexif().get(ExifTags.Base.Orientation, 1))
+        turn = dict(enumerate(_TURNS.split(), 2))[orientation]
+        return picture.transpose(Image.Transpose[turn])
+    return picture
+
+
+def _in_8_bits(values: Any, is_float: bool) -> Image.Image:
+    """White is the top of the least depth that holds the values. Signed ones start at black."""
+    values = np.where(np.isfinite(values), values, 0).astype(np.float64)
+    lowest = min(values.min(), 0)
+    span = values.max() - lowest
+    whites = [1] * is_float + [2**bits - 1 for bits in _DEPTHS]
+    white = next((white for white in whites if white >= span and lowest == 0), span or 1)
+    return Image.fromarray(((values - lowest) * (255 / white)).round().astype(np.uint8))
+
+
+def _opaque(picture: Image.Image) -> Image.Image:
+    if not picture.has_transparency_data:
+        return picture
+    return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
 
 
 def read_picture(path: Path, mode: str) -> Image.Image | None:
     """Upright, opaque and in that mode. None if the file is not a whole image."""
     Image.init()
+    formats = [name for name in _FORMATS if name in Image.OPEN]
     try:
-        with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as stored:
-            picture = ImageOps.exif_transpose(stored)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+        # Given a path, Pillow maps a grey TIFF into memory, and scrambles one that is turned.
+        with path.open("rb") as file, Image.open(file, formats=formats) as stored:
+            is_deep = ";16" in str(stored.tile) and stored.mode in ("RGB", "RGBA")
+            stored.load()
+            picture = _upright(stored)
+            if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these
+                picture = _in_8_bits(np.asarray(picture), picture.mode == "F")
+            elif is_deep and (high := np.asarray(picture.convert("RGB"))).max() < 64:
+                picture = _in_8_bits(high * 256.0, False)  # Pillow keeps only the high bytes
+            return _opaque(picture).convert(mode)
+    except MemoryError:
+        raise
+    except Exception:  # a damaged file can fail in any way
         return None
-    if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these at 255
-        values = np.asarray(picture, dtype=np.float32)
-        white = 65535
-        if picture.mode == "F":
-            white = 1 if values.max() <= 1 else 255
-        picture = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
-    if picture.has_transparency_data:
-        paper = Image.new("RGBA", picture.size, "white")
-        picture = Image.alpha_composite(paper, picture.convert("RGBA"))
-    return picture.convert(mode)

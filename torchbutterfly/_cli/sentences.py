@@ -1,7 +1,10 @@
 """Text files with one sample a line, as people save them."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 
 from torchbutterfly._cli.output import tell
@@ -29,23 +32,49 @@ def _encoding_of(content: bytes) -> str:
     return "utf-8"
 
 
-def read_lines(path: Path, encoding: str | None) -> list[str]:
-    """The lines that are not blank, without the space around them."""
+def read_content(path: Path) -> bytes:
+    """Unpacked, if it is in gzip."""
+    too_large = ValueError(f"{path} is above the limit of 1 GiB: a few thousand samples are enough")
     if path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"{path} is above the limit of 1 GiB: a few thousand lines are enough")
-    content = path.read_bytes()
-    encoding = encoding or _encoding_of(content)
+        raise too_large
+    if not (content := path.read_bytes()).startswith(b"\x1f\x8b"):
+        return content
     try:
-        text = content.decode(encoding, "replace")
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(_MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short ({error}): copy it again") from None
+    if len(content) > _MAX_BYTES:
+        raise too_large
+    return content
+
+
+def decoded(content: bytes, encoding: str | None) -> str:
+    """What cannot be read is replaced by a mark."""
+    try:
+        return content.decode(encoding or _encoding_of(content), "replace")
     except LookupError:
         raise ValueError(f"there is no text encoding {encoding!r}: try cp1252") from None
+
+
+def is_whole(content: bytes, encoding: str | None) -> bool:
+    try:
+        content.decode(encoding or _encoding_of(content))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def lines_in(content: bytes, path: Path, encoding: str | None) -> list[str]:
+    """The lines that are not blank, without the space around them."""
+    encoding = encoding or _encoding_of(content)
+    text = decoded(content, encoding)
     # The mark for what could not be read may also be in the file itself.
-    is_whole = _decodes(content, encoding)
+    is_readable = is_whole(content, encoding)
     lines = [line.replace("\ufeff", "").strip() for line in re.split(r"\r\n|[\r\n]", text)]
     odd = [
         number
         for number, line in enumerate(lines, 1)
-        if "\0" in line or (not is_whole and "\ufffd" in line)
+        if "\0" in line or (not is_readable and "\ufffd" in line)
     ]
     count = sum(map(bool, lines))
     if count == 0:
@@ -62,11 +91,3 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
         tell(f"passed over {len(odd)} lines, since {problem}")
     unread = set(odd)
     return [line for number, line in enumerate(lines, 1) if line and number not in unread]
-
-
-def _decodes(content: bytes, encoding: str) -> bool:
-    try:
-        content.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True

@@ -1,17 +1,17 @@
 """The outcome for one layer, and for all of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._layers.base import ButterflyLayer
-from torchbutterfly._matrix import ButterflyMatrix
-from torchbutterfly._models.sites import Site
-
-
-def is_finite(values: Tensor) -> bool:
-    """A finite sum settles it in one pass."""
-    return bool(values.sum().isfinite() or values.isfinite().all())
+from torchbutterfly._matrices.certificate import bounds, distance
+from torchbutterfly._matrices.matrix import ButterflyMatrix
+from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._support.tensors import is_finite
+from torchbutterfly._transform.report import LayerReport, Report
 
 
 @dataclass
@@ -22,21 +22,52 @@ class Fit:
     # The relative error and its lower bound, where the fitting has them already.
     figures: tuple[float, float | None] | None = None
 
-    def layer(self, site: Site) -> ButterflyLayer:
-        weight = site.module.weight
+    def replacement(self, layer: TargetLayer) -> ButterflyLayer:
+        weight = layer.module.weight
         matrix = self.matrix.to(weight.device, weight.dtype)
-        layer = site.replacement(matrix, self.bias)
-        if not all(map(is_finite, layer.parameters())):
+        module = layer.replacement(matrix, self.bias)
+        if not all(map(is_finite, module.parameters())):
             raise ValueError(
-                f"the factors of layer {site.name!r} are not finite in {weight.dtype}: compress "
+                f"the factors of layer {layer.name!r} are not finite in {weight.dtype}: compress "
                 "model.float(), or exclude the layer"
             )
-        return layer
+        return module
 
 
 @dataclass
 class Outcome:
-    fits: dict[Site, Fit] = field(default_factory=dict)
+    fits: dict[TargetLayer, Fit] = field(default_factory=dict)
     # Why a layer stays dense: at the budget's expense, or outside it.
-    left_dense: dict[Site, str] = field(default_factory=dict)
-    left_out: dict[Site, str] = field(default_factory=dict)
+    left_dense: dict[TargetLayer, str] = field(default_factory=dict)
+    left_out: dict[TargetLayer, str] = field(default_factory=dict)
+
+
+def _layer_report(layer: TargetLayer, fit: Fit) -> LayerReport:
+    chain = fit.matrix.architecture
+    if fit.figures is not None:
+        error, lower = fit.figures
+    else:
+        error = distance(layer.matrix, fit.matrix.to(layer.matrix.dtype))[1]
+        found = bounds(layer.matrix, chain, rows=fit.matrix.rows, cols=fit.matrix.cols)
+        lower = None if found is None else found.lower / found.norm if found.norm > 0 else 0.0
+    return LayerReport(
+        layer.name, chain, layer.size, chain.num_params, error, lower, fit.weighted_error
+    )
+
+
+def report_of(
+    layers: Sequence[TargetLayer],
+    outcome: Outcome,
+    skipped: dict[str, str],
+    processes: ProcessGroup,
+) -> Report:
+    converted = [layer for layer in layers if layer in outcome.fits]
+    reports = processes.map(lambda layer: _layer_report(layer, outcome.fits[layer]), converted)
+    reasons = outcome.left_dense | outcome.left_out
+    dense = sum(layer.size for layer in outcome.left_dense)
+    return Report(
+        tuple(reports),
+        skipped | {layer.name: reasons[layer] for layer in layers if layer in reasons},
+        dense + sum(report.params_before for report in reports),
+        dense + sum(report.params_after for report in reports),
+    )

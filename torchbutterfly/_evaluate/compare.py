@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import statistics
-import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -13,18 +12,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.comparison import Comparison
-from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
-from torchbutterfly._evaluate.scores import Scores
+from torchbutterfly._evaluate.doubts import doubts
 from torchbutterfly._layers.quantized import Quantized
 from torchbutterfly._models.batches import checked_batches, map_tensors
-from torchbutterfly._models.forward import Forward, Preserved
+from torchbutterfly._models.forward import Forward
 from torchbutterfly._models.modes import in_eval_mode
 from torchbutterfly._models.surgery import checked_model
-from torchbutterfly._progress import tracked
+from torchbutterfly._support.progress import tracked
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._tasks.results import is_usable
+from torchbutterfly._tasks.scores import Scores
+from torchbutterfly._tasks.task import Task
 
 # Turns go on, over the first few batches again, until there are so many and they took so long.
 _LEAST_TURNS, _LEAST_SECONDS, _MOST_TURNS, _BATCHES_KEPT = 5, 0.2, 100, 4
+# A smaller loss of time, as a share or in seconds for a batch, may well be noise.
+_SLOWER, _SECONDS_LOST = 0.95, 0.005
 
 # Gives a model for the length of a call. So one module can be both, with its layers swapped.
 Contender = Callable[[], AbstractContextManager[nn.Module]]
@@ -40,7 +45,8 @@ class Size(NamedTuple):
         held: dict[int, Tensor] = {
             id(p): p for p in model.parameters() if not nn.parameter.is_lazy(p)
         }
-        rounded = [m._rounded() for m in model.modules() if isinstance(m, Quantized)]
+        tied = {id(m.gains): m for m in model.modules() if isinstance(m, Quantized)}
+        rounded = [layer._rounded() for layer in tied.values()]
         held |= {id(values): values for part in rounded for values in part.values}
         extras = [scale for part in rounded for scale in part.scales]
         count = sum(x.numel() for x in held.values()) - sum(len(part.gains) for part in rounded)
@@ -56,31 +62,45 @@ class Size(NamedTuple):
 
 
 @dataclass
-class Contest:
+class Evaluation:
     scores: Scores
-    speedups: list[float]
+    turns: list[tuple[float, float]]  # the reference's seconds, and the model's
+
+    @property
+    def speedup(self) -> float:
+        return statistics.median(before / after for before, after in self.turns)
+
+    @property
+    def is_slower(self) -> bool:
+        lost = statistics.median(after - before for before, after in self.turns)
+        return self.speedup < _SLOWER and lost > _SECONDS_LOST
 
     def comparison(self, before: Size, after: Size) -> Comparison:
         scores = self.scores
         return Comparison(
             scores.agreement,
-            "top-1" if scores.is_logits else "cosine",
+            scores.task.agreement_kind,
             scores.interval,
             scores.divergence,
             scores.output_error,
-            statistics.median(self.speedups),
+            self.speedup,
             samples=scores.samples,
+            task=scores.task.name,
+            baseline=scores.baseline,
+            doubts=doubts(scores),
             **before.change_to(after),
         )
 
 
-def _timed(contender: Contender, forward: Forward, batch: Any) -> tuple[Tensor, float]:
-    fresh = map_tensors(torch.clone, batch)  # the model may write to its input
-    with contender() as model, torch.random.fork_rng([]):  # both get the same random numbers
-        start = time.perf_counter()
-        output = forward(model, fresh)
-        output.flatten()[:1].cpu()  # waits for the device
-        return output, time.perf_counter() - start
+def _timed(contender: Contender, forward: Preserved, batch: Any) -> tuple[Tensor, float]:
+    with contender() as model:
+        output, seconds = Runner(model, forward).timed(batch)
+        return forward.read(output, model, batch), seconds
+
+
+def _seconds(contender: Contender, forward: Preserved, batch: Any) -> float:
+    with contender() as model:
+        return Runner(model, forward).timed(batch)[1]
 
 
 def check_alike(output: Tensor, reference: Tensor) -> None:
@@ -91,29 +111,26 @@ def check_alike(output: Tensor, reference: Tensor) -> None:
         )
 
 
-def run_contest(
+def evaluate(
     model: Contender,
     reference: Contender,
-    forward: Forward,
+    forward: Preserved,
     batches: Iterable[Any],
-    logits: bool,
+    task: Task,
     batches_to_time: Sequence[Any] = (),
-) -> Contest:
+) -> Evaluation:
     """The speed comes from `batches_to_time`, or else from the same runs as the scores."""
-    scores = Scores(logits)
+    scores = task.scores()
     kept = list(batches_to_time)
     turns: list[tuple[float, float]] = []
     for batch in batches:
         (aim, before), (output, after) = (_timed(m, forward, batch) for m in (reference, model))
         check_alike(output, aim)
-        with reference() as dense:
-            aim = by_sample(aim, logits)
-            is_real = real_rows(aim, dense, batch)
-        if not aim.isfinite().all(2)[is_real].all():
+        if not is_usable(aim):
             raise ValueError(
                 "the reference's output is NaN or infinite: remove such batches, or use float32"
             )
-        scores.add(by_sample(output, logits), aim, is_real)
+        scores.add(output, aim)
         if not batches_to_time:
             turns.append((before, after))
             if len(kept) < _BATCHES_KEPT:
@@ -123,8 +140,22 @@ def run_contest(
         seconds = sum(map(sum, turns))
         if len(turns) >= (_LEAST_TURNS if seconds > _LEAST_SECONDS else _MOST_TURNS):
             break
-        turns.append((_timed(reference, forward, batch)[1], _timed(model, forward, batch)[1]))
-    return Contest(scores, [before / after for before, after in turns])
+        turns.append((_seconds(reference, forward, batch), _seconds(model, forward, batch)))
+    return Evaluation(scores, turns)
+
+
+def evaluate_models(
+    model: nn.Module, reference: nn.Module, forward: Preserved, batches: Iterable[Any]
+) -> Evaluation:
+    stream, inner = iter(batches), checked_model(reference)
+    with torch.no_grad(), in_eval_mode(model, reference):
+        first = list(itertools.islice(stream, 1))
+        if not first:
+            raise ValueError("batches is empty: pass some, or a generator that is not used up")
+        task, batches = forward.settle(inner, first[0]), itertools.chain(first, stream)
+        return evaluate(
+            lambda: nullcontext(model), lambda: nullcontext(reference), forward, batches, task
+        )
 
 
 def compare(
@@ -134,6 +165,7 @@ def compare(
     *,
     forward: Forward | None = None,
     logits: bool | None = None,
+    task: str | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Measures a model's agreement with a reference, its speed and its size. Neither is changed.
@@ -144,22 +176,11 @@ def compare(
         batches: as for `compress`. For a fair result, use samples that did not shape the model.
         forward: as for `compress`.
         logits: as for `compress`.
+        task: as for `compress`.
         progress: whether to show a progress bar. By default, long work does.
     """
     inner, inner_reference = checked_model(model), checked_model(reference, "reference")
-    run, logits = Preserved(forward, logits), checked_logits(logits)
-    stream = iter(tracked(checked_batches(batches, "batches"), "comparing", progress))
-    with torch.no_grad(), torch.random.fork_rng([]), in_eval_mode(model, reference):
-        first = list(itertools.islice(stream, 1))
-        if not first:
-            raise ValueError("batches is empty: pass some, or a generator that is not used up")
-        if logits is None:
-            logits = gives_logits(inner_reference, run, first[0])
-        contest = run_contest(
-            lambda: nullcontext(model),
-            lambda: nullcontext(reference),
-            run,
-            itertools.chain(first, stream),
-            logits,
-        )
-    return contest.comparison(Size.of(inner_reference), Size.of(inner))
+    run = Preserved(forward, logits, task)
+    stream = tracked(checked_batches(batches, "batches"), "comparing", progress)
+    evaluation = evaluate_models(model, reference, run, stream)
+    return evaluation.comparison(Size.of(inner_reference), Size.of(inner))

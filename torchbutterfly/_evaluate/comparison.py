@@ -5,15 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+# For each kind of agreement: the format of its figures, and how it is told.
+_WORDING = {
+    "top-1": (".1%", "the same top choice as {reference} {figure} of the time"),
+    "f1": (".3f", "F1 {figure} against the labels that {reference} gives"),
+    "r2": (".3f", "R² {figure}, the share of the variance of {reference} that is explained"),
+    "cosine": (".3f", "mean cosine {figure} to the output of {reference}"),
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
     """Prints as a few plain lines.
 
     Attributes:
-        agreement: 1 means the same. For logits, the share of samples, or of unpadded tokens, with
-            the same top choice. For other outputs, the mean cosine.
-        agreement_kind: "top-1" or "cosine".
+        agreement: 1 means the same. By the task: the share of the same top choices, the F1 of the
+            labels given, the share of the variance that is explained, or the mean cosine.
+        agreement_kind: "top-1", "f1", "r2" or "cosine".
         agreement_interval: its 95% confidence interval.
         divergence: the mean Kullback-Leibler divergence from the reference; None if not logits.
         output_error: the relative change of the output, in the Euclidean norm.
@@ -23,6 +31,10 @@ class Comparison:
         samples: how many the figures rest on.
         model_bytes_before: the memory that the reference's parameters take.
         model_bytes_after: the model's.
+        task: what the output was taken for: "classification", "multi-label", "regression" or
+            "embedding".
+        baseline: the agreement that the best constant answer would get.
+        doubts: in words, each thing that a good agreement may be hiding.
     """
 
     agreement: float
@@ -36,13 +48,19 @@ class Comparison:
     samples: int
     model_bytes_before: int = 0
     model_bytes_after: int = 0
+    task: str | None = None
+    baseline: float | None = None
+    doubts: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        return vars(self) | {"agreement_interval": list(self.agreement_interval)}
+        return vars(self) | {
+            name: list(vars(self)[name]) for name in ("agreement_interval", "doubts")
+        }
 
     def __repr__(self) -> str:
-        return "\n".join(verdict_lines(self, "the reference", "samples"))
+        warnings = [f"warning: {doubt}" for doubt in self.doubts]
+        return "\n".join([*verdict_lines(self, "the reference", "samples"), *warnings])
 
 
 def _bytes(count: int) -> str:
@@ -58,18 +76,23 @@ def size_line(found: Any) -> str:
 
 
 def verdict_lines(found: Comparison, reference: str, samples: str) -> list[str]:
-    low, high = found.agreement_interval
-    if found.divergence is None:
-        agreement = f"mean cosine {found.agreement:.3f} to the output of {reference}"
-        interval, change = f"{low:.3f} to {high:.3f}", ""
-    else:
-        agreement = f"the same top choice as {reference} {found.agreement:.1%} of the time"
-        interval, change = f"{low:.1%} to {high:.1%}", f"KL divergence {found.divergence:.3g}, "
     pace = "" if found.speedup >= 1 else ", so it is slower"
     return [
         size_line(found),
         f"speed:     {found.speedup:.2f} times that of {reference}{pace}",
-        f"agreement: {agreement} (95% interval {interval})",
+        *agreement_lines(found, reference, samples),
+    ]
+
+
+def agreement_lines(found: Comparison, reference: str, samples: str) -> list[str]:
+    form, words = _WORDING[found.agreement_kind]
+    figure, low, high = (format(x, form) for x in (found.agreement, *found.agreement_interval))
+    change = "" if found.divergence is None else f"KL divergence {found.divergence:.3g}, "
+    baseline = f"baseline:  {found.baseline or 0:{form}} for the best constant answer"
+    return [
+        f"agreement: {words.format(reference=reference, figure=figure)} "
+        f"(95% interval {low} to {high})",
+        *([f"{baseline}, with the task taken as {found.task}"] if found.task else []),
         f"change:    {change}relative change of the output {found.output_error:.3g}",
         f"measured on {found.samples:,} {samples}",
     ]

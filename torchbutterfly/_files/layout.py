@@ -11,14 +11,16 @@ from typing import Any
 from torch import nn
 
 from torchbutterfly._architecture import Architecture
-from torchbutterfly._checks import integers
 from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._layers.narrowing import full_shape
 from torchbutterfly._layers.quantized import make_quantized
+from torchbutterfly._layers.table import QuantizedEmbedding
 from torchbutterfly._models.names import plain_name
-from torchbutterfly._models.sites import Site, dense_class
 from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._models.target_layers import TargetLayer, dense_class
+from torchbutterfly._support.checks import integers
 
-FORMAT = 3
+FORMAT = 4
 KEY = "torchbutterfly"
 
 Shapes = Mapping[str, Sequence[int]]
@@ -29,10 +31,21 @@ class LayerRecord:
     shape: tuple[int, int]
     architecture: Architecture
     bits: tuple[int, ...] = ()  # of each factor, if the layer is quantized
+    is_table: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         record = {"shape": list(self.shape), "architecture": list(map(list, self.architecture))}
-        return record | {"bits": list(self.bits)} if self.bits else record
+        extras = {"bits": list(self.bits), "table": self.is_table}
+        return record | {name: value for name, value in extras.items() if value}
+
+    @property
+    def format(self) -> int:
+        """The oldest that holds it, so that as many releases as can will open the file."""
+        return 4 if self.is_table else 3 if self.bits else 2
+
+    @property
+    def is_one_rounded_block(self) -> bool:
+        return self.bits == (8,) and self.architecture == ((1, *self.shape, 1),)
 
 
 @dataclass(frozen=True)
@@ -43,11 +56,13 @@ class Layout:
 
     @classmethod
     def of(cls, model: nn.Module, aliases: dict[str, str]) -> Layout:
-        layers = butterfly_layers(model).items()
-        return cls(
-            {plain_name(n): LayerRecord(m._shape, m.architecture, m._bits) for n, m in layers},
-            aliases,
-        )
+        records = {
+            plain_name(name): LayerRecord(
+                full_shape(layer), layer.architecture, layer._bits, isinstance(layer, nn.Embedding)
+            )
+            for name, layer in butterfly_layers(model).items()
+        }
+        return cls(records, aliases)
 
     @classmethod
     def from_shapes(cls, shapes: Shapes, source: str) -> Layout:
@@ -72,7 +87,7 @@ class Layout:
 
     def to_dict(self) -> dict[str, Any]:
         layers = {name: layer.to_dict() for name, layer in self.layers.items()}
-        version = FORMAT if any(layer.bits for layer in self.layers.values()) else 2
+        version = max((layer.format for layer in self.layers.values()), default=2)
         return {"format": version, "layers": layers, "aliases": self.aliases}
 
     @classmethod
@@ -132,14 +147,17 @@ class Layout:
 
     def empty_layer(self, name: str, dense: nn.Module, shapes: Shapes) -> ButterflyLayer | None:
         """The recorded layer on the meta device; None if it cannot stand in for this one."""
-        record, site = self.layers[name], Site(name, dense)
+        record, layer = self.layers[name], TargetLayer(name, dense)
+        maps = [side for side in ("rows", "cols") if self.stored_name(name, side) in shapes]
+        if isinstance(dense, nn.Embedding):
+            fits = layer.shape == record.shape and record.is_one_rounded_block and not maps
+            return QuantizedEmbedding(dense) if fits else None
         if dense_class(dense) is None or getattr(dense, "groups", 1) != 1:
             return None
-        if site.shape != record.shape:
+        if layer.shape != record.shape:
             return None
-        maps = [side for side in ("rows", "cols") if self.stored_name(name, side) in shapes]
-        layer = site.empty_replacement(record.architecture, maps)
-        return make_quantized(layer, record.bits) if record.bits else layer
+        module = layer.empty_replacement(record.architecture, maps)
+        return make_quantized(module, record.bits) if record.bits else module
 
 
 def damaged(source: str, problem: str) -> ValueError:
@@ -168,4 +186,7 @@ def _layer(entry: object, name: str, source: str, version: int) -> LayerRecord:
     is_larger = height > architecture.shape[0] or width > architecture.shape[1]
     if min(height, width) < 1 or (is_larger and version == 1):
         raise damaged(source, f"the shape of layer {name!r} does not fit its architecture")
-    return LayerRecord((height, width), architecture, tuple(bits))
+    record = LayerRecord((height, width), architecture, tuple(bits), entry.get("table") is True)
+    if record.is_table and (version < 4 or not record.is_one_rounded_block):
+        raise damaged(source, f"layer {name!r} cannot be a table")
+    return record

@@ -11,15 +11,18 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor, nn
 
-from torchbutterfly._atomic import replacing
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._files.reading import PAIRS, Path, layout_in, opened, shapes_in, tensor_reader
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._layers.narrowing import full_tensors
 from torchbutterfly._layers.quantized import make_quantized
+from torchbutterfly._models.mending import OUTPUT_SCALE, to_full_shapes
 from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
+from torchbutterfly._support.atomic import replacing
 
 _Model = TypeVar("_Model", bound=nn.Module)
+_TRANSIENT = f"{KEY}.not_persistent"
 
 
 def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
@@ -30,9 +33,27 @@ def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
     return {plain_name(name): values for name, values in named}
 
 
+def _transient_names(model: nn.Module) -> set[str]:
+    """Of the buffers that are not persistent. They are not state, but what a module derives."""
+    return {
+        f"{prefix}.{name}" if prefix else name
+        for prefix, module in _modules_of(model).items()
+        for name in module._non_persistent_buffers_set
+    }
+
+
 def _modules_of(model: nn.Module) -> dict[str, nn.Module]:
     """A wrapper comes before what it holds, so each name ends with the module itself."""
     return {plain_name(name): m for name, m in model.named_modules(remove_duplicate=False)}
+
+
+def _at_full_shapes(model: nn.Module, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """As they were before `shrink`."""
+    full = {layer: full_tensors(layer) for layer in butterfly_layers(model).values()}
+    for name, module in _modules_of(model).items():
+        parts = full.get(module, {}).items()  # type: ignore[call-overload]
+        tensors |= {f"{name}.{part}" if name else part: values for part, values in parts}
+    return {name: x for name, x in tensors.items() if name.rpartition(".")[2] != OUTPUT_SCALE}
 
 
 def save(model: nn.Module, path: Path) -> None:
@@ -51,6 +72,10 @@ def save(model: nn.Module, path: Path) -> None:
                 f"the model's state {name!r} is neither a parameter nor a buffer, and would be "
                 "lost: register it as a buffer, or save model.state_dict() by other means"
             )
+    tensors, transient = _at_full_shapes(model, tensors), _transient_names(model)
+    for name in transient & tensors.keys():
+        if tensors[name].is_meta or tensors[name].layout != torch.strided:
+            del tensors[name]
     first_names: dict[int, str] = {}
     stored: dict[str, Tensor] = {}
     aliases, memories = {}, set()
@@ -66,9 +91,11 @@ def save(model: nn.Module, path: Path) -> None:
             {name + PAIRS: torch.view_as_real(values)} if _needs_pairs(values) else {name: values}
         )
     layout = Layout.of(model, aliases)
+    metadata = {KEY: json.dumps(layout.to_dict())}
+    metadata |= {_TRANSIENT: "\n".join(sorted(transient))} if transient else {}
     with replacing(path) as temporary:
         try:
-            save_file(stored, temporary, {KEY: json.dumps(layout.to_dict())})
+            save_file(stored, temporary, metadata)
         except SafetensorError as error:
             raise OSError(f"cannot write {path}: {error}") from None
 
@@ -93,6 +120,7 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
     """Gives a freshly built model the layers and the values that `save` wrote, and returns it.
 
     The model may be on the meta device, and then ends on the CPU. Values keep their saved dtype.
+    Elsewhere it keeps its own buffers that are not persistent, as in `load_state_dict`.
     If the file does not fit, the model is unchanged. A file of one bare ButterflyLinear needs no
     model: pass None.
     """
@@ -101,6 +129,7 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
         model = _bare_layer(layout, shapes, path) if model is None else model
         inner = checked_model(model)
         with operating_on(inner) as surgery:
+            to_full_shapes(inner, surgery)
             devices = _swap_layers(inner, surgery, layout, shapes, path)
             surgery.tidy()  # what is still dense has its usual names again
             _fill(inner, surgery, file, layout, devices, path)
@@ -177,6 +206,7 @@ def _fill(
         # An attention whose out_proj was swapped by hand was saved with its usual names.
         if (packed := re.sub(r"_proj\.(weight|bias)$", r"_proj_\1", name)) in sources:
             sources[name] = sources.pop(packed)
+    _leave_out_transient(model, surgery, file, slots, sources)
     if lacking := slots.keys() - sources.keys():
         raise _mismatch(path, f"the file lacks {_some(lacking)}")
     if extra := sources.keys() - slots.keys():
@@ -201,6 +231,29 @@ def _fill(
                 nn.Parameter(values, slot.requires_grad) if is_parameter else values
             )
         surgery.set(holder, attribute, loaded[sources[name]])
+
+
+def _leave_out_transient(
+    model: nn.Module, surgery: Surgery, file: Any, slots: dict[str, Tensor], sources: dict[str, str]
+) -> None:
+    """The model keeps its own, in the saved dtype. Only on the meta device does it take ours."""
+    names = _transient_names(model)
+    names |= set((file.metadata() or {}).get(_TRANSIENT, "").split("\n")) - slots.keys()
+    state = {source for name, source in sources.items() if name not in names}
+    read, modules = tensor_reader(file), _modules_of(model)
+    for name in names - {name for name in slots if sources.get(name) in state}:
+        holder, _, attribute = name.rpartition(".")
+        if (slot := slots.get(name)) is not None and slot.is_meta and name in sources:
+            # transformers stretches rotary frequencies for a long text, and keeps the first ones.
+            first = name.removesuffix(attribute) + f"original_{attribute}"
+            values = read(sources.get(first, sources[name]), "cpu")
+            surgery.set(modules[holder], attribute, values)
+        elif slot is not None and name in sources and slot.is_floating_point():
+            surgery.set(modules[holder], attribute, slot.to(read(sources[name], "cpu").dtype))
+        if slot is None or not slot.is_meta or name in sources:
+            slots.pop(name, None)
+    for name in names - slots.keys():
+        sources.pop(name, None)
 
 
 def _is_whole(tensor: Tensor) -> bool:

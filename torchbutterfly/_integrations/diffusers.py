@@ -66,7 +66,9 @@ def _swapping_layers(load_weights: _Method) -> _Method:
         if not options.get("low_cpu_mem_usage", True):  # values are then copied, not assigned
             for layer in layers:
                 layer.to_empty(device="cpu")
+        stored = state and dict(state)  # the loader may empty it
         result = load_weights(kind, model, state, files, path, keys, **options)
+        folders.undo_casts(layers, stored, files)
         folders.check_filled(model, layers, str(path))
         return result
 

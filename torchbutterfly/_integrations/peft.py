@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 
+from torchbutterfly._models.names import is_under_an_adapter
 from torchbutterfly._models.surgery import butterfly_layers
 
 _BASE_FOLDER = "compressed_base"
@@ -40,6 +41,12 @@ def naming_the_compressed_base(
 ) -> Iterator[None]:
     """While an adapter is saved. A base that is on no disk yet is written beside it."""
     layers = butterfly_layers(model).values()
+    if any(layer._narrowed for layer in layers):
+        warnings.warn(
+            "the adapter's base is shrunk, and is saved at its full shapes: call "
+            "torchbutterfly.shrink on it before you open this adapter",
+            stacklevel=4,
+        )
     with ExitStack() as undo:
         if hasattr(model, "save_pretrained") and not all(x._is_from_folder for x in layers):
             home = folder.absolute() / _BASE_FOLDER
@@ -74,7 +81,7 @@ def _refusing_layers(check_merge_allowed: Callable[..., Any]) -> Callable[..., A
 
     @functools.wraps(check_merge_allowed)
     def check(tuner: Any) -> Any:
-        if any("base_layer" in name.split(".") for name in butterfly_layers(tuner)):
+        if any(is_under_an_adapter(name) for name in butterfly_layers(tuner)):
             raise RuntimeError(
                 "an adapter cannot be merged into a butterfly layer, whose weight cannot be "
                 "written: leave it unmerged, or call torchbutterfly.decompress(model) first"

@@ -22,11 +22,11 @@ except ImportError as error:
         "Hugging Face models need transformers: `pip install transformers`"
     ) from error
 
-from torchbutterfly._atomic import replacing
-from torchbutterfly._files.layout import Layout
-from torchbutterfly._integrations import folders, renaming
+from torchbutterfly._files.layout import KEY, Layout
+from torchbutterfly._integrations import folders, renaming, ties
 from torchbutterfly._integrations.peft import naming_the_compressed_base
 from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._support.atomic import replacing
 
 OLDEST = (5, 1)
 # Plain transformers only warns of a quantization that it does not know, and can be told to draw the
@@ -48,6 +48,16 @@ def write_config(config: dict[str, Any], path: Path) -> None:
 
     with replacing(path) as temporary:
         temporary.write_text(f"{json.dumps(guard(config), indent=2)}\n", encoding="utf-8")
+
+
+def without_our_entries(config: dict[str, Any]) -> dict[str, Any]:
+    """For a folder that has no butterfly layers."""
+    return {
+        name: without_our_entries(value) if isinstance(value, dict) else value
+        for name, value in config.items()
+        if value != _GUARD_TEXT
+        and not (isinstance(value, dict) and value.get("quant_method") == KEY)
+    }
 
 
 def _is_ours(config: Any) -> bool:
@@ -99,8 +109,9 @@ def _recording_layers(save_pretrained: _Method) -> _Method:
 
 def _stored(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The state and its record. The Trainer resumes only from the modules' present names."""
-    layout = Layout.of(model, {})
-    state = folders.stored_state(model, options.get("state_dict") or model.state_dict())
+    tied, layers = ties.followers(model), Layout.of(model, {}).layers
+    layout = Layout({name: layer for name, layer in layers.items() if name not in tied}, {})
+    state = folders.stored_state(model, options.get("state_dict") or model.state_dict(), tied)
     moves = None
     if options.get("save_original_format"):
         moves = renaming.layers_in_original_format(model, layout.layers, state)
@@ -148,7 +159,7 @@ def _swapping_layers(load_weights: _Method) -> _Method:
                 raise
             shapes = {}  # a dense model gets transformers' own error
         layout = Layout.from_dict(record, source) if record else Layout.from_shapes(shapes, source)
-        layers = []
+        layers = {}
         if layout.layers:
             if getattr(load_config, "device_mesh", None) is not None:
                 raise ValueError("butterfly layers cannot be split between devices: drop tp_plan")
@@ -158,7 +169,9 @@ def _swapping_layers(load_weights: _Method) -> _Method:
         found, *others = load_weights(model, state_dict, checkpoint_files, load_config, **kw)
         if layers:
             _check_placed(model, found, source)
+            folders.undo_casts(layers, state_dict, checkpoint_files)
             folders.check_filled(model, layers, source)
+            ties.tie_again(model, found.missing_keys)
         if kw.get("expected_keys") is None:  # else this only adds an adapter
             _draw_new_layers(model, found, source)
         return found, *others
@@ -224,4 +237,7 @@ def register() -> None:
         return
     base.save_pretrained = _recording_layers(base.save_pretrained)
     base._load_pretrained_model = staticmethod(_swapping_layers(base._load_pretrained_model))
+    base.get_expanded_tied_weights_keys = ties.passing_tables_by(
+        base.get_expanded_tied_weights_keys
+    )
     loading.get_hf_quantizer = _taking_the_record(loading.get_hf_quantizer)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,14 +11,16 @@ from torch import Tensor, nn
 from torch._C import _is_tracing
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchbutterfly import _checks, _hooks, _ops
+from torchbutterfly import _ops
 from torchbutterfly._architecture import Architecture, ArchitectureLike
-from torchbutterfly._layers import standard_operators
+from torchbutterfly._layers import narrowing, start
 from torchbutterfly._layers.maps import MappedModule
+from torchbutterfly._layers.onnx import export
 from torchbutterfly._layers.read_only import READ_ONLY
 from torchbutterfly._layers.unusual_inputs import on_nested
 from torchbutterfly._layers.weight import is_weight_of, lazy_weight
-from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._matrices.matrix import ButterflyMatrix
+from torchbutterfly._support import checks, hooks
 
 Device = torch.device | str | None
 _Dense = TypeVar("_Dense", bound=nn.Module)
@@ -45,15 +46,21 @@ class ButterflyLayer(MappedModule):
 
     if TYPE_CHECKING:  # TorchScript would read the annotation
         bias: Any
+        _start_variance: float | None
         _bits: tuple[int, ...]
         _scale_names: tuple[str, ...]
+        _narrowed: dict[str, narrowing.Narrowing]
     # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
     _is_from_folder = False
     # So that decompress gives GPT-2 its own transposed layer back.
     _replaces_conv1d = False
+    # Of its outputs at the start, if `convert` made it.
+    _start_variance = None
     # Of each factor, if the layer is quantized.
     _bits = ()
     _scale_names = ()
+    # For each side that `shrink` has narrowed. It is replaced, never written to.
+    _narrowed = {}  # noqa: RUF012
 
     def _set_up(
         self,
@@ -83,11 +90,11 @@ class ButterflyLayer(MappedModule):
         self._add_maps()
         # Drawing on the meta device does nothing, slowly.
         (self._reset_maps if values.is_meta else self.reset_parameters)()
-        _hooks.layers_in_use()
+        hooks.layers_in_use()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
-        _hooks.layers_in_use()
+        hooks.layers_in_use()
 
     def _resize(self, shape: tuple[int, int]) -> None:
         """For a layer on the meta device, whose maps will add rows or columns of zeros."""
@@ -102,7 +109,7 @@ class ButterflyLayer(MappedModule):
             copy = blocks.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
             self.register_parameter(name, nn.Parameter(copy))
         if bias is not None:
-            if _checks.tensor(bias, "bias").shape != self._shape[:1]:
+            if checks.tensor(bias, "bias").shape != self._shape[:1]:
                 raise ValueError(f"bias must have shape {self._shape[:1]}, got {tuple(bias.shape)}")
             self.bias = nn.Parameter(bias.detach().to(matrix.device, matrix.dtype, copy=True))
         self._keep_map("rows", matrix.rows)
@@ -132,20 +139,24 @@ class ButterflyLayer(MappedModule):
         """For compilers, tracers, other devices, unusual tensors and errors."""
         if input.is_nested is True:  # fx's proxies have every attribute
             return on_nested(lambda rows: self._multiply(rows, bias), input)
-        factors, maps = self._factors(), self._buffers
         if is_compiling() or _is_tracing():
-            multiply = (
-                standard_operators.multiply if torch.onnx.is_in_onnx_export() else _ops.multiply
-            )
-            return multiply(input, factors, bias, maps["rows"], maps["cols"])
+            is_onnx = torch.onnx.is_in_onnx_export()
+            return self._in_onnx(input, bias) if is_onnx else self._by_operator(input, bias)
         if input.is_cpu is False:  # only the CPU's kernel checks the maps
             self._mend_maps_if_written()
         try:
-            return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
+            return self._by_operator(input, bias)
         except ValueError:
             if not self._mend_maps():
                 raise
-        return _ops.multiply(input, factors, bias, maps["rows"], maps["cols"])
+        return self._by_operator(input, bias)
+
+    def _by_operator(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        maps = self._buffers
+        return _ops.multiply(input, self._factors(), bias, maps["rows"], maps["cols"])
+
+    def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        return export.multiply(input, self._factors(), (), bias, self.rows, self.cols)
 
     def _multiply_planes(self, planes: Tensor) -> Tensor:
         """From (images, channels, pixels) to the same."""
@@ -190,7 +201,7 @@ class ButterflyLayer(MappedModule):
         Any other use builds the dense matrix.
         """
         if not is_compiling():  # a library that was imported since reads this before all else
-            _hooks.layers_in_use()
+            hooks.layers_in_use()
         return lazy_weight(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -213,24 +224,27 @@ class ButterflyLayer(MappedModule):
         super().register_parameter(name, param)
 
     def reset_parameters(self) -> None:
-        """Draws new factors, so that outputs have the variance of a new dense layer's.
-
-        Their spreads keep the proportions of Qiu et al. (2024), "Compute Better Spent".
-        """
-        chain = self.architecture
-        inputs = self._shape[1]
-        log_gain = sum(math.log(min(b, c) / c) for _, b, c, _ in chain)
-        log_gain += math.log(min(1, inputs / chain.shape[1]))  # padding feeds in zeros
-        correction = math.exp((math.log(1 / 3) - log_gain) / (2 * len(chain)))
-        for factor, (_, b, c, _) in zip(self._factors(), chain, strict=True):
-            nn.init.normal_(factor, std=correction * math.sqrt(min(b, c)) / c)
+        """Draws new factors, so that outputs have the variance of a new dense layer's."""
+        chain, inputs = self.architecture, self._shape[1]
+        if self._start_variance is not None:
+            start.draw_orthogonal(self._factors(), chain, inputs, self._start_variance)
+        else:
+            spreads = start.spreads(chain, inputs, start.DENSE_VARIANCE)
+            for factor, spread in zip(self._factors(), spreads, strict=True):
+                nn.init.normal_(factor, std=spread)
         if self.bias is not None:
             nn.init.uniform_(self.bias, -(inputs**-0.5), inputs**-0.5)
         self._reset_maps()
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # tracers ask for the tensors that the layer runs with
+            destination.update({prefix + k: x for k, x in narrowing.full_tensors(self).items()})
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
+        narrowing.narrow_state(self, state_dict, prefix)
         weight = state_dict.get(prefix + "weight")
         if isinstance(weight, Tensor) and weight.shape == (0,):  # as save_pretrained writes it
             del state_dict[prefix + "weight"]

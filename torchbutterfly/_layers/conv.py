@@ -12,10 +12,10 @@ from torch.compiler import is_compiling
 from torch.nn import functional
 
 from torchbutterfly._architecture import ArchitectureLike
-from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
-from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._matrices.factorize import factorize
+from torchbutterfly._matrices.matrix import ButterflyMatrix
 
 Pair = int | tuple[int, int]
 
@@ -30,7 +30,21 @@ def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
     """What each output pixel sees, as (..., height, width, in·kh·kw)."""
     sizes = conv.kernel_size, conv.stride, conv.dilation, conv._reversed_padding_repeated_twice
     kernel, stride, dilation, padding = map(list, sizes)
+    are_tiles = kernel == stride != [1, 1] and dilation == [1, 1] and not any(padding)
+    if are_tiles and (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
+        return _tiles(images, kernel)
     return _patches(images, conv.in_channels, kernel, stride, dilation, padding, conv.padding_mode)
+
+
+def _tiles(images: Tensor, kernel: list[int]) -> Tensor:
+    """Patches that lie side by side. ONNX has no `unfold`, and would gather each pixel."""
+    *lead, channels, height, width = images.shape
+    down, across, first = height // kernel[0], width // kernel[1], len(lead)
+    tiles = images[..., : down * kernel[0], : across * kernel[1]].reshape(
+        *lead, channels, down, kernel[0], across, kernel[1]
+    )
+    tiles = tiles.permute(*range(first), *(first + axis for axis in (1, 3, 0, 2, 4)))
+    return tiles.reshape(*lead, down, across, channels * kernel[0] * kernel[1])
 
 
 def _patches(

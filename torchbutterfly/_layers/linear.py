@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 from torch.jit import is_scripting  # type: ignore[attr-defined]
 
-from torchbutterfly import _checks
 from torchbutterfly._architecture import Architecture, ArchitectureLike
-from torchbutterfly._factorize import factorize
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
-from torchbutterfly._matrix import ButterflyMatrix, butterfly_matrix
+from torchbutterfly._matrices.factorize import factorize
+from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix
 from torchbutterfly._ops import multiply_eagerly
+from torchbutterfly._support import checks
 
 
 # It is an nn.Linear so that tools which look for one, such as PEFT, accept it.
@@ -43,8 +43,8 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
         dtype: torch.dtype | None = None,
     ) -> None:
         nn.Module.__init__(self)  # nn.Linear's own would make the dense weight
-        self.in_features = _checks.integer(in_features, "in_features")
-        self.out_features = _checks.integer(out_features, "out_features")
+        self.in_features = checks.integer(in_features, "in_features")
+        self.out_features = checks.integer(out_features, "out_features")
         self._set_up((self.out_features, self.in_features), bias, architecture, device, dtype)
 
     @classmethod

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._matrix import check_indices, index_map, padding_map
+from torchbutterfly._matrices.matrix import check_indices, index_map, padding_map
 
 # An average of checkpoints gives indices as floats, which are off by at most this much.
 _ROUNDING = 0.05

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, nn
-from torch._C import _is_tracing
-from torch.compiler import is_compiling
 
 from torchbutterfly import _ops
-from torchbutterfly._layers import standard_operators
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
-from torchbutterfly._layers.unusual_inputs import on_nested
-from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._layers.onnx import export
+from torchbutterfly._matrices.matrix import ButterflyMatrix
 
 FOR_INFERENCE = (
     "8-bit factors are for inference, and cannot be trained or drawn anew: call "
@@ -36,15 +33,13 @@ class Rounded(NamedTuple):
     def bits(self) -> tuple[int, ...]:
         return tuple(8 * values.element_size() for values in self.values)
 
+    def to(self, device: torch.device) -> Rounded:
+        values, scales = ([x.to(device) for x in part] for part in (self.values, self.scales))
+        return Rounded(values, scales, self.gains.to(device))
+
     def factors(self) -> list[Tensor]:
         """In float32, and without the gains."""
-        scales = iter(self.scales)
-        return [
-            values.float() * next(scales)[..., None]
-            if values.dtype == torch.int8
-            else values.float()
-            for values in self.values
-        ]
+        return export.restored_factors(self.values, self.scales)
 
     def matrix(self, rows: Tensor | None, cols: Tensor | None) -> ButterflyMatrix:
         *others, last = self.factors()
@@ -75,6 +70,11 @@ class Quantized(ButterflyLayer):
             self.register_buffer(name, values)
         self.gains = nn.Parameter(rounded.gains, self.gains.requires_grad)
 
+    def _share(self, other: Quantized) -> None:
+        """Takes the very tensors of a layer that it is tied to."""
+        self._hold(other._rounded())
+        self.gains = other.gains
+
     def _factors(self) -> list[Tensor]:
         return [self.gains]
 
@@ -82,18 +82,14 @@ class Quantized(ButterflyLayer):
         values, scales, _ = self._rounded()
         return [*values, *scales]
 
-    def _multiply_in_python(self, input: Tensor, bias: Tensor | None) -> Tensor:
-        if input.is_nested is True:
-            return on_nested(lambda rows: self._multiply(rows, bias), input)
-        rounded, maps = self._rounded(), self._buffers
-        if is_compiling() or _is_tracing():
-            if torch.onnx.is_in_onnx_export():
-                factors = [factor.to(input.dtype) for factor in rounded.factors()]
-                scaled = input * rounded.gains
-                return standard_operators.multiply(scaled, factors, bias, self.rows, self.cols)
-        elif maps["rows"] is not None or maps["cols"] is not None:
-            self._mend_maps_if_written()
-        return _ops.multiply_rounded(input, *rounded, bias, maps["rows"], maps["cols"])
+    def _by_operator(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        maps = self._buffers
+        return _ops.multiply_rounded(input, *self._rounded(), bias, maps["rows"], maps["cols"])
+
+    def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        values, scales, gains = self._rounded()
+        scaled, shift = input.float() * gains.float(), None if bias is None else bias.float()
+        return export.multiply(scaled, values, scales, shift, self.rows, self.cols).to(input.dtype)
 
     def _multiply_planes(self, planes: Tensor) -> Tensor:
         return self._multiply(planes.mT, self.bias).mT.contiguous()
@@ -138,6 +134,10 @@ class Quantized(ButterflyLayer):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self._check_stored(state_dict, prefix)  # copying would cast floats to whole numbers
+        for name in self._factor_names:
+            if (values := self.get_buffer(name)).is_inference():
+                with torch.inference_mode(False):  # so that the kernel sees it change
+                    self.register_buffer(name, values.clone())
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
@@ -156,7 +156,8 @@ def make_quantized(layer: Any, bits: Sequence[int]) -> Quantized:
     """Changes a new layer on the meta device into one with room for factors of these bits."""
     blocks = [layer._parameters.pop(name) for name in layer._factor_names]
     is_conv = isinstance(layer, ButterflyConv2d)
-    layer.__class__ = QuantizedButterflyConv2d if is_conv else QuantizedButterflyLinear
+    if not isinstance(layer, Quantized):
+        layer.__class__ = QuantizedButterflyConv2d if is_conv else QuantizedButterflyLinear
     layer._bits = tuple(bits)
     layer._scale_names = tuple(f"scale_{index}" for index, size in enumerate(bits) if size == 8)
     layer.gains = nn.Parameter(blocks[0].new_empty(layer._shape[1]), blocks[0].requires_grad)

@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
 from torchbutterfly._layers.read_only import guarded, name_of, refuse_writes
-from torchbutterfly._matrix import ButterflyMatrix
+from torchbutterfly._matrices.matrix import ButterflyMatrix
 
 _METADATA = {
     *("shape", "dtype", "device", "ndim", "layout", "grad", "size", "dim"),

@@ -8,9 +8,11 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._layers.table import QuantizedEmbedding
 from torchbutterfly._models.attention import UnpackedAttention
-from torchbutterfly._models.sites import transposed_linear
+from torchbutterfly._models.mending import to_full_shapes
 from torchbutterfly._models.surgery import butterfly_layers, checked_model, operating_on
+from torchbutterfly._models.target_layers import transposed_linear
 
 _Model = TypeVar("_Model", bound=nn.Module)
 
@@ -18,6 +20,8 @@ _Model = TypeVar("_Model", bound=nn.Module)
 def _dense(layer: Any) -> nn.Module:
     if isinstance(layer, ButterflyConv2d):
         return layer.to_conv()
+    if isinstance(layer, QuantizedEmbedding):
+        return layer.to_embedding()
     linear: nn.Linear = layer.to_linear()
     if not layer._replaces_conv1d or transposed_linear() is None:
         return linear
@@ -26,6 +30,15 @@ def _dense(layer: Any) -> nn.Module:
     weight = linear.weight.detach().T.contiguous()
     dense.weight, dense.bias = nn.Parameter(weight, linear.weight.requires_grad), linear.bias
     return dense.train(linear.training)
+
+
+def _keep_ties(swaps: dict[Any, nn.Module]) -> None:
+    tables = {id(x.gains): swaps[x] for x in swaps if isinstance(x, QuantizedEmbedding)}
+    for layer, dense in swaps.items():
+        if layer._bits and id(layer.gains) in tables:
+            dense.weight = tables[id(layer.gains)].weight
+            if layer.bias is not None:
+                dense.bias = layer.bias
 
 
 def decompress(model: _Model) -> _Model:
@@ -37,9 +50,11 @@ def decompress(model: _Model) -> _Model:
     if isinstance(inner, ButterflyLinear | ButterflyConv2d):
         raise TypeError("a bare layer cannot be swapped in place: use .to_linear() or .to_conv()")
     with operating_on(inner) as surgery, torch.inference_mode(False):
+        to_full_shapes(inner, surgery)
         swaps: dict[nn.Module, nn.Module] = {
             layer: _dense(layer) for layer in butterfly_layers(inner).values()
         }
+        _keep_ties(swaps)
         for module in inner.modules():
             if isinstance(module, UnpackedAttention) and module.out_proj in swaps:
                 # The class by which quantization knows to leave it alone.

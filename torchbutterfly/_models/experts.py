@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbutterfly._models.randomness import own_randomness
+
 _PROBED_ROWS = 4
 
 
@@ -102,7 +104,7 @@ def _probe(experts: Any) -> Any:
 
 def _output(experts: nn.Module, probe: tuple[Tensor, ...]) -> Any:
     try:
-        with torch.no_grad(), torch.random.fork_rng([]):
+        with torch.no_grad(), own_randomness():
             return experts.forward(*probe).float()
     except (RuntimeError, ValueError, TypeError, AttributeError, IndexError):
         return None

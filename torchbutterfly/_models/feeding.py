@@ -7,15 +7,13 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from torchbutterfly._models.batches import fields_of, tensors_in
 
 # What a training batch holds beside the model's inputs.
 _TARGET = re.compile(r"(.+_)?(labels?|targets?)(_ids)?|y|(start|end)_positions|idx|index|id")
-_DECODER_INPUTS = {"decoder_input_ids", "decoder_inputs_embeds", "labels"}
-_IGNORED_LABEL = -100
+DECODER_INPUTS = {"decoder_input_ids", "decoder_inputs_embeds", "labels"}
 
 
 class Arguments(NamedTuple):
@@ -38,13 +36,13 @@ class _Signature:
         self.takes_any_name = any(p.kind is p.VAR_KEYWORD for p in listed)
 
 
-def _decodes(model: Any) -> bool:
+def decodes(model: Any) -> bool:
     return bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
 
 
 def _with_decoder_inputs(model: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     """A decoder that is given nothing is made to repeat the encoder's text."""
-    if not _decodes(model) or _DECODER_INPUTS & inputs.keys() or "input_ids" not in inputs:
+    if not decodes(model) or DECODER_INPUTS & inputs.keys() or "input_ids" not in inputs:
         return inputs
     tokens, start = inputs["input_ids"], getattr(model.config, "decoder_start_token_id", None)
     shifted = nn.functional.pad(tokens[..., :-1], (1, 0), value=start or 0)
@@ -55,7 +53,7 @@ def _by_name(model: nn.Module, batch: Any, fields: dict[str, Any]) -> Iterator[A
     signature = _Signature(model)
 
     def is_input(name: str) -> bool:
-        if name in signature.required or (name == "labels" and _decodes(model)):
+        if name in signature.required or (name == "labels" and decodes(model)):
             return True  # an encoder-decoder makes its decoder's inputs from the labels
         if _TARGET.fullmatch(str(name)):
             return name == "y" and name in signature.names
@@ -103,7 +101,7 @@ def ways_to_feed(model: nn.Module, batch: Any) -> Iterator[Arguments]:
         yield from _by_place(model, list(batch))
         yield Arguments((batch,), {})
     elif isinstance(batch, Tensor):
-        if _decodes(model) and not batch.is_floating_point():
+        if decodes(model) and not batch.is_floating_point():
             yield Arguments((), _with_decoder_inputs(model, {"input_ids": batch}))
         yield Arguments((batch,), {})
     elif fields is None and not isinstance(batch, str | bytes | tuple | list):
@@ -121,21 +119,17 @@ def forward_to_write(model: nn.Module, batch: Any) -> str:
         parts = ["batch"] if isinstance(batch, Tensor) else ["your_preprocessing(batch)"]
     names = _Signature(model).required
     given = parts[: max(len(names), 1)] + [f"{name}=..." for name in names[len(parts) :]]
-    given += ["decoder_input_ids=..."] * _decodes(model)
+    given += ["decoder_input_ids=..."] * decodes(model)
     return f"forward=lambda model, batch: model({', '.join(given)})"
 
 
-def padding_mask(model: Any, batch: Any) -> Tensor | None:
-    """The batch's attention mask for the tokens of the output, if it has one."""
+def inputs_by_name(model: nn.Module, batch: Any) -> dict[str, Any]:
+    """What a batch holds, under its own names or else under those of the model's forward."""
     fields = fields_of(batch)
     if fields is None and isinstance(batch, tuple | list) and batch:
-        is_named = _Signature(model).names[1:2] == ["attention_mask"]
-        has_mask = is_named and len(batch) > 1 and _is_mask(batch[1], batch[0])
-        fields = {"attention_mask": batch[1]} if has_mask else fields_of(batch[0])
-    fields = fields or {}
-    mask = fields.get("attention_mask")
-    if _decodes(model) and _DECODER_INPUTS & fields.keys():
-        mask, labels = fields.get("decoder_attention_mask"), fields.get("labels")
-        if mask is None and isinstance(labels, Tensor) and labels.dtype == torch.int64:
-            mask = labels != _IGNORED_LABEL
-    return mask if isinstance(mask, Tensor) else None
+        way = next(ways_to_feed(model, batch), Arguments((), {}))
+        fields = dict(zip(_Signature(model).names, way.args, strict=False)) | way.kwargs
+        fields = fields_of(batch[0]) or fields
+    fields = {"": batch} if fields is None else {str(k): x for k, x in fields.items()}
+    inner = [fields_of(entry) or {} for entry in fields.values()]
+    return {str(name): x for part in (*inner, fields) for name, x in part.items()}

@@ -1,85 +1,39 @@
-"""Runs a batch through a model, and gives the one tensor that is to be preserved."""
+"""Runs a batch through a model: by the user's `forward`, or by the first way that works."""
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torchbutterfly._models.batches import arrays_as_tensors, fields_of, map_tensors, tensors_in
-from torchbutterfly._models.feeding import forward_to_write, padding_mask, ways_to_feed
+from torchbutterfly._models.batches import arrays_as_tensors, map_tensors, tensors_in
+from torchbutterfly._models.feeding import forward_to_write, ways_to_feed
+from torchbutterfly._models.randomness import own_randomness
 
 Forward = Callable[[Any, Any], Any]
 
-# What models return beside their results: values from on the way, and copies in another form.
-_BY_PRODUCT = re.compile(
-    r".*(hidden_states?|attentions?|past_.*|cache.*|loss.*|masks?(?<!pred_masks)|_outputs?)|"
-    r"(cls|distillation|router)_logits|logits_per_text|extract_features"
-)
 MISFITS = (TypeError, ValueError, RuntimeError, AttributeError, KeyError, IndexError)
 
 
-def _results(output: Any, name: str = "") -> dict[str, Tensor]:
-    """The main one first: the logits, or else the first that is not a loss."""
-    if isinstance(output, Tensor):
-        return {name: output} if output.is_floating_point() else {}
-    fields = fields_of(output)
-    if fields is None and isinstance(getattr(output, "logits", None), Tensor):
-        fields = {"logits": output.logits}
-    if fields is None:
-        fields = dict(enumerate(output)) if isinstance(output, tuple | list) else {}  # type: ignore[arg-type]
-    found: dict[str, Tensor] = {}
-    for key in sorted(fields, key=lambda key: key != "logits"):
-        is_sequence = isinstance(fields[key], tuple | list) and not isinstance(key, str)
-        has_result = any(values.ndim > 0 for values in found.values())
-        if not (has_result and (is_sequence or _BY_PRODUCT.fullmatch(str(key)))):
-            found |= _results(fields[key], f"{name}.{key}")
-    return {key: values for key, values in found.items() if values.ndim > 0} or found
+class Feeder:
+    """A model that draws random numbers even in eval mode gets the same ones in every call."""
 
-
-class Preserved:
-    """A `forward`, with its default. Its first call must be on the model that is the reference."""
-
-    def __init__(self, forward: Forward | None, logits: bool | None = None) -> None:
+    def __init__(self, forward: Forward | None) -> None:
         if forward is not None and not callable(forward):
             raise TypeError(
                 f"forward must be a function (model, batch), got {type(forward).__name__}"
             )
-        self._forward, self._only_logits = forward, logits
+        self._forward = forward
         self._way: int | None = None  # which of the ways to feed the model has worked
-        self._scales: dict[str, float] = {}
+        self._draws: bool | None = None
 
-    def __call__(self, model: nn.Module, batch: Any) -> Tensor:
-        output = self._fed(model, batch) if self._forward is None else self._forward(model, batch)
-        results = _results(output)
-        if not results:
-            found = output.dtype if isinstance(output, Tensor) else type(output).__name__
-            raise TypeError(
-                f"the output to preserve must be a real floating-point tensor, got {found}: pass "
-                "forward=lambda model, batch: <the tensor to preserve>"
-            )
-        if self._forward is None and (mask := padding_mask(model, batch)) is not None:
-            results = {name: _unpadded(values, mask) for name, values in results.items()}
-        if len(results) == 1 or self._only_logits:
-            return next(iter(results.values()))
-        return self._joined(results)
-
-    def _joined(self, results: dict[str, Tensor]) -> Tensor:
-        """Side by side, each scaled to count as much as the others."""
-        counts = {len(values) for values in results.values()}
-        samples = max(counts.pop(), 1) if len(counts) == 1 else 1
-        parts = []
-        for name, values in results.items():
-            rows = values.reshape(samples, -1).to(torch.promote_types(values.dtype, torch.float32))
-            if name not in self._scales:
-                size = float(rows.detach().norm()) / math.sqrt(samples)
-                self._scales[name] = 1 / size if 0 < size < math.inf else 1.0
-            parts.append(rows * self._scales[name])
-        return torch.cat([part.to(parts[0].device) for part in parts], 1)
+    def __call__(self, model: nn.Module, batch: Any) -> Any:
+        with nullcontext() if self._draws is False else own_randomness() as drawn_from:
+            output = (self._fed if self._forward is None else self._forward)(model, batch)
+        self._draws = self._draws or bool(drawn_from)
+        return output
 
     def _fed(self, model: nn.Module, batch: Any) -> Any:
         batch = _placed(model, arrays_as_tensors(batch))
@@ -116,10 +70,3 @@ def _placed(model: nn.Module, batch: Any) -> Any:
         return x.to(device, like.dtype if x.is_floating_point() else x.dtype)
 
     return map_tensors(place, batch)
-
-
-def _unpadded(output: Tensor, mask: Tensor) -> Tensor:
-    if output.ndim not in (2, 3) or mask.shape != output.shape[:2] or mask.all():
-        return output
-    is_padding = (mask == 0).to(output.device)
-    return output.masked_fill(is_padding.view(*mask.shape, *[1] * (output.ndim - 2)), 0)

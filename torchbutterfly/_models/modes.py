@@ -1,32 +1,58 @@
 """The state that a model is put in while we run it. It is left as it was found."""
 
 import itertools
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
-import torch
-from torch import nn
-from torch.utils import checkpoint
+from torch import _guards, nn
+
+
+@contextmanager
+def keeping_modes(*models: nn.Module) -> Iterator[list[nn.Module]]:
+    """Yields their modules, each of which gets its own mode back."""
+    modules = [module for model in models for module in model.modules()]
+    with ExitStack() as undo:
+        for module in modules:
+            undo.callback(setattr, module, "training", module.training)
+        yield modules
 
 
 @contextmanager
 def in_eval_mode(*models: nn.Module) -> Iterator[None]:
-    """Each module then gets its own mode back."""
-    with ExitStack() as undo:
-        for module in itertools.chain.from_iterable(model.modules() for model in models):
-            undo.callback(setattr, module, "training", module.training)
+    with keeping_modes(*models) as modules:
+        for module in modules:
             module.training = False
         yield
 
 
 @contextmanager
+def eagerly() -> Iterator[None]:
+    """Compiled functions run as plain Python, in this thread alone.
+
+    `torch.compiler.set_stance` would switch the compiler off in every thread. But it also stands
+    aside in a thread that says it is inside a kernel.
+    """
+    in_a_kernel: Any = SimpleNamespace(in_kernel_invocation=True, shape_env=None)
+    before = _guards.TracingContext.try_get()
+    _guards._TLS.tracing_context = _guards.TracingContext(in_a_kernel)
+    try:
+        yield
+    finally:
+        _guards._TLS.tracing_context = before
+
+
+@contextmanager
 def evaluating(*models: nn.Module) -> Iterator[None]:
-    """Eval mode, with no compiler in the way."""
-    with in_eval_mode(*models), ExitStack() as undo:
-        if "torch._dynamo" in sys.modules:
-            undo.enter_context(torch.compiler.set_stance("force_eager"))
+    """Eval mode, with no compiler in the way, and so with an attention that needs none."""
+    with in_eval_mode(*models), eagerly(), ExitStack() as undo:
+        for module in itertools.chain.from_iterable(model.modules() for model in models):
+            config: Any = vars(module).get("config")
+            if getattr(config, "_attn_implementation", None) == "flex_attention":
+                undo.callback(setattr, config, "_attn_implementation_internal", "flex_attention")
+                has_sdpa = getattr(module, "_supports_sdpa", False)
+                config._attn_implementation_internal = "sdpa" if has_sdpa else "eager"
         yield
 
 
@@ -36,29 +62,3 @@ def clear_caches(model: nn.Module) -> None:
         if type(module).train is not nn.Module.train and not module.training:
             module.train(True)
             module.train(False)
-
-
-class _Unchecked:
-    @staticmethod
-    def apply(function: Callable[..., Any], _keeps_random_state: bool, *args: Any) -> Any:
-        return function(*args)
-
-
-def _no_steps(*_: Any, **__: Any) -> Iterator[None]:
-    yield
-
-
-@contextmanager
-def without_checkpointing() -> Iterator[None]:
-    """A checkpoint would run its part again in the backward pass, where we cannot follow it.
-
-    PyTorch has no switch for that, and models hold `checkpoint` itself, so its parts are replaced.
-    """
-    own = vars(checkpoint)
-    parts = {"CheckpointFunction": _Unchecked, "_checkpoint_without_reentrant_generator": _no_steps}
-    originals = {name: own[name] for name in parts}
-    own.update(parts)
-    try:
-        yield
-    finally:
-        own.update(originals)

@@ -8,3 +8,8 @@ _WRAPPER = re.compile(r"(^|\.)(_checkpoint_wrapped_module|_orig_mod|_fsdp_wrappe
 
 def plain_name(name: str) -> str:
     return _WRAPPER.sub("", name).removeprefix(".")
+
+
+def is_under_an_adapter(name: str) -> bool:
+    """PEFT keeps the layer that it adapts as `base_layer`."""
+    return "base_layer" in name.split(".")

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._layers.read_only import name_of
+from torchbutterfly._models.randomness import own_randomness
 
 # A clamp or a dropout could pass any probe, so no other operations are allowed at all.
 _PLAIN = {
@@ -45,7 +46,7 @@ def is_plain_linear(layer: nn.Linear) -> bool:
     try:
         for layer.training, input in ((False, rows), (True, rows.unflatten(0, (2, 3)))):
             given, watcher = input.clone(), _Watcher()
-            with torch.no_grad(), torch.random.fork_rng([]):
+            with torch.no_grad(), own_randomness():
                 with watcher:
                     found = layer.forward(given)
                 expected = functional.linear(input, layer.weight, layer.bias)

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._models import experts
 from torchbutterfly._models.attention import UnpackedAttention, repack, unpack
+from torchbutterfly._models.target_layers import dense_class, transposed_linear
 
 _HOOKS = (
     "_forward_pre_hooks",
@@ -49,6 +50,17 @@ class Surgery:
         self._undo.callback(setattr, holder, name, getattr(holder, name))
         setattr(holder, name, value)
 
+    def remember(self, module: nn.Module) -> None:
+        """Whatever is then done to its attributes, tensors and hooks is undone with the rest."""
+        own = vars(module)
+        tables: list[Any] = [
+            own,
+            *(value for value in own.values() if isinstance(value, dict | set)),
+        ]
+        for table in tables:
+            self._undo.callback(table.update, table.copy())
+            self._undo.callback(table.clear)
+
     def open_up(self) -> None:
         """Makes every projection a layer that is called. `tidy` closes what stays dense."""
         self._open_attention()
@@ -73,6 +85,7 @@ class Surgery:
             for name, child in list(parent._modules.items()):
                 if child in replacements:
                     self.set(parent, name, replacements[child])
+        _orient_adapters(self._model)
 
     @contextmanager
     def undone(self, replacements: Mapping[Any, nn.Module]) -> Iterator[nn.Module]:
@@ -88,13 +101,16 @@ class Surgery:
             for parent, name, child in places:
                 parent._modules[name] = originals.get(child, child)
             self._close_attention()
+            _orient_adapters(self._model)
             yield self._model
         finally:
             self._open_attention()
             for parent, name, child in places:
                 parent._modules[name] = child
+            _orient_adapters(self._model)
 
     def tidy(self) -> None:
+        _orient_adapters(self._model)
         self._close_attention()
         for module in list(self._model.modules()):
             if isinstance(module, experts.UnpackedExperts):
@@ -109,6 +125,18 @@ class Surgery:
                 is_off = isinstance(module, kind) and hasattr(module, _SWITCHED_OFF)
                 if is_off and not butterfly_layers(module):
                     setattr(module, switch, vars(module).pop(_SWITCHED_OFF))
+
+
+def _orient_adapters(model: nn.Module) -> None:
+    """PEFT notes once whether a layer's weight is (in, out), as that of GPT-2's Conv1D is."""
+    for adapted in model.modules():
+        if (base := adapted._modules.get("base_layer")) is None:
+            continue
+        is_transposed = dense_class(base) is transposed_linear() is not None
+        if is_transposed or getattr(base, "_replaces_conv1d", False):
+            for module in adapted.modules():
+                for note in {"fan_in_fan_out", "is_target_conv_1d_layer"} & vars(module).keys():
+                    setattr(module, note, is_transposed)
 
 
 def _holds_its_parameters(attention: nn.MultiheadAttention) -> bool:

@@ -2,38 +2,45 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterable
+from contextlib import ExitStack
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchbutterfly._architecture import Pattern
-from torchbutterfly._compress.calibration import dataset, settings
-from torchbutterfly._compress.checks import OVERLAPPING, check_weights, without_autocast
-from torchbutterfly._compress.interception import Subject
-from torchbutterfly._compress.inventory import other_large_weights
-from torchbutterfly._compress.report import LayerReport, Report
-from torchbutterfly._compress.selection import Filter, chosen_layers
-from torchbutterfly._compress.verdict import POOR_AGREEMENT
-from torchbutterfly._evaluate.compare import Size, run_contest
-from torchbutterfly._evaluate.outputs import checked_logits, gives_logits
+from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._calibration.setup import calibrating, check_arguments
 from torchbutterfly._layers.base import ButterflyLayer
-from torchbutterfly._layers.quantized import Quantized, Rounded, make_quantized
-from torchbutterfly._matrix import ButterflyMatrix
-from torchbutterfly._models.batches import checked_batches
-from torchbutterfly._models.forward import Forward, Preserved
-from torchbutterfly._models.modes import evaluating
-from torchbutterfly._models.shelf import temporary_shelf
-from torchbutterfly._models.sites import Obstacles, Site
-from torchbutterfly._models.surgery import checked_model, operating_on
-from torchbutterfly._progress import tracked
-from torchbutterfly._quantize.rounding import MOST_ERROR, best_rounding, gains_from_rounding
-from torchbutterfly._quantize.samples import InputRows, enough_of
+from torchbutterfly._layers.quantized import Quantized, make_quantized
+from torchbutterfly._models.forward import Forward
+from torchbutterfly._models.mending import stay_narrowed
+from torchbutterfly._models.surgery import checked_model
+from torchbutterfly._models.target_layers import Obstacles, TargetLayer
+from torchbutterfly._quantize.rotation import in_wider_blocks
+from torchbutterfly._quantize.rounding import (
+    TOO_COARSE,
+    TOO_SMALL,
+    Result,
+    best_rounding,
+    chain_of,
+    gains_from_rounding,
+)
+from torchbutterfly._quantize.samples import InputRows
+from torchbutterfly._quantize.tables import (
+    Table,
+    noting_lookups,
+    rounded_table,
+    select_tables,
+    unjudged,
+)
+from torchbutterfly._support.progress import Progress
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._transform.frame import transforming
+from torchbutterfly._transform.report import LayerReport, Report
+from torchbutterfly._transform.selection import OVERLAPPING, Filter, check_weights, chosen_layers
+from torchbutterfly._transform.verdict import after_quantize
 
 
 def quantize(
@@ -42,8 +49,10 @@ def quantize(
     calibration: Iterable[Any] | None = None,
     forward: Forward | None = None,
     logits: bool | None = None,
+    task: str | None = None,
     include: Filter = None,
     exclude: Filter = None,
+    embeddings: bool = False,
     progress: bool | None = None,
 ) -> Report:
     """Gives the model's layers 8-bit factors, in place, for faster inference on a CPU.
@@ -57,140 +66,125 @@ def quantize(
     Args:
         model: any module, compressed or not.
         calibration: batches of typical inputs, as for `compress`. About a hundred samples show how
-            large each channel is, and a tenth of them all give the verdict.
+            large each channel is, and a tenth of them all give the verdict. Layers that they never
+            reach stay as they are.
         forward: as for `compress`.
         logits: as for `compress`.
+        task: as for `compress`.
         include: as for `compress`.
         exclude: as for `compress`.
+        embeddings: round embedding tables too, and a head that is tied to one. An `include` that
+            names no table leaves them all in.
         progress: whether to show progress bars. By default, long work does.
     """
-    model, logits = checked_model(model), checked_logits(logits)
-    if calibration is not None:
-        checked_batches(calibration, "calibration")
-    elif forward is not None or logits is not None:
-        raise ValueError("forward and logits describe calibration's output: pass calibration too")
-    subject, before = Subject(model, Preserved(forward, logits)), Size.of(model)
-    with torch.inference_mode(False), torch.no_grad(), operating_on(model) as surgery:
-        sites, skipped = _select(model, include, exclude)
-        with (
-            without_autocast(model),
-            evaluating(model),
-            temporary_shelf(settings.SHELF_BYTES) as shelf,
-        ):
-            inputs, splits, found = InputRows(shelf), None, None
-            if calibration is not None:
-                splits, batches = split(calibration, subject)
-                if logits is None:
-                    logits = gives_logits(model, lambda _, batch: subject.run(batch), batches[0])
-                inputs.gather(subject, sites, tracked(batches, "sampling", progress), len(batches))
-            swaps, layers = _rounded_layers(tracked(sites, "rounding", progress), inputs, skipped)
-            surgery.swap(swaps)
-            if splits is not None and splits.verdict:
-                found = run_contest(
-                    lambda: nullcontext(model),
-                    functools.partial(surgery.undone, swaps),
-                    subject.forward,
-                    tracked(splits.verdict, "judging", progress),
-                    bool(logits),
-                    splits.fitting,
-                ).comparison(before, Size.of(model))
-        for old, new in swaps.items():  # they were made in eval mode
-            new.train(old.training)
-        warning = None
-        if found is not None and found.agreement < POOR_AGREEMENT:
-            warning = (
-                f"the quantized model's agreement with the float one is {found.agreement:.2f}. "
-                "Start again, and exclude the layers whose weighted error is largest"
-            )
-            warnings.warn(warning, stacklevel=2)
-    weights = sum(layer.params_after for layer in layers)
-    skipped |= other_large_weights(model, skipped)
-    report = Report(tuple(layers), skipped, weights, weights, reference="the float model")
-    figures = before.change_to(Size.of(model)) if found is None else vars(found)
-    return dataclasses.replace(report, warning=warning, **figures)
-
-
-def split(calibration: Iterable[Any], subject: Subject) -> tuple[dataset.Splits, list[Any]]:
-    """As `compress` does, so both keep the same samples for a verdict. And those to sample."""
-    batches = dataset.read_batches(calibration)
-    may_cut = dataset.can_be_cut(batches[0], subject.run)
-    splits = dataset.Splits.of(batches, may_cut, has_choice=False)
-    return splits, enough_of(splits.fitting, may_cut)
+    model = checked_model(model)
+    check_arguments(calibration, forward, logits, task)
+    if not isinstance(embeddings, bool):
+        raise TypeError(f"embeddings must be True or False, got {embeddings!r}")
+    runner, alone = Runner(model, Preserved(forward, logits, task)), ProcessGroup(False, False)
+    with transforming(model) as transform, ExitStack() as cleanup:
+        layers, tables, skipped = _select(model, include, exclude, embeddings)
+        bar = cleanup.enter_context(Progress(progress, "quantizing"))
+        inputs, samples = InputRows(), None
+        if calibration is not None:
+            samples = cleanup.enter_context(calibrating(runner, calibration, alone, bar))
+            heads = [head for table in tables for head in table.heads]
+            with bar.part(0.35, "sampling"), noting_lookups(tables) as called:
+                skipped |= inputs.gather(samples, layers + heads)
+            skipped |= unjudged(tables, called, skipped)
+            tables = [table for table in tables if table.lookups[0].name not in skipped]
+            layers = [layer for layer in layers if layer.name not in skipped]
+        with bar.part(1 if samples is None else 0.2, "rounding"):
+            swaps, reports = _round_all(bar.each([*tables, *layers]), inputs, skipped)
+        transform.swap(swaps)
+        if samples is not None:
+            with bar.part(1, "judging"):
+                transform.judge(samples, list)
+        cleanup.close()
+        transform.warn(after_quantize(transform.verdict, transform.is_slower, skipped))
+    before, after = sum(x.params_before for x in reports), sum(x.params_after for x in reports)
+    report = Report(tuple(reports), skipped, before, after, reference="the float model")
+    return transform.completed(report)
 
 
 def _select(
-    model: nn.Module, include: Filter, exclude: Filter
-) -> tuple[list[Site], dict[str, str]]:
-    obstacles, sites, skipped = Obstacles(model), [], {}
-    for site in chosen_layers(model, include, exclude):
-        if (reason := _reason_against(site, obstacles)) is None:
-            check_weights(site)
-            sites.append(site)
+    model: nn.Module, include: Filter, exclude: Filter, embeddings: bool
+) -> tuple[list[TargetLayer], list[Table], dict[str, str]]:
+    obstacles, layers = Obstacles(model), []
+    chosen = chosen_layers(model, include, exclude, embeddings)
+    allowed = chosen_layers(model, None, exclude, True) if embeddings else []
+    tables, skipped = select_tables(chosen, obstacles, {layer.module for layer in allowed})
+    heads = {head.module for table in tables for head in table.heads}
+    for layer in chosen:
+        if isinstance(layer.module, nn.Embedding) or layer.module in heads:
+            continue
+        if (reason := _reason_against(layer, obstacles)) is None:
+            check_weights(layer)
+            layers.append(layer)
         else:
-            skipped[site.name] = reason
-    return sites, skipped
+            skipped[layer.name] = reason
+    return layers, tables, skipped
 
 
-def _reason_against(site: Site, obstacles: Obstacles) -> str | None:
-    layer = site.module
-    if isinstance(layer, Quantized):
+def _reason_against(layer: TargetLayer, obstacles: Obstacles) -> str | None:
+    module = layer.module
+    if isinstance(module, Quantized):
         return "it is quantized already"
-    is_chain = isinstance(layer, ButterflyLayer)
-    reason = obstacles.reason_against_chain(layer) if is_chain else obstacles.reason(layer)
+    is_chain = isinstance(module, ButterflyLayer)
+    reason = obstacles.reason_against_chain(module) if is_chain else obstacles.reason(module)
     if reason is not None:
         return reason
-    if layer.weight.is_complex():
+    if module.weight.is_complex():
         return "it is complex, and 8-bit factors are real"
-    if not is_chain and site.has_overlapping_patches:
+    if not is_chain and layer.has_overlapping_patches:
         return OVERLAPPING
-    patterns = layer.architecture if is_chain else [Pattern(1, *site.shape, 1)]
-    return None if any(map(gains_from_rounding, patterns)) else "its blocks are too small to gain"
+    patterns = module.architecture if is_chain else [Pattern(1, *layer.shape, 1)]
+    return None if any(map(gains_from_rounding, patterns)) else TOO_SMALL
 
 
-def _chain_of(site: Site) -> ButterflyMatrix:
-    is_chain = isinstance(site.module, ButterflyLayer)
-    matrix = site.module.matrix if is_chain else ButterflyMatrix([site.matrix[None, :, :, None]])
-    return matrix.to("cpu", torch.float)
-
-
-def _rounded_layers(
-    sites: Iterable[Site], inputs: InputRows, skipped: dict[str, str]
-) -> tuple[dict[nn.Module, nn.Module], Sequence[LayerReport]]:
+def _round_all(
+    parts: Iterable[Table | TargetLayer], inputs: InputRows, skipped: dict[str, str]
+) -> tuple[dict[nn.Module, nn.Module], list[LayerReport]]:
     swaps: dict[nn.Module, nn.Module] = {}
     reports = []
-    for site in sites:
-        chain = _chain_of(site)
-        result = best_rounding(chain, inputs.take(site), site.module.weight.dtype)
-        if result is None:
-            skipped[site.name] = f"rounding would change its output by over {MOST_ERROR:.0%}"
-            continue
-        swaps[site.module] = _layer_for(site, chain, result.rounded)
-        error = _relative(
-            result.rounded.matrix(chain.rows, chain.cols).to_dense(), chain.to_dense()
-        )
-        size, bits = chain.architecture.num_params, result.rounded.bits
-        reports.append(
-            LayerReport(
-                site.name, chain.architecture, size, size, error, None, result.output_error, bits
-            )
-        )
+    for part in parts:
+        if isinstance(part, Table):
+            found, members = rounded_table(part, inputs), part.members
+        else:
+            found, members = _rounded_layer(part, inputs), [part]
+        if found is None:
+            skipped |= {member.name: TOO_COARSE for member in members}
+        else:
+            swaps |= found[0]
+            reports.append(found[1])
     return swaps, reports
 
 
-def _relative(found: Tensor, aim: Tensor) -> float:
-    return float((found - aim).norm() / aim.norm().clamp_min(torch.finfo(aim.dtype).tiny))
+def _rounded_layer(
+    layer: TargetLayer, inputs: InputRows
+) -> tuple[dict[nn.Module, nn.Module], LayerReport] | None:
+    chain, rows = chain_of(layer), inputs.take(layer)
+    if (result := best_rounding(chain, rows, layer.module.weight.dtype)) is None:
+        return None
+    report = result.report(layer.name, chain, rows.are_judged_truly)
+    return {layer.module: _layer_for(layer, result)}, report
 
 
-def _layer_for(site: Site, chain: ButterflyMatrix, rounded: Rounded) -> Quantized:
-    old, device = site.module, site.module.weight.device
+def _layer_for(layer: TargetLayer, result: Result) -> Quantized:
+    old, (chain, rounded, _) = layer.module, result
     maps = {side: getattr(chain, side) for side in ("rows", "cols")}
     maps = {side: indices for side, indices in maps.items() if indices is not None}
-    layer = make_quantized(site.empty_replacement(chain.architecture, maps), rounded.bits)
-    values, scales = ([x.to(device) for x in part] for part in rounded[:2])
-    layer._hold(Rounded(values, scales, rounded.gains.to(device)))
+    module = make_quantized(layer.empty_replacement(chain.architecture, maps), rounded.bits)
+    module._hold(rounded.to(old.weight.device))
     if old.bias is not None:
-        layer.bias = nn.Parameter(old.bias.detach().clone(), old.bias.requires_grad)
+        module.bias = nn.Parameter(old.bias.detach().clone(), old.bias.requires_grad)
     for side, indices in maps.items():
-        layer._keep_map(side, indices)
-    layer._reset_maps()
-    return layer
+        module._keep_map(side, indices)
+    module._reset_maps()
+    stay_narrowed(module, old)
+    if (narrowed := module._narrowed.get("cols")) is not None:  # a rotation may have padded them
+        first = len(old.architecture) - 1
+        widths = old.architecture[first].c, chain.architecture[first].c
+        full_map = in_wider_blocks(narrowed.full_map, *widths)
+        module._narrowed = module._narrowed | {"cols": narrowed._replace(full_map=full_map)}
+    return module

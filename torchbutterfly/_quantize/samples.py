@@ -2,58 +2,89 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbutterfly._compress.calibration import dataset
-from torchbutterfly._compress.interception import Subject
-from torchbutterfly._models.shelf import Shelf, Shelved
-from torchbutterfly._models.sites import Site
+from torchbutterfly._calibration import data
+from torchbutterfly._calibration.hooks import InputWatcher
+from torchbutterfly._calibration.offload import Offloaded
+from torchbutterfly._calibration.setup import Calibration
+from torchbutterfly._calibration.tracing import Trace
+from torchbutterfly._models.padding import padding_mask
+from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._transform.selection import why_never_called
 
 _SAMPLES, _ROWS, _LEAST_ROWS = 128, 512, 32
+_MOST_CALLS = 4  # for each batch, of a layer that is used many times
 
 
-def enough_of(batches: Sequence[Any], may_cut: bool) -> list[Any]:
+def _enough_of(batches: Sequence[Any], can_split: bool) -> list[Any]:
     """Spread through the batches, which may be sorted."""
-    total = sum(dataset.sample_count(batch) or 1 for batch in batches)
-    return dataset.first_samples(batches[:: max(1, total // _SAMPLES)], _SAMPLES, may_cut)
+    return data.first_samples(
+        batches[:: max(1, data.total(batches) // _SAMPLES)], _SAMPLES, can_split
+    )
+
+
+class Inputs(NamedTuple):
+    shaping: Tensor  # sets the channels' scales
+    judging: Tensor
+    are_judged_truly: bool  # and not on noise
 
 
 class InputRows:
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf, self._generator = shelf, torch.Generator().manual_seed(0)
-        self._rows: dict[Site, list[Shelved]] = defaultdict(list)
+    def __init__(self) -> None:
+        self._generator = torch.Generator().manual_seed(0)
+        self._rows: dict[TargetLayer, list[Offloaded]] = defaultdict(list)
 
-    def gather(
-        self, subject: Subject, sites: Sequence[Site], batches: Iterable[Any], count: int
+    def gather(self, calibration: Calibration, layers: Sequence[TargetLayer]) -> dict[str, str]:
+        """Returns the layers that the model never calls, each with the reason to leave it."""
+        batches = _enough_of(calibration.splits.train, calibration.can_split)
+        quota = math.ceil(_ROWS / len(batches))
+        for batch in calibration.progress.each(batches):
+            self._watch(calibration, layers, batch, quota, _MOST_CALLS * len(batches))
+        if all(layer in self._rows for layer in layers):
+            return {}
+        read = Trace.of(calibration.runner, layers, calibration.probe).read
+        rare = [layer for layer in layers if layer not in self._rows and layer not in read]
+        for batch in calibration.splits.train if rare else ():
+            self._watch(calibration, rare, batch, quota, _MOST_CALLS * len(batches))
+        return {x.name: why_never_called(read.get(x)) for x in layers if x not in self._rows}
+
+    def _watch(
+        self,
+        calibration: Calibration,
+        layers: Sequence[TargetLayer],
+        batch: Any,
+        quota: int,
+        most_calls: int,
     ) -> None:
-        def keep(site: Site, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-            (input,) = (*args, *kwargs.values())
-            if not input.is_nested and len(self._rows[site]) < 4 * count:
-                rows = site.input_rows(input)
-                order = torch.randperm(len(rows), generator=self._generator, device="cpu")
-                drawn = rows[order[: math.ceil(_ROWS / count)].to(rows.device)]
-                self._rows[site].append(self._shelf.put(drawn.to("cpu", torch.float)))
+        runner = calibration.runner
+        mask = padding_mask(runner.model, batch)
 
-        with ExitStack() as hooks:
-            for site in sites:
-                hook = functools.partial(keep, site)
-                hooks.enter_context(site.module.register_forward_pre_hook(hook, with_kwargs=True))
-            for batch in batches:
-                dataset.check_finite(subject.run(batch))
+        def keep(layer: TargetLayer, input: Tensor) -> None:
+            if len(self._rows[layer]) >= most_calls or input.is_nested:
+                return
+            rows = layer.input_rows(input)
+            order = torch.randperm(len(rows), generator=self._generator, device="cpu")
+            if input.ndim == 3 and input.shape[:2].numel() == len(rows):
+                is_real = runner.forward.real_tokens(mask, (len(input), input.shape[1]))
+                order = order if is_real is None else order[is_real.flatten().cpu()[order]]
+            drawn = rows[order[:quota].to(rows.device)].to("cpu", torch.float)
+            self._rows[layer].append(calibration.offload.put(drawn))
 
-    def take(self, site: Site) -> Tensor:
-        """Noise stands in for the inputs of a layer that saw too few."""
-        none = torch.empty(0, site.shape[1], dtype=torch.float, device="cpu")
-        rows = torch.cat([none, *(part.get() for part in self._rows.pop(site, ()))])
+        data.check_finite(InputWatcher(layers, keep).run(runner, batch))
+
+    def take(self, layer: TargetLayer) -> Inputs:
+        """Noise stands in for the inputs of a layer that saw too few, as far as it must."""
+        none = torch.empty(0, layer.shape[1], dtype=torch.float, device="cpu")
+        rows = torch.cat([none, *(part.get() for part in self._rows.pop(layer, ()))])
         rows = rows[rows.isfinite().all(1) & rows.any(1)]
         if len(rows) >= _LEAST_ROWS:
-            return rows
-        return none.new_empty(_ROWS // 2, site.shape[1]).normal_(generator=self._generator)
+            return Inputs(rows[::2], rows[1::2], True)
+        noise = none.new_empty(_ROWS // 2, layer.shape[1]).normal_(generator=self._generator)
+        return Inputs(noise[::2], rows if len(rows) else noise[1::2], len(rows) > 0)

@@ -14,21 +14,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly import _checks
-from torchbutterfly._compress.calibration import settings
-from torchbutterfly._compress.calibration.regression import descend
+from torchbutterfly._calibration.offload import Offloaded, offload_cache
+from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.compare import check_alike
-from torchbutterfly._evaluate.outputs import by_sample, checked_logits, gives_logits, real_rows
-from torchbutterfly._evaluate.scores import Scores
 from torchbutterfly._models.batches import checked_batches, map_tensors
-from torchbutterfly._models.forward import Forward, Preserved
-from torchbutterfly._models.modes import clear_caches, evaluating, without_checkpointing
+from torchbutterfly._models.checkpoints import WithoutCheckpointing
+from torchbutterfly._models.forward import Forward
+from torchbutterfly._models.modes import clear_caches, evaluating
 from torchbutterfly._models.optimizer import NotFinite, Optimizer
-from torchbutterfly._models.shelf import Shelf, temporary_shelf
 from torchbutterfly._models.surgery import butterfly_layers, checked_model
-from torchbutterfly._progress import tracked
+from torchbutterfly._support import checks
+from torchbutterfly._support.progress import tracked
+from torchbutterfly._support.search import descend
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._tasks.scores import Scores
+from torchbutterfly._tasks.task import Task
+from torchbutterfly._training.data import TrainingData
 from torchbutterfly._training.groups import checked_rate
-from torchbutterfly._training.lessons import Lessons
 
 # The search for a rate starts here, or at this share of the student's relative error if that is
 # less: larger steps shake a student that is already close out of place.
@@ -45,6 +47,7 @@ def distill(
     *,
     forward: Forward | None = None,
     logits: bool | None = None,
+    task: str | None = None,
     epochs: int = 1,
     lr: float | None = None,
     progress: bool | None = None,
@@ -65,15 +68,16 @@ def distill(
         batches: as for `compress`. Those of a generator are held in memory.
         forward: as for `compress`.
         logits: as for `compress`.
+        task: as for `compress`.
         epochs: passes over the batches.
         lr: Adam's peak rate, as a share of the typical size of each parameter's entries.
             By default short trial runs pick it, judged on the batches that are held back.
         progress: whether to show a progress bar. By default, long work does.
     """
     student, teacher = checked_model(student, "student"), checked_model(teacher, "teacher")
-    run, logits = Preserved(forward, logits), checked_logits(logits)
+    run = Preserved(forward, logits, task)
     rate = None if lr is None else checked_rate(lr)
-    if _checks.integer(epochs, "epochs") < 1:
+    if checks.integer(epochs, "epochs") < 1:
         raise ValueError(f"epochs must be at least 1, got {epochs}")
     taught = {id(values) for values in teacher.parameters()}
     trained = [p for p in student.parameters() if p.requires_grad and id(p) not in taught]
@@ -89,18 +93,17 @@ def distill(
         torch.inference_mode(False),
         torch.no_grad(),
         evaluating(student, teacher),
-        temporary_shelf(settings.SHELF_BYTES) as shelf,
+        offload_cache() as offload,
     ):
-        lessons = Lessons(
-            checked_batches(batches, "batches"), functools.partial(_fed, run, teacher)
-        )
-        if logits is None:
-            logits = gives_logits(teacher, run, lessons.held_back[0])
-        course = _Course(student, teacher, run, logits, trained, lessons, shelf)
-        with course.ending_in_the_best_state():
-            rate = course.best_rate(epochs, progress) if rate is None else rate
-            losses = course.train(rate, epochs, progress)
-            if not course.has_improved:
+        runners = Runner(student, run), Runner(teacher, run)
+        data = TrainingData.split(checked_batches(batches, "batches"), runners[1].run)
+        settled = run.settle(teacher, data.held_back[0])
+        targets = [offload.put(runners[1].marked(batch)) for batch in data.held_back]
+        trainer = _Trainer(*runners, settled, trained, data, targets)
+        with trainer.ending_in_the_best_state():
+            rate = trainer.best_rate(epochs, progress) if rate is None else rate
+            losses = trainer.train(rate, epochs, progress)
+            if not trainer.has_improved:
                 warnings.warn(
                     "distill did not improve the student on the samples that it held back, so the "
                     "student is unchanged. More samples help more than more epochs",
@@ -109,29 +112,21 @@ def distill(
     return losses
 
 
-def _fed(run: Forward, model: nn.Module, batch: Any) -> Tensor:
-    output: Tensor = run(model, map_tensors(torch.clone, batch))  # it may write to its input
-    return output
-
-
-class _Course:
+class _Trainer:
     def __init__(
         self,
-        student: nn.Module,
-        teacher: nn.Module,
-        run: Forward,
-        is_logits: bool,
+        student: Runner,
+        teacher: Runner,
+        task: Task,
         trained: list[nn.Parameter],
-        lessons: Lessons,
-        shelf: Shelf,
+        data: TrainingData,
+        targets: list[Offloaded],
     ) -> None:
-        self._student, self._teacher, self._run, self._is_logits = student, teacher, run, is_logits
-        self._trained, self._lessons = trained, lessons
-        self._aims = [shelf.put(_fed(run, teacher, batch)) for batch in lessons.held_back]
+        """`targets` are the teacher's outputs on the batches that are held back."""
+        self._student, self._teacher, self._task = student, teacher, task
+        self._trained, self._data, self._targets = trained, data, targets
         self._first_state = self._best_state = self._state()
-        self._first_scores = self._best_scores = self._scores()
-        if not math.isfinite(self._first_scores.loss):
-            raise ValueError("the loss is NaN or infinite from the start: check the batches")
+        self._first_scores = self._best_scores = task.scores()
 
     def _state(self) -> list[Tensor]:
         return [values.detach().to("cpu", copy=True) for values in self._trained]
@@ -140,22 +135,22 @@ class _Course:
         for values, saved in zip(self._trained, state, strict=True):
             values.copy_(saved)
 
-    def _outputs(self, batch: Any, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The student's and the teacher's, and which rows count."""
-        clear_caches(self._student)
-        with without_checkpointing():
-            output = _fed(self._run, self._student, batch)
+    def _outputs(self, batch: Any, aim: Tensor) -> tuple[Tensor, Tensor]:
+        """The student's and the teacher's."""
+        clear_caches(self._student.model)
+        with WithoutCheckpointing() as checkpoints:
+            output = self._student.marked(batch)
+        output = checkpoints.tracked(output)
         check_alike(output, aim)
-        output, aim = (by_sample(x, self._is_logits) for x in (output, aim.to(output.device)))
-        return output, aim, real_rows(aim, self._teacher, batch)
+        return output, aim.to(output.device)
 
     def _scores(self) -> Scores:
-        scores = Scores(self._is_logits)
-        for batch, aim in zip(self._lessons.held_back, self._aims, strict=True):
+        scores = self._task.scores()
+        for batch, aim in zip(self._data.held_back, self._targets, strict=True):
             scores.add(*self._outputs(batch, aim.get()))
-        if not isinstance(self._student, nn.parallel.DistributedDataParallel):
+        if not isinstance(self._student.model, nn.parallel.DistributedDataParallel):
             return scores
-        group = self._student.process_group  # its ranks must all make the same choices
+        group = self._student.model.process_group  # its ranks must all make the same choices
         parts: list[Any] = [None] * group.size()
         torch.distributed.all_gather_object(parts, scores, group)
         return Scores.joined(parts)
@@ -173,36 +168,30 @@ class _Course:
 
     @contextlib.contextmanager
     def ending_in_the_best_state(self) -> Iterator[None]:
+        self._first_scores = self._best_scores = self._scores()
+        if not math.isfinite(self._first_scores.loss):
+            raise ValueError("the loss is NaN or infinite from the start: check the batches")
         gradients, final = [values.grad for values in self._trained], self._first_state
         try:
             yield
             final = self._best_state
         finally:
             self._restore(final)
-            clear_caches(self._student)
+            clear_caches(self._student.model)
             for values, gradient in zip(self._trained, gradients, strict=True):
                 values.grad = gradient
 
     def _step(self, optimizer: Optimizer, batch: Any) -> float:
-        aim = _fed(self._run, self._teacher, batch)
+        aim = self._teacher.marked(batch)
         with torch.enable_grad():
-            output, aim, is_real = self._outputs(batch, aim)
-            dtype = torch.promote_types(aim.dtype, torch.float32)
-            output, aim = output[is_real].to(dtype), aim[is_real].to(dtype)
-            if self._is_logits:
-                logs = output.log_softmax(1), aim.log_softmax(1)
-                loss = nn.functional.kl_div(*logs, reduction="sum", log_target=True) / max(
-                    len(aim), 1
-                )
-            else:
-                loss = (output - aim).square().sum() / aim.square().sum().clamp_min(1e-30)
+            loss = self._task.training_loss(*self._outputs(batch, aim))
             optimizer.step(loss)
         return loss.item()
 
     def best_rate(self, epochs: int, progress: bool | None) -> float:
         first = min(_FIRST_RATE, _RATE_PER_ERROR * self._first_scores.output_error)
-        count = min(_MOST_TRIAL_STEPS, math.ceil(epochs * len(self._lessons) / 3))
-        batches = [map_tensors(torch.clone, b) for b in itertools.islice(self._lessons, count)]
+        count = min(_MOST_TRIAL_STEPS, math.ceil(epochs * len(self._data) / 3))
+        batches = [map_tensors(torch.clone, b) for b in itertools.islice(self._data, count)]
 
         @functools.cache
         def loss_after_trial(multiple: float) -> float:
@@ -221,13 +210,13 @@ class _Course:
 
     def train(self, rate: float, epochs: int, progress: bool | None) -> list[float]:
         self._restore(self._first_state)
-        steps = epochs * len(self._lessons)
+        steps = epochs * len(self._data)
         optimizer = Optimizer(dict.fromkeys(self._trained, rate), steps)
-        period = min(len(self._lessons), math.ceil(steps / _CHECKS_IN_A_RUN))
+        period = min(len(self._data), math.ceil(steps / _CHECKS_IN_A_RUN))
         means = []
         for epoch in range(epochs):
             losses = []
-            for batch in tracked(self._lessons, f"distilling, epoch {epoch + 1}", progress):
+            for batch in tracked(self._data, f"distilling, epoch {epoch + 1}", progress):
                 losses.append(self._step(optimizer, batch))
                 if optimizer.taken % period == 0:
                     self._check()

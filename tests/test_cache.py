@@ -1,0 +1,199 @@
+"""`cache`: measuring once, going on after an interruption, and never trusting a wrong entry."""
+
+import copy
+import errno
+import functools
+import pathlib
+import shutil
+
+import pytest
+import torch
+from helpers import state_of
+from safetensors.torch import load_file
+from torch import nn
+from torch.testing import assert_close
+
+import torchbutterfly as tb
+
+pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
+
+
+def encoder(seed=0):
+    torch.manual_seed(seed)
+    layer = nn.TransformerEncoderLayer(32, 2, 64, batch_first=True)
+    return nn.TransformerEncoder(layer, 3).eval()
+
+
+def samples(seed=0):
+    rows = torch.randn(20, 12, 9, 32, generator=torch.Generator().manual_seed(seed))
+    return list(rows * 0.85 ** torch.arange(32))
+
+
+class Counted:
+    """A `forward` that counts its runs, and can be interrupted at one of them."""
+
+    def __init__(self, stops_at=None, scale=1):
+        self.runs, self.stops_at, self.scale = 0, stops_at, scale
+
+    def __call__(self, model, batch):
+        self.runs += len(batch) == 12  # a whole batch, and not a probe
+        if self.runs == self.stops_at:
+            raise KeyboardInterrupt
+        return model(batch) * self.scale
+
+
+def compressed(cache, keep=0.4, model=None, batches=None, forward=None, **options):
+    model, forward = model or encoder(), forward or Counted()
+    tb.compress(
+        model, keep, calibration=batches or samples(), forward=forward, cache=cache, **options
+    )
+    return model.state_dict()
+
+
+@functools.cache
+def without_cache(keep=0.4):
+    return compressed(None, keep)
+
+
+def assert_same_bits(found, expected):
+    assert_close(found, expected, rtol=0, atol=0)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Gives the runs that a compression takes, without the verdict's, which go by the clock."""
+    monkeypatch.setattr("torchbutterfly._transform.frame.Transform.judge", lambda *_: None)
+
+    def count(cache, keep=0.4, **options):
+        forward = Counted()
+        assert_same_bits(compressed(cache, keep, forward=forward, **options), without_cache(keep))
+        return forward.runs
+
+    return count
+
+
+def test_measurements_serve_any_size_and_a_finished_run_needs_no_work(tmp_path, runs):
+    tb.estimate(encoder(), calibration=samples(), forward=Counted(), cache=tmp_path / "new" / "one")
+    first, whole = runs(tmp_path / "new" / "one"), runs(None)
+    assert 0 < first < whole
+    assert runs(tmp_path / "new" / "one", 0.3) < runs(None, 0.3)
+    assert runs(tmp_path / "new" / "one") == 0
+    for path in (tmp_path / "new" / "one").iterdir():
+        assert load_file(path)
+
+
+@pytest.mark.parametrize("share", [0.15, 0.6, 0.95])
+def test_an_interrupted_run_goes_on_to_the_same_bits(tmp_path, runs, share):
+    whole, model = runs(None), encoder()
+    state = state_of(model)
+    with pytest.raises(KeyboardInterrupt):
+        compressed(tmp_path, model=model, forward=Counted(round(share * whole)))
+    assert state_of(model) == state
+    assert runs(tmp_path) < min(1.35 - share, 1) * whole
+
+
+def other_weights():
+    model = encoder()
+    model.layers[2].linear2.weight.data[3, 4] += 1e-4
+    return {"model": model}
+
+
+def other_activation():
+    model = encoder()
+    model.layers[1].activation = nn.functional.gelu  # in no state dict
+    return {"model": model}
+
+
+def one_other_sample():
+    batches = samples()
+    batches[5][7] = samples(1)[0][0]
+    return {"batches": batches}
+
+
+CHANGES = {
+    "weights": other_weights,
+    "activation": other_activation,
+    "samples": one_other_sample,
+    "forward": lambda: {"forward": Counted(scale=torch.arange(32))},
+    "selection": lambda: {"exclude": "*linear1"},
+    "logits": lambda: {"logits": True},
+    "effort": lambda: {"effort": "quick"},
+    "portable": lambda: {"portable": True},
+}
+
+
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    compressed(folder := tmp_path_factory.mktemp("cache"))
+    return folder
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_stale_entry_is_never_used(tmp_path, filled, change):
+    folder, options = shutil.copytree(filled, tmp_path / "cache"), CHANGES[change]
+    assert_same_bits(compressed(folder, **options()), compressed(None, **options()))
+
+
+def flip_a_bit(path, _):
+    content = bytearray(path.read_bytes())
+    content[len(content) * 3 // 4] ^= 1
+    path.write_bytes(content)
+
+
+DAMAGE = {
+    "a flipped bit": flip_a_bit,
+    "cut short": lambda path, _: path.write_bytes(path.read_bytes()[:-9]),
+    "empty": lambda path, _: path.write_bytes(b""),
+    "another entry": lambda path, other: shutil.copy(other, path),
+}
+
+
+@pytest.mark.parametrize(
+    ("damage", "step"), list(zip(DAMAGE, ["fisher", "saliency", "block", "block"], strict=True))
+)
+def test_a_damaged_entry_is_made_again(tmp_path, filled, step, damage):
+    folder = shutil.copytree(filled, tmp_path / "cache")
+    path, other, *_ = sorted(folder.glob(f"{step}-*"))
+    DAMAGE[damage](path, other)
+    assert_same_bits(compressed(folder), without_cache())
+    assert path.read_bytes() == (filled / path.name).read_bytes()
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path, monkeypatch):
+    write, room, model = pathlib.Path.write_bytes, iter(range(4)), encoder()
+    state = state_of(model)
+
+    def fill_the_disk(path, content):
+        if next(room, None) is not None:
+            return write(path, content)
+        write(path, content[:50])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pathlib.Path, "write_bytes", fill_the_disk)
+    with pytest.raises(OSError, match=r"No space left.*free some space"):
+        compressed(tmp_path, model=model)
+    assert state_of(model) == state
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_what_cannot_be_a_cache_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(NotADirectoryError, match="is a file"):
+        compressed(tmp_path / "file")
+    with pytest.raises(TypeError, match="path of a folder"):
+        compressed(True)
+    with pytest.raises(ValueError, match="pass calibration too"):
+        tb.compress(encoder(), 0.5, cache=tmp_path)
+    batches = [(batch, object()) for batch in samples()]
+    with pytest.raises(TypeError, match="cannot tell one object"):
+        compressed(tmp_path, batches=batches, forward=lambda model, batch: model(batch[0]))
+
+
+def test_a_search_goes_on_from_the_cache(tmp_path):
+    model = encoder()
+    first, second = (copy.deepcopy(model) for _ in range(2))
+    tb.compress(first, min_agreement=0.97, calibration=samples(), cache=tmp_path)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    tb.compress(second, min_agreement=0.97, calibration=samples(), cache=tmp_path)
+    assert_same_bits(second.state_dict(), first.state_dict())
+    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}

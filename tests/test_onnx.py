@@ -1,0 +1,226 @@
+"""What torch.onnx.export makes of butterfly layers, as ONNX Runtime runs it."""
+
+import collections
+
+import onnx
+import onnxruntime
+import pytest
+import torch
+from helpers import correlated, mlp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from onnxruntime.quantization import quantize_dynamic
+from reference import dense_of, random_factors, relative, wide
+from strategies import chains, seeds
+from torch import nn
+from torch.nn.utils import prune
+
+import torchbutterfly as tb
+from torchbutterfly import Architecture
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore::FutureWarning", "ignore:the compressed model's agreement"
+)
+by_either_exporter = pytest.mark.parametrize("dynamo", [True, False])
+
+CHAINS = {
+    "low rank": Architecture.low_rank(256, 192, 48),
+    "monarch": Architecture.monarch(256, 192, (2, 2), 32),
+    "shared bases": Architecture.shared_bases(256, 192, (2, 2), 64),
+    "small blocks": Architecture.shared_bases(256, 192, (4, 4), 24),
+    "many blocks": Architecture([(1, 18, 18, 65), (65, 18, 18, 1)]),
+    "one block": Architecture([(1, 256, 192, 1)]),
+}
+
+
+def index_map(kind, size):
+    places = torch.arange(size)
+    if kind == "few zeros":
+        return torch.cat([places[:5], places.new_full((3,), -1), places[5:]])
+    if kind == "many zeros":
+        return torch.randperm(2 * size).sub(size).clamp_min(-1)
+    return {"none": None, "padded": places[: max(size - 3, 1)], "shuffled": torch.randperm(size)}[
+        kind
+    ]
+
+
+MAPS = ["none", "padded", "shuffled", "few zeros", "many zeros"]
+
+
+def layer_of(chain, rows="none", cols="none"):
+    maps = map(index_map, (rows, cols), chain.shape)
+    matrix = tb.ButterflyMatrix(random_factors(chain, torch.float), *maps)
+    return tb.ButterflyLinear.from_matrix(matrix, torch.randn(matrix.shape[0]))
+
+
+class SideBySide(nn.ModuleList):
+    """Many layers in one export, which is slow to start."""
+
+    def forward(self, x):
+        return [layer(x[..., : layer.in_features]) for layer in self]
+
+
+def exported(model, example, path, dynamo, free=("batch", "tokens")):
+    axes = dict(enumerate(free))
+    options = {"dynamic_shapes": (axes,), "external_data": False, "verbose": False}
+    options = options if dynamo else {"dynamic_axes": {"x": axes}}
+    torch.onnx.export(model.eval(), (example,), path, input_names=["x"], dynamo=dynamo, **options)
+    onnx.checker.check_model(path, full_check=True)
+    assert {node.domain for node in onnx.load(path).graph.node} == {""}
+    return path
+
+
+def run(path, x):
+    outputs = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
+    return list(map(torch.from_numpy, outputs))
+
+
+def stored_bytes(path):
+    """Without the exporter's notes on each node."""
+    graph = onnx.load(path).graph
+    constants = [attribute.t for node in graph.node for attribute in node.attribute]
+    return sum(tensor.ByteSize() for tensor in (*graph.initializer, *constants))
+
+
+def nodes_that_run(path):
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    options.optimized_model_filepath = str(path.with_name("optimized.onnx"))
+    onnxruntime.InferenceSession(path, options)
+    graph = onnx.load(options.optimized_model_filepath).graph
+    return collections.Counter(node.op_type for node in graph.node)
+
+
+def check_layers(layers, path, dynamo, tolerance):
+    width = max(layer.in_features for layer in layers)
+    exported(SideBySide(layers), torch.randn(2, 3, width), path, dynamo)
+    for shape in ((1, 1), (3, 7)):
+        x = torch.randn(*shape, width)
+        for layer, found in zip(layers, run(path, x), strict=True):
+            expected = wide(x[..., : layer.in_features]) @ dense_of(layer.matrix).T + layer.bias
+            assert found.shape == expected.shape
+            assert relative(found, expected) < tolerance, layer
+
+
+@by_either_exporter
+@pytest.mark.parametrize("is_quantized", [False, True])
+def test_every_family_with_every_kind_of_map(tmp_path, dynamo, is_quantized):
+    kinds = MAPS[::4] if dynamo else MAPS  # that exporter is slow
+    layers = SideBySide(layer_of(chain, kind, kind) for chain in CHAINS.values() for kind in kinds)
+    if is_quantized:
+        assert len(tb.quantize(layers).layers) == len(layers)
+    check_layers(layers, tmp_path / "model.onnx", dynamo, 0.04 if is_quantized else 1e-5)
+
+
+@settings(max_examples=40)
+@given(chains(), st.sampled_from(MAPS), st.sampled_from(MAPS), seeds, st.booleans())
+def test_any_chain(tmp_path_factory, chain, rows, cols, seed, counts_as_large):
+    torch.manual_seed(seed)
+    path = tmp_path_factory.mktemp("chain") / "model.onnx"
+    with pytest.MonkeyPatch.context() as patch:
+        if counts_as_large:
+            patch.setattr("torchbutterfly._layers.onnx.products._LEAST_WEIGHTS", 1)
+        check_layers([layer_of(chain, rows, cols)], path, False, 1e-5)
+
+
+@by_either_exporter
+def test_maps_go_into_the_weights_where_they_can(tmp_path, dynamo):
+    layers = [
+        layer_of(CHAINS["low rank"], "shuffled", "shuffled"),
+        layer_of(CHAINS["shared bases"], "padded", "few zeros"),
+    ]
+    model = nn.Sequential(layers[0], nn.Linear(256, 195), layers[1])
+    path = exported(model, torch.randn(4, 192), tmp_path / "model.onnx", dynamo, ["batch"])
+    graph = onnx.load(path).graph
+    shapes = {node.output[0] for node in graph.node if node.op_type == "Shape"}
+    gathers = [node for node in graph.node if "Gather" in node.op_type]
+    assert all(node.input[0] in shapes for node in gathers)
+    assert not {"Pad", "ScatterElements", "ScatterND"} & {node.op_type for node in graph.node}
+
+
+@by_either_exporter
+def test_a_file_is_no_larger_than_the_weights(tmp_path, dynamo):
+    twice = layer_of(Architecture.shared_bases(512, 512, (4, 4), 96))
+    model = nn.Sequential(twice, twice, layer_of(Architecture([(1, 200, 256, 1)]), *MAPS[-1:] * 2))
+    path = exported(model, torch.randn(4, 512), tmp_path / "model.onnx", dynamo, ["batch"])
+    assert stored_bytes(path) < 1.1 * sum(values.nbytes for values in model.parameters())
+
+
+@by_either_exporter
+@pytest.mark.parametrize("per_channel", [False, True])
+def test_a_float_export_takes_the_runtimes_own_quantizer(tmp_path, dynamo, per_channel):
+    chains = (
+        Architecture.shared_bases(512, 256, (4, 4), 80),
+        Architecture.monarch(256, 512, (2, 2), 40),
+    )
+    model = nn.Sequential(layer_of(chains[0]), nn.GELU(), layer_of(chains[1], cols="shuffled"))
+    x, small = torch.randn(4, 9, 256), tmp_path / "int8.onnx"
+    path = exported(model, x, tmp_path / "model.onnx", dynamo)
+    quantize_dynamic(path, small, ["MatMul"], per_channel=per_channel, reduce_range=True)
+    assert stored_bytes(small) < 0.3 * stored_bytes(path)
+    assert relative(run(small, x)[0], model(x)) < 0.06
+
+
+@by_either_exporter
+def test_8_bits_stay_8_bits_and_the_runtime_fuses_their_products(tmp_path, dynamo):
+    model = nn.Sequential(layer_of(Architecture.shared_bases(768, 512, (2, 2), 128)), nn.GELU())
+    model.append(nn.Linear(768, 256))
+    weights = sum(values.numel() for values in model.parameters())
+    tb.quantize(model)
+    x = torch.randn(4, 9, 512)
+    path = exported(model, x, tmp_path / "model.onnx", dynamo)
+    assert stored_bytes(path) < 1.1 * weights
+    nodes = nodes_that_run(path)
+    assert nodes["DynamicQuantizeMatMul"] == 2 + 2 + 1
+    assert not {"MatMulInteger", "DynamicQuantizeLinear", "DequantizeLinear"} & nodes.keys()
+    assert relative(run(path, x)[0], model(x)) < 0.03
+
+
+@pytest.mark.parametrize("cols", MAPS)
+def test_the_largest_inputs_do_not_saturate(tmp_path, cols):
+    """Large weights, far enough apart for our kernel, which a map could bring side by side."""
+    blocks = torch.zeros(1, 64, 128, 1)
+    blocks[:, :, ::8] = 1
+    places = index_map(cols, 128)
+    if cols == "shuffled":
+        places = torch.arange(128).view(16, 8).T.flatten()
+    model = nn.Sequential(
+        tb.ButterflyLinear.from_matrix(tb.ButterflyMatrix([blocks], None, places))
+    )
+    tb.quantize(model)
+    assert model[0].factor_0.max() > 100
+    x = 1 / model[0].gains.detach().expand(4, -1).contiguous()
+    path = exported(model, x, tmp_path / "model.onnx", False, ["batch"])
+    for tensor in onnx.load(path).graph.initializer:  # a CPU with VNNI would not show it
+        if tensor.data_type == onnx.TensorProto.INT8:
+            values = onnx.numpy_helper.to_array(tensor).astype(int)
+            assert 255 * abs(values[:-1:2] + values[1::2]).max() < 2**15
+    assert relative(run(path, x)[0], model(x)) < 0.01
+
+
+@by_either_exporter
+@pytest.mark.parametrize(("kernel", "stride"), [(4, 4), (1, 2), (3, 2)])
+def test_convolutions(tmp_path, dynamo, kernel, stride):
+    model = nn.Sequential(tb.ButterflyConv2d(8, 32, kernel, stride))
+    path = exported(model, torch.randn(2, 8, 9, 13), tmp_path / "model.onnx", dynamo, ["batch"])
+    x = torch.randn(3, 8, 9, 13)
+    assert relative(run(path, x)[0], model[0].to_conv()(x)) < 1e-5
+
+
+@by_either_exporter
+def test_a_calibrated_model_in_another_precision(tmp_path, dynamo):
+    model, batches = mlp(64, 256, 64), correlated(8, 64)
+    tb.compress(model, 0.5, calibration=batches)
+    tb.quantize(model.half(), calibration=[batch.half() for batch in batches])
+    x = batches[0].half()
+    (found,) = run(exported(model, x, tmp_path / "model.onnx", dynamo, ["batch"]), x)
+    assert found.dtype == torch.half
+    assert relative(found, model(x)) < 0.03
+
+
+@by_either_exporter
+def test_factors_that_the_graph_computes(tmp_path, dynamo):
+    layer, x = layer_of(CHAINS["shared bases"], "many zeros", "shuffled"), torch.randn(5, 192)
+    prune.l1_unstructured(layer, "factor_0", 0.5)
+    path = exported(nn.Sequential(layer), x[:2], tmp_path / "model.onnx", dynamo, ["batch"])
+    assert relative(run(path, x)[0], layer(x)) < 1e-5

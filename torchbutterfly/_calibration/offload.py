@@ -1,0 +1,113 @@
+"""Tensors that wait for later: on their device while there is room, then in RAM, then on disk."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import weakref
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from io import FileIO
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbutterfly._calibration.heap import Heap
+
+# The room on each device, the CPU among them.
+MEMORY_BYTES = 1 << 30
+# While the model is on another device, RAM holds little else, and has this many times the room.
+_ROOM_OF_THE_HOST = 4
+_HOST = torch.device("cpu")
+
+
+@dataclass(frozen=True, eq=False)
+class Offloaded:
+    """Its place is freed when nothing refers to it any longer.
+
+    Attributes:
+        get: gives the tensor. Write to it only if it is to be put in the cache again.
+        is_resident: whether it has stayed where it was, so that getting it costs nothing.
+    """
+
+    get: Callable[[], Tensor]
+    is_resident: bool
+
+
+class _SpillFile:
+    """It has no name, so the system removes it however the process ends."""
+
+    def __init__(self) -> None:
+        self._file: FileIO | None = None
+        self._size, self._lock = 0, threading.Lock()  # autograd has a thread for each GPU
+        self._free: dict[int, list[int]] = defaultdict(list)  # offsets, by their length
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def _transfer(self, values: Tensor, offset: int, writes: bool) -> None:
+        assert self._file is not None
+        data: Any = values.view(-1).view(torch.uint8).numpy()
+        with self._lock:
+            self._file.seek(offset)
+            while len(data) > 0:
+                if not (count := (self._file.write if writes else self._file.readinto)(data)):
+                    raise OSError("the temporary file ends early")
+                data = data[count:]
+
+    def put(self, tensor: Tensor) -> Offloaded:
+        # Eight lengths to each doubling, so that freed places fit later tensors.
+        step = 1 << max(tensor.nbytes.bit_length() - 4, 0)
+        length = -(-tensor.nbytes // step) * step
+        offset = self._free[length].pop() if self._free[length] else self._size
+        self._size = max(self._size, offset + length)
+        # The layout is kept, as it decides the last bits of a product.
+        axes = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
+        shape, dtype, device = [tensor.shape[axis] for axis in axes], tensor.dtype, tensor.device
+        try:
+            self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            values = tensor.permute(axes).resolve_conj().resolve_neg().contiguous().cpu()
+            self._transfer(values, offset, writes=True)
+        except OSError as error:
+            raise OSError(
+                f"calibration cannot write its temporary file in {tempfile.gettempdir()} "
+                f"({error}): free some space, set TMPDIR to a larger disk, or use fewer samples"
+            ) from None
+
+        def get() -> Tensor:
+            values = torch.empty(shape, dtype=dtype, device=_HOST)
+            self._transfer(values, offset, writes=False)
+            return values.to(device).movedim(list(range(len(axes))), axes)
+
+        waiting = Offloaded(get, is_resident=False)
+        weakref.finalize(waiting, self._free[length].append, offset)
+        return waiting
+
+
+class OffloadCache:
+    def __init__(self, file: _SpillFile) -> None:
+        self._file, self.heap = file, Heap()
+        self._used: Counter[torch.device] = Counter()
+
+    def put(self, tensor: Tensor) -> Offloaded:
+        """Takes the tensor itself, so nothing may write to it afterwards."""
+        tensor, home, size = tensor.detach(), tensor.device, tensor.nbytes
+        rooms = {_HOST: _ROOM_OF_THE_HOST * MEMORY_BYTES, home: MEMORY_BYTES}
+        place = next((x for x in (home, _HOST) if size <= max(rooms[x] - self._used[x], 0)), None)
+        if place is None:
+            return self._file.put(tensor)
+        held = tensor.to(place)
+        waiting = Offloaded(lambda: held.to(home), place == home)
+        self._used[place] += size
+        weakref.finalize(waiting, self._used.subtract, {place: size})
+        return waiting
+
+
+@contextmanager
+def offload_cache() -> Iterator[OffloadCache]:
+    with closing(_SpillFile()) as file:
+        yield OffloadCache(file)

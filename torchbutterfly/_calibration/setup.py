@@ -1,0 +1,69 @@
+"""Reads a user's batches, splits them, and checks that the model runs on them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torchbutterfly._calibration import data
+from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._calibration.offload import OffloadCache, offload_cache
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._models.batches import checked_batches
+from torchbutterfly._support.progress import Progress
+from torchbutterfly._tasks.choice import TASKS
+from torchbutterfly._tasks.task import Task
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A model and its samples.
+
+    Attributes:
+        can_split: whether the model gives the same for a batch that is run in parts.
+        probe: two samples, for quick questions about the model.
+    """
+
+    runner: Runner
+    splits: data.Splits
+    can_split: bool
+    probe: Any
+    task: Task
+    processes: ProcessGroup
+    offload: OffloadCache
+    progress: Progress
+
+
+def check_arguments(calibration: object, forward: object, logits: object, task: object) -> None:
+    if calibration is not None:
+        checked_batches(calibration, "calibration")
+    elif any(given is not None for given in (forward, logits, task)):
+        raise ValueError(
+            "task, forward and logits describe calibration's output: pass calibration too"
+        )
+
+
+@contextmanager
+def calibrating(
+    runner: Runner,
+    batches: Iterable[Any],
+    processes: ProcessGroup,
+    progress: Progress,
+    *,
+    validates: bool = False,
+) -> Iterator[Calibration]:
+    """Every tool keeps the same samples for its test. One that `validates` sets aside more."""
+    with processes.together():
+        batches = data.read_batches(batches)
+        can_split = data.can_be_split(batches[0], runner.run)
+        splits = data.Splits.of(batches, can_split, validates)
+        (probe,) = data.first_samples(batches[:1], 2, can_split)
+        task = runner.forward.settle(runner.model, probe)
+        # Those that are kept for the end would otherwise show their faults only then.
+        for batch in (probe, *filter(data.holds_non_finite, splits.test)):
+            data.check_finite(runner.run(batch))
+    task = TASKS[processes.gather(task.name)[0]]
+    with offload_cache() as offload:
+        yield Calibration(runner, splits, can_split, probe, task, processes, offload, progress)

@@ -1,0 +1,1 @@
+"""Shares the weights that may remain among the layers."""

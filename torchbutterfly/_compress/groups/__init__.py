@@ -1,0 +1,1 @@
+"""Pruning groups: channels that can be dropped from several layers at once."""

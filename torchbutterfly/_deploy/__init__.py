@@ -1,0 +1,1 @@
+"""Makes a compressed model ready for the runtime where it is served."""

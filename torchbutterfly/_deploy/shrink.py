@@ -1,0 +1,123 @@
+"""The one call that removes what compression has dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torch import nn
+from torch.nn.utils import parametrize
+
+from torchbutterfly._calibration.offload import offload_cache
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._calibration.tracing import Trace
+from torchbutterfly._compress.groups.group import Kind, PruningGroup
+from torchbutterfly._compress.groups.verify import all_groups
+from torchbutterfly._deploy import changes
+from torchbutterfly._deploy.changes import Change
+from torchbutterfly._deploy.shrinkage import Shrinkage
+from torchbutterfly._deploy.trials import Trials, relative_error
+from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._layers.narrowing import SIDES, full_shape, map_of
+from torchbutterfly._models.forward import Forward
+from torchbutterfly._models.mending import to_full_shapes
+from torchbutterfly._models.names import is_under_an_adapter
+from torchbutterfly._models.surgery import butterfly_layers, checked_model
+from torchbutterfly._models.target_layers import TargetLayer, followed_layers
+from torchbutterfly._tasks.preserved import Preserved
+from torchbutterfly._transform.frame import transforming
+from torchbutterfly._transform.selection import check_weights
+
+_NOT_REACHED = "the example does not reach it"
+_NOT_COUPLED = "nothing shows that only an MLP or an attention reads the features that it drops"
+_FULL_HEAD = (
+    "a head of its attention needs nearly all its channels, and all heads must have one width"
+)
+_WOULD_CHANGE = "the modules around it fail or compute something else once it is narrower"
+_WOULD_SLOW = (
+    "only its attention's values could be narrowed, and PyTorch's fused attention would then be "
+    'several times slower. For an export, open the model with attn_implementation="eager"'
+)
+
+
+def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) -> Shrinkage:
+    """Removes the neurons and head channels that `compress` dropped from the layers' shapes.
+
+    It works in place, and mends the modules around those layers, so that activations and attention
+    no longer run over zeros. Each change is proved on the example, and what fails is left alone. If
+    the call fails or is interrupted, the model is unchanged.
+
+    Files and state dicts keep the full shapes, so shrink again after opening one.
+
+    Args:
+        model: a compressed model, quantized or not. Make its optimizer afterwards.
+        example: one batch of typical inputs, as in `compress`'s calibration.
+        forward: as for `compress`.
+    """
+    model = checked_model(model)
+    runner = Runner(model, Preserved(forward))
+    with transforming(model) as transform, offload_cache() as offload:
+        surgery = transform.surgery
+        to_full_shapes(model, surgery)
+        layers = followed_layers(model)
+        for name, module in butterfly_layers(model).items():
+            check_weights(TargetLayer(name, module))
+        if not runner.run(example).isfinite().any():
+            raise ValueError(
+                "the example's output is not finite, so it proves nothing: pass another"
+            )
+        trace = Trace.of(runner, layers, example)
+        reasons = dict.fromkeys(trace.sources, _NOT_COUPLED)
+        options = {}
+        for groups in _by_consumer(all_groups(runner, trace, example, offload)):
+            members = [layer for group in groups for layer in group.layers]
+            if (reason := next(filter(None, map(_obstacle, members)), None)) is None:
+                options[groups[0].layers[-1]] = ways = list(_ways(model, groups))
+                is_attention = groups[0].kind is Kind.VALUES
+                reason = _WOULD_CHANGE if ways else _FULL_HEAD if is_attention else None
+            if reason is not None:
+                reasons |= dict.fromkeys(members, reason)
+        trials = Trials.after_true_run(runner, example, list(options), offload)
+        for change in trials.proved(map(iter, options.values())):
+            change.apply(surgery)
+        reasons |= {layer: _WOULD_SLOW for change in trials.slowed for layer in change.layers}
+        error = relative_error(runner.run(example), trials.output)
+    return _account(model, {layer.name: reason for layer, reason in reasons.items()}, error)
+
+
+def _by_consumer(groups: Sequence[PruningGroup]) -> list[list[PruningGroup]]:
+    """An MLP's neurons, or an attention's values and then its scores."""
+    scores = {c.attention: [c] for c in groups if c.kind is Kind.SCORES}
+    return [[c, *scores.get(c.attention, ())] for c in groups if c.kind is not Kind.SCORES]
+
+
+def _ways(model: nn.Module, groups: list[PruningGroup]) -> Iterator[list[Change]]:
+    if groups[0].kind is Kind.NEURONS:
+        return changes.of_neurons(model, groups[0])
+    return changes.of_heads(model, groups[0], groups[1] if len(groups) > 1 else None)
+
+
+def _obstacle(layer: TargetLayer) -> str | None:
+    module = layer.module
+    if not isinstance(module, ButterflyLayer):
+        return "it shares its features with a dense layer, which uses them all"
+    if is_under_an_adapter(layer.name):
+        return "it has an adapter, which needs its full shape"
+    if "forward" in vars(module):
+        return "its forward has been replaced, as offloading does"
+    if parametrize.is_parametrized(module):
+        return "it or a layer beside it is parametrized: make that permanent first"
+    hooks = (module._forward_pre_hooks, module._forward_hooks, module._backward_hooks)
+    if any(hooks) or module._backward_pre_hooks:
+        return "it or a layer beside it has a hook, which may count on its shape: remove that first"
+    return None
+
+
+def _account(model: nn.Module, reasons: dict[str, str], error: float) -> Shrinkage:
+    narrowed, skipped = {}, {}
+    for name, layer in butterfly_layers(model).items():
+        if layer._narrowed:
+            narrowed[name] = full_shape(layer), layer._shape
+        elif any((map_of(layer, side) < 0).any() for side in SIDES):
+            skipped[name] = _obstacle(TargetLayer(name, layer)) or reasons.get(name, _NOT_REACHED)
+    return Shrinkage(narrowed, skipped, error)

@@ -1,0 +1,96 @@
+"""A layer that has given up the features which it dropped, and the way back to its full shape."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+SIDES = ("rows", "cols")
+# The parameter that has an entry for each feature on that side, and the entry of a dropped one.
+_COMPANIONS = {"rows": ("bias", 0.0), "cols": ("gains", 1.0)}
+
+
+class Narrowing(NamedTuple):
+    """Of a layer's outputs or inputs. Its tensors are on the CPU."""
+
+    kept: Tensor  # for each feature, its place at the full shape
+    full_map: Tensor
+    full_companion: Tensor | None
+
+
+def map_of(layer: Any, side: str) -> Tensor:
+    """On the CPU, and also where the layer needs none."""
+    indices: Tensor | None = getattr(layer, side)
+    if indices is None:
+        return torch.arange(layer._shape[SIDES.index(side)], device="cpu")
+    return indices.to("cpu", copy=True)
+
+
+def full_shape(layer: Any) -> tuple[int, int]:
+    height, width = (
+        len(layer._narrowed[side].full_map) if side in layer._narrowed else count
+        for side, count in zip(SIDES, layer._shape, strict=True)
+    )
+    return height, width
+
+
+def _install(layer: Any, side: str, indices: Tensor, companion: Tensor | None) -> None:
+    axis, name = SIDES.index(side), _COMPANIONS[side][0]
+    shape = list(layer._shape)
+    shape[axis] = len(indices)
+    layer._shape = layer.out_features, layer.in_features = tuple(shape)
+    layer._given_maps = {other: x for other, x in layer._given_maps.items() if other != side}
+    if not torch.equal(indices, torch.arange(layer.architecture.shape[axis], device="cpu")):
+        layer._keep_map(side, indices)
+    layer._reset_maps()
+    if companion is not None:
+        old = layer._parameters[name]
+        layer._parameters[name] = new = nn.Parameter(companion, old.requires_grad)
+        vars(new).update(vars(old))
+
+
+def narrow(layer: Any, side: str, kept: Tensor) -> None:
+    """Leaves these features, in this order."""
+    values, indices = layer._parameters.get(_COMPANIONS[side][0]), map_of(layer, side)
+    full = None if values is None else values.detach().to("cpu", copy=True)
+    layer._narrowed = layer._narrowed | {side: Narrowing(kept, indices, full)}
+    _install(layer, side, indices[kept], None if full is None else full[kept].to(values.device))
+
+
+def full_tensors(layer: Any) -> dict[str, Tensor]:
+    """New tensors at the full shape, for those of the layer's that are narrower."""
+    found = {}
+    for side, (kept, full_map, full) in layer._narrowed.items():
+        device, (name, filler) = layer._factors()[0].device, _COMPANIONS[side]
+        found[side] = full_map.index_copy(0, kept, map_of(layer, side)).to(device)
+        if (values := layer._parameters.get(name)) is not None:
+            full = torch.full(full_map.shape, filler, device="cpu") if full is None else full
+            found[name] = full.to(values).index_copy(0, kept.to(device), values.detach())
+    return found
+
+
+def widen(layer: Any) -> None:
+    tensors, sides = full_tensors(layer), layer._narrowed
+    layer._narrowed = {}
+    for side in sides:
+        _install(layer, side, tensors[side].cpu(), tensors.get(_COMPANIONS[side][0]))
+
+
+def narrow_state(layer: Any, state: dict[str, Any], prefix: str) -> None:
+    """Makes a state at the full shape fit the layer."""
+    for side, (kept, full_map, _) in layer._narrowed.items():
+        for name in (side, _COMPANIONS[side][0]):
+            values = state.get(prefix + name)
+            if not isinstance(values, Tensor) or values.shape != full_map.shape:
+                continue
+            if name == side and (values.cpu() != full_map).index_fill(0, kept, False).any():
+                raise RuntimeError(
+                    f"the state's {prefix}{side} keeps features that shrink has removed: load it "
+                    "into a model that is not shrunk, and shrink that"
+                )
+            state[prefix + name] = values = values[kept.to(values.device)]
+            is_plain = name == side and getattr(layer, side) is None
+            if is_plain and torch.equal(values.cpu().long(), map_of(layer, side)):
+                del state[prefix + name]

@@ -1,0 +1,100 @@
+"""The two ways to apply one factor: a product for each block, or a batched one for all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbutterfly._layers.onnx.integers import integer_product
+from torchbutterfly._layers.onnx.layouts import Step
+
+# Runtimes pack and quantize only weights with two axes. But each product is a node, which costs
+# more than that gains if its block is small, and the sooner the more blocks there are to join.
+_MOST_BLOCKS = 64
+_LEAST_WEIGHTS = 4096  # with up to four blocks, and in proportion with more
+# The axes of a tensor that has the blocks' features side by side, on its last one.
+FLAT = "flat"
+
+
+class Blocks(NamedTuple):
+    """Weights of shape (..., outputs, inputs). If they are int8, each output has a scale."""
+
+    weights: Tensor
+    scales: Tensor | None
+
+    @property
+    def goes_block_by_block(self) -> bool:
+        count, outputs, inputs = self.weights.shape
+        is_large = self.scales is not None or outputs * inputs >= _LEAST_WEIGHTS * max(1, count / 4)
+        return count == 1 or (is_large and count <= _MOST_BLOCKS)
+
+    @property
+    def axes(self) -> str:
+        """Of the inputs and outputs, as `layouts.by_block` names them.
+
+        A batch of float weights stands on the left, where ONNX Runtime's quantizer passes it by. On
+        the right, that would give it scales which the runtime then refuses.
+        """
+        return "bfr" if self.scales is None and not self.goes_block_by_block else "brf"
+
+    def each(self) -> list[Blocks]:
+        scales = [None] * len(self.weights) if self.scales is None else self.scales
+        return [Blocks(*pair) for pair in zip(self.weights, scales, strict=True)]
+
+    def with_outputs(self, places: Tensor) -> Blocks:
+        """-1 gives an output that is zero."""
+        weights = self.weights[..., places, :].masked_fill(places[:, None] < 0, 0)
+        return Blocks(weights, None if self.scales is None else self.scales[..., places])
+
+    def with_inputs(self, places: Tensor) -> Blocks:
+        """-1 takes an input and ignores it."""
+        return Blocks(self.weights[..., places].masked_fill(places < 0, 0), self.scales)
+
+
+def _weight(values: Tensor, like: Tensor) -> Callable[[], Tensor]:
+    values = values.to(like.device, copy=True, memory_format=torch.contiguous_format)
+    shape = tuple(values.shape)
+
+    def weight() -> Tensor:
+        if not torch._C._is_tracing():
+            return values
+        # The tracer stores as weights, where quantizers look, only what it has made from weights.
+        nothing = like[:0].reshape(-1).to(values.dtype)
+        return torch.cat([nothing, values.reshape(-1)]).reshape(shape)
+
+    return weight
+
+
+def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
+    weights = _weight(blocks.weights.mT, like)
+    if blocks.scales is None:
+        return lambda x: x @ weights()
+    scales = _weight(blocks.scales if blocks.scales.ndim == 1 else blocks.scales[:, None], like)
+    return lambda x: integer_product(x, weights(), scales())
+
+
+def batched(blocks: Blocks, like: Tensor) -> Step:
+    if blocks.axes == "brf":
+        return _on_the_right(blocks, like)
+    weights = _weight(blocks.weights, like)
+    return lambda x: weights() @ x
+
+
+def block_by_block(blocks: Sequence[Blocks], takes: str, gives: str, like: Tensor) -> Step:
+    """It takes FLAT, "brf" or "fbr", and gives one of the first two."""
+    products = [_on_the_right(block, like) for block in blocks]
+    if len(products) == 1 and takes != "fbr":
+        return products[0]
+    widths = [block.weights.shape[1] for block in blocks]
+
+    def step(x: Tensor) -> Tensor:
+        pieces = x.split(widths, -1) if takes == FLAT else x.split(1, takes.index("b"))
+        if takes == "fbr":  # a runtime fuses this transposition into the product
+            pieces = [x.reshape(width, -1).T for x, width in zip(pieces, widths, strict=True)]
+        outputs = [product(piece) for product, piece in zip(products, pieces, strict=True)]
+        return torch.cat(outputs, -1 if gives == FLAT else 0)
+
+    return step

@@ -1,0 +1,1 @@
+"""Butterfly matrices: factorizing, certifying and multiplying."""

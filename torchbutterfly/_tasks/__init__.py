@@ -1,0 +1,1 @@
+"""What a model's output means, and how far two outputs are apart."""
