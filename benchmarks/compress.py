@@ -1,4 +1,4 @@
-"""The quality and cost of `compress` on four real models, beside whitened SVD at the same size.
+"""The quality and cost of `compress` on real models, beside simpler ways to the same size.
 
 TORCHBUTTERFLY_DATA=FOLDER python benchmarks/compress.py [--write] [SECTION ...]
 """
@@ -6,15 +6,15 @@ TORCHBUTTERFLY_DATA=FOLDER python benchmarks/compress.py [--write] [SECTION ...]
 import copy
 import fnmatch
 import functools
-import json
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import tasks
 import torch
@@ -22,17 +22,41 @@ from timing import DOCS, publish_row, run_sections
 from torch import Tensor, nn
 
 import torchbutterfly as tb
+from torchbutterfly._compress.allocate import fronts
 
-HEADER = ["model", "keep", "dense", "whitened SVD", "compress", "speed-up", "time", "passes"]
-# Takes the share to keep. Returns the compressed model, and its report as a dict.
-Compressor = Callable[[float], tuple[nn.Module, dict[str, Any]]]
+HEADER = ["model", "method", "score", "loss", "KL or cosine", "time", "passes"]
+KEPT = DOCS.parent / "build" / "benchmarks"
 
 
-def kept_file(name: str, keep: float) -> Path:
-    """Where a compressed model waits for whole_models.py."""
-    folder = DOCS.parent / "build" / "benchmarks"
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder / f"{name.replace('/', '-')}-{keep}.safetensors"
+def kept_file(name: str, keep: float, portable: bool = False) -> Path:
+    """Where a compressed model waits for the other benchmarks."""
+    KEPT.mkdir(parents=True, exist_ok=True)
+    return KEPT / f"{name.replace('/', '-')}-{keep}{'-portable' * portable}.safetensors"
+
+
+def cache_of(name: str) -> Path:
+    return KEPT / f"{name.replace('/', '-')}-cache"
+
+
+def calibration_of(task: tasks.Task) -> list[Any]:
+    if task.model.main_input_name == "pixel_values":
+        return task.batches(1000)
+    return task.batches(128 if task.model.can_generate() else 1024)
+
+
+def options_of(name: str, task: tasks.Task) -> dict[str, Any]:
+    include = None if name == "ViT-B/16" else task.include  # that one as the command does it
+    return {"calibration": calibration_of(task), "forward": task.forward, "include": include}
+
+
+def kept_model(name: str, task: tasks.Task, keep: float, portable: bool) -> nn.Module:
+    """From its file, which is made if it is missing."""
+    model, path = copy.deepcopy(task.model), kept_file(name, keep, portable)
+    if path.exists():
+        return tb.load(model, path)
+    tb.compress(model, keep, portable=portable, cache=cache_of(name), **options_of(name, task))
+    tb.save(model, path)
+    return model
 
 
 def weight_of(layer: nn.Module) -> Tensor:
@@ -80,72 +104,88 @@ def seconds_of_a_pass(task: tasks.Task, batches: list[Any]) -> float:
     return (time.perf_counter() - start) * len(batches) / len(some)
 
 
-def measure(
-    name: str,
-    task: tasks.Task,
-    samples: int,
-    keeps: Sequence[float],
-    write: bool,
-    *,
-    whitening_samples: int | None = None,
-    compressor: Compressor | None = None,
+def record(name: str, method: str, found: tasks.Judgement, costs: list[str], write: bool) -> None:
+    publish_row("compress.md", "quality", HEADER, [name, method, *found.cells(), *costs], write)
+
+
+def costs_of(seconds: float, task: tasks.Task) -> list[str]:
+    passes = seconds / seconds_of_a_pass(task, calibration_of(task))
+    return [f"{seconds:.0f} s", f"{passes:.1f}"]
+
+
+def by_compress(
+    name: str, task: tasks.Task, keep: float, write: bool, effort: str = "normal"
 ) -> None:
-    batches = task.batches(samples)
-
-    def in_python(keep: float) -> tuple[nn.Module, dict[str, Any]]:
-        model = copy.deepcopy(task.model)
-        options = {"calibration": batches, "forward": task.forward, "include": task.include}
-        print(report := tb.compress(model, keep, **options), flush=True)
-        return model, report.to_dict()
-
-    def scored(model: nn.Module) -> str:
-        first, *others = task.score(model)
-        print(cell := " / ".join([f"{first:.2f}", *(f"{x:.3f}" for x in others)]), flush=True)
-        return cell
-
-    results, one_pass = [], seconds_of_a_pass(task, batches)
-    for keep in keeps:
-        start = time.perf_counter()
-        model, report = (compressor or in_python)(keep)
-        seconds = time.perf_counter() - start
-        costs = [f"{report['speedup']:.2f}×", f"{seconds:.0f} s", f"{seconds / one_pass:.1f}"]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(*costs, f"(this process has peaked at {peak / 2**20:.1f} GiB)", flush=True)
-        results.append([scored(model), *costs])
+    """From an empty cache, which it leaves full."""
+    model, options = copy.deepcopy(task.model), options_of(name, task)
+    shutil.rmtree(cache_of(name), ignore_errors=True)
+    start = time.perf_counter()
+    print(tb.compress(model, keep, effort=effort, cache=cache_of(name), **options), flush=True)
+    costs = costs_of(time.perf_counter() - start, task)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"this process has peaked at {peak / 2**20:.1f} GiB", flush=True)
+    if effort == "normal":
         tb.save(model, kept_file(name, keep))
-    covariances = input_covariances(task, task.batches(whitening_samples or samples))
-    for keep, cells in zip(keeps, results, strict=True):
-        baselines = map(scored, (task.model, whitened_svd(task.model, covariances, keep)))
-        publish_row("compress.md", "quality", HEADER, [name, str(keep), *baselines, *cells], write)
+    record(name, f"keep {keep}, {effort}", task.judge(model), costs, write)
+
+
+def by_whitening(name: str, task: tasks.Task, keep: float, samples: int, write: bool) -> None:
+    model = whitened_svd(task.model, input_covariances(task, task.batches(samples)), keep)
+    record(name, "dense", task.judge(task.model), ["-", "-"], write)
+    record(name, f"keep {keep}, whitened SVD", task.judge(model), ["-", "-"], write)
+
+
+def by_dropping_channels(name: str, task: tasks.Task, keep: float, write: bool) -> None:
+    """`compress`, with no chains on offer: a layer's last option is to stay one block."""
+    model, offered = copy.deepcopy(task.model), fronts._layer_options
+    with mock.patch.object(fronts, "_layer_options", lambda *given: offered(*given)[-1:]):
+        tb.compress(model, keep, cache=cache_of(name), **options_of(name, task))
+    record(name, f"keep {keep}, dropping channels alone", task.judge(model), ["-", "-"], write)
 
 
 def vit_base(write: bool) -> None:
     """By the command, in a process of its own, which shows its peak memory too."""
-
-    def by_command(keep: float) -> tuple[nn.Module, dict[str, Any]]:
-        photos = tasks.data_folder("imagenet") / "calibration"
-        command = ["compress", tasks.VIT_BASE, out, "--keep", keep, "--calibration", photos]
+    task, photos = tasks.vit_base(), tasks.data_folder("imagenet") / "calibration"
+    by_whitening("ViT-B/16", task, 0.5, 64, write)
+    with tempfile.TemporaryDirectory() as folder:
+        out, start = Path(folder, "small"), time.perf_counter()
+        command = ["compress", tasks.VIT_BASE, out, "--keep", 0.5, "--calibration", photos]
         subprocess.run([sys.executable, "-m", "torchbutterfly", *map(str, command)], check=True)
+        costs = costs_of(time.perf_counter() - start, task)
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
         print(f"peak memory, with the model and the photos: {peak / 2**20:.1f} GiB", flush=True)
-        return tb.from_pretrained(out), json.loads((out / "report.json").read_text())
+        tb.save(model := tb.from_pretrained(out), kept_file("ViT-B/16", 0.5))
+        record("ViT-B/16", "keep 0.5, normal", task.judge(model), costs, write)
 
-    with tempfile.TemporaryDirectory() as folder:
-        out, task = Path(folder, "small"), tasks.vit_base()
-        measure("ViT-B/16", task, 1000, [0.5], write, whitening_samples=64, compressor=by_command)
+
+def vit_base_efforts(write: bool) -> None:
+    for effort in ("quick", "thorough"):
+        by_compress("ViT-B/16", tasks.vit_base(), 0.5, write, effort)
 
 
 def deit_tiny(write: bool) -> None:
-    measure("DeiT-Tiny", tasks.deit_tiny(), 1000, [0.5, 0.7], write, whitening_samples=128)
+    name, task = "DeiT-Tiny", tasks.deit_tiny()
+    by_whitening(name, task, 0.5, 128, write)
+    for effort in ("quick", "thorough", "normal"):
+        by_compress(name, task, 0.5, write, effort)
+    by_dropping_channels(name, task, 0.5, write)
+    by_compress(name, task, 0.7, write)
 
 
 def minilm(write: bool) -> None:
-    measure("MiniLM", tasks.minilm(), 1024, [0.5, 0.25], write)
+    by_whitening("MiniLM", task := tasks.minilm(), 0.5, 1024, write)
+    for keep in (0.5, 0.25):
+        by_compress("MiniLM", task, keep, write)
 
 
 def distilgpt2(write: bool) -> None:
-    measure("DistilGPT2", tasks.distilgpt2(), 128, [0.75], write)
+    by_whitening("DistilGPT2", task := tasks.distilgpt2(), 0.75, 128, write)
+    by_compress("DistilGPT2", task, 0.75, write)
+
+
+def smollm2(write: bool) -> None:
+    by_compress("SmolLM2-135M", tasks.smollm2(), 0.75, write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, vit_base, deit_tiny, minilm, distilgpt2)
+    run_sections(__doc__, vit_base, vit_base_efforts, deit_tiny, minilm, distilgpt2, smollm2)

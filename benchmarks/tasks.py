@@ -11,7 +11,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,10 +30,22 @@ BATCH = 32
 VIT_BASE = "google/vit-base-patch16-224"
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 DISTILGPT2 = "distilbert/distilgpt2"
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 class MissingData(Exception):
     pass
+
+
+class Judgement(NamedTuple):
+    score: float
+    change: float  # from the dense model's outputs: a divergence, or a cosine
+    loss: float  # how much worse the score is than the dense model's
+    margin: float  # to either side of the loss, for a 95% interval from the same samples
+
+    def cells(self) -> list[str]:
+        lost = f"{round(self.loss, 1) + 0:.1f} ± {self.margin:.1f}" if self.margin else "-"
+        return [f"{self.score:.1f}", lost, f"{abs(self.change):.3f}"]
 
 
 @dataclass
@@ -42,7 +54,7 @@ class Task:
     include: str  # the encoder's layers
     forward: Callable[[nn.Module, Any], Tensor]
     batches: Callable[[int | None], list[Any]]  # of that many training samples, or of all
-    score: Callable[[nn.Module], tuple[float, ...]]
+    judge: Callable[[nn.Module], Judgement]
 
 
 def data_folder(name: str) -> Path:
@@ -66,22 +78,31 @@ def fashion_mnist(split: str) -> tuple[Tensor, Tensor]:
     return images, read("labels-idx1", 8).long()
 
 
+def classified(logs: Tensor, dense_logs: Tensor, labels: Tensor) -> Judgement:
+    """From each sample's log probabilities: top-1 accuracy, and divergence from the dense model."""
+    hits, dense_hits = (100 * (x.argmax(1) == labels).double() for x in (logs, dense_logs))
+    each = torch.stack(
+        [hits, (dense_logs.exp() * (dense_logs - logs)).sum(1), dense_hits - hits], 1
+    )
+    return Judgement(*each.mean(0).tolist(), 1.96 * each[:, 2].std().item() / len(each) ** 0.5)
+
+
 def fashion_vit() -> Task:
     """A toy, for quick tests. Scored by its accuracy on the 10,000 test images."""
     model = AutoModelForImageClassification.from_pretrained(data_folder("vit-fashion")).eval()
     train, (images, labels) = fashion_mnist("train")[0], fashion_mnist("t10k")
 
     @torch.no_grad()
-    def score(model: nn.Module) -> tuple[float, ...]:
-        guesses = torch.cat([model.eval()(part).logits.argmax(1) for part in images.split(100)])
-        return (100 * (guesses == labels).double().mean().item(),)
+    def predictions(model: nn.Module) -> Tensor:
+        return torch.cat([model.eval()(part).logits for part in images.split(100)]).log_softmax(1)
 
+    dense = functools.cache(lambda: predictions(model))
     return Task(
         model,
         "*layer*",
         lambda model, batch: model(batch).logits,
         lambda count: list(train[:count].split(BATCH)),
-        score,
+        lambda other: classified(predictions(other), dense(), labels),
     )
 
 
@@ -106,24 +127,20 @@ def imagenet_classifier(source: str | Path, scored: int) -> Task:
 
     dense = functools.cache(lambda: predictions(model))
 
-    def score(other: nn.Module) -> tuple[float, ...]:
+    def judge(other: nn.Module) -> Judgement:
         aim, labels = dense()
-        found = aim if other is model else predictions(other)[0]
-        hits = 100 * (found.argmax(1) == labels).double()
-        both = torch.stack([hits, (aim.exp() * (aim - found)).sum(1)], 1)
-        print("by 500 photos:", [part.mean(0).tolist() for part in both.split(500)], flush=True)
-        return tuple(both.mean(0).tolist())
+        return classified(aim if other is model else predictions(other)[0], aim, labels)
 
     return Task(
         model,
         "*layer*",
         lambda model, batch: model(batch).logits,
         lambda count: list(photos("calibration", count, source)[0].split(16)),
-        score,
+        judge,
     )
 
 
-def vit_base(scored: int = 500) -> Task:
+def vit_base(scored: int = 1500) -> Task:
     return imagenet_classifier(VIT_BASE, scored)
 
 
@@ -131,10 +148,10 @@ def deit_tiny(scored: int = 1500) -> Task:
     return imagenet_classifier(data_folder("deit-tiny"), scored)
 
 
-def distilgpt2() -> Task:
+def language_model(source: str, include: str) -> Task:
     """Scored by its perplexity on 32 windows of WikiText-2's test text (Merity et al., 2016)."""
-    model = AutoModelForCausalLM.from_pretrained(DISTILGPT2).eval()
-    tokenizer = AutoTokenizer.from_pretrained(DISTILGPT2)
+    model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32).eval()
+    tokenizer = AutoTokenizer.from_pretrained(source)
 
     def windows(split: str) -> Tensor:
         text = (data_folder("wikitext-2") / f"{split}.txt").read_text(encoding="utf-8")
@@ -147,11 +164,27 @@ def distilgpt2() -> Task:
         return list(whole[drawn].split(4))
 
     @torch.no_grad()
-    def score(model: nn.Module) -> tuple[float, ...]:
-        losses = [model.eval()(part, labels=part).loss for part in windows("test")[:32].split(1)]
-        return (torch.stack(losses).mean().exp().item(),)
+    def judge(other: nn.Module) -> Judgement:
+        figures = []
+        for window in windows("test")[:32].split(1):
+            found, dense = (m.eval()(window, labels=window) for m in (other, model))
+            logs, dense_logs = (x.logits[0].log_softmax(1) for x in (found, dense))
+            divergence = (dense_logs.exp() * (dense_logs - logs)).sum(1).mean()
+            figures.append(torch.stack([found.loss, dense.loss, divergence]))
+        own, theirs, divergences = torch.stack(figures).double().T
+        perplexity, error = own.mean().exp().item(), (own - theirs).std().item() / len(own) ** 0.5
+        rise = perplexity - theirs.mean().exp().item()
+        return Judgement(perplexity, divergences.mean().item(), rise, 1.96 * error * perplexity)
 
-    return Task(model, "transformer.h.*", lambda model, batch: model(batch).logits, batches, score)
+    return Task(model, include, lambda model, batch: model(batch).logits, batches, judge)
+
+
+def distilgpt2() -> Task:
+    return language_model(DISTILGPT2, "transformer.h.*")
+
+
+def smollm2() -> Task:
+    return language_model(SMOLLM2, "model.layers.*")
 
 
 def embed(model: nn.Module, batch: Any) -> Tensor:
@@ -194,10 +227,33 @@ def minilm() -> Task:
 
     dense = embeddings(model)
 
-    def score(model: nn.Module) -> tuple[float, ...]:
-        found = embeddings(model)
-        similarities = (found[first] * found[second]).sum(1)
-        spearman = spearmanr(similarities, [float(row[2]) for row in dev]).statistic
-        return 100 * spearman, (found * dense).sum(1)[first + second].mean().item()
+    def judge(model: nn.Module) -> Judgement:
+        """The interval is from a bootstrap over the pairs."""
+        found, labels = embeddings(model), np.array([float(row[2]) for row in dev])
+        ours, theirs = ((x[first] * x[second]).sum(1).numpy() for x in (found, dense))
 
-    return Task(model, "encoder.*", embed, batches, score)
+        def spearman(similarities: Any, pairs: Any = slice(None)) -> float:
+            return 100 * float(spearmanr(similarities[pairs], labels[pairs]).statistic)
+
+        draws = np.random.default_rng(0).integers(len(dev), size=(400, len(dev)))
+        spread = np.std([spearman(theirs, pairs) - spearman(ours, pairs) for pairs in draws])
+        cosine = (found * dense).sum(1)[first + second].mean().item()
+        return Judgement(spearman(ours), cosine, spearman(theirs) - spearman(ours), 1.96 * spread)
+
+    return Task(model, "encoder.*", embed, batches, judge)
+
+
+# The models that are compared with int8, in PyTorch and in other runtimes.
+COMPARED = {"ViT-B/16": vit_base, "DeiT-Tiny": deit_tiny, "MiniLM": minilm}
+
+
+def timed_input(task: Task) -> Any:
+    """One photo, or 32 sentences of 32 tokens."""
+    if task.model.main_input_name == "pixel_values":
+        return task.batches(1)[0]
+    ids = torch.randint(1000, 20000, (32, 32))
+    return {
+        "input_ids": ids,
+        "token_type_ids": torch.zeros_like(ids),
+        "attention_mask": torch.ones_like(ids),
+    }

@@ -1,0 +1,136 @@
+"""Butterfly beside dense models, trained from scratch for the same time on one core.
+
+TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION ...]
+
+Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
+new seeds then give the test loss. That is some 40 runs for each length of training, two at a time.
+Finished runs are kept in build/benchmarks, so an interrupted search goes on.
+"""
+
+import json
+import multiprocessing
+import statistics
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import small_models
+import torch
+from timing import DOCS, markdown, processor, publish, run_sections
+
+import torchbutterfly as tb
+
+KEPT = DOCS.parent / "build" / "benchmarks" / "from_scratch"
+JOBS = {"text": small_models.text, "images": small_models.images}
+SIDES = {"dense": None, "butterfly": 0.25}
+WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
+RATES = tuple(2.0**power * 1e-3 for power in range(-2, 6))
+FIRST_RATES = {"text": 4e-3, "images": 2e-3}
+
+
+class Run(NamedTuple):
+    job: str
+    side: str
+    minutes: int
+    width: int
+    lr: float
+    seed: int = 0
+
+
+def result_of(run: Run) -> dict[str, Any]:
+    path = KEPT / f"{'-'.join(map(str, run))}.json"
+    if not path.exists():
+        torch.set_num_threads(1)
+        torch.manual_seed(run.seed)
+        job = JOBS[run.job]()
+        model = job.build(run.width)
+        if (keep := SIDES[run.side]) is not None:
+            tb.convert(model, keep)
+        curve = small_models.train(model, job, run.lr, 60 * run.minutes)
+        with torch.no_grad():
+            loss = job.loss(model, "test" if run.seed else "validation")
+        size = sum(values.numel() for values in model.parameters())
+        print(run, f"{loss:.4f} after {len(curve)} steps", flush=True)
+        KEPT.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps({"run": run, "loss": loss, "size": size, "curve": curve}))
+    return json.loads(path.read_text())
+
+
+def climbed(start: Run, field: str, values: Sequence[float]) -> Run:
+    """The best of `values` for that field, going from the start for as long as the loss falls."""
+    best = start
+    for step in (1, -1):
+        while 0 <= (place := values.index(getattr(best, field)) + step) < len(values):
+            other = best._replace(**{field: values[place]})
+            if not result_of(other)["loss"] < result_of(best)["loss"]:
+                break
+            best = other
+        if best != start:
+            break
+    return best
+
+
+def search(job: str, side: str, minutes: int) -> None:
+    start = Run(job, side, minutes, 64, FIRST_RATES[job])
+    best = climbed(climbed(start, "width", WIDTHS), "lr", RATES)
+    for seed in (1, 2, 3):
+        result_of(best._replace(seed=seed))
+
+
+def finals() -> dict[Run, list[dict[str, Any]]]:
+    """The three seeds of each search that has ended."""
+    found = (Run(*json.loads(path.read_text())["run"]) for path in KEPT.glob("*-3.json"))
+    order = sorted(found, key=lambda run: (run.job != "text", run.minutes, run.side != "dense"))
+    return {run: [result_of(run._replace(seed=seed)) for seed in (1, 2, 3)] for run in order}
+
+
+def draw() -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    panels = dict(zip(JOBS, figure.subplots(1, 2), strict=True))
+    for run, results in finals().items():
+        curves = [
+            [part.mean() for part in torch.tensor(x["curve"]).tensor_split(20)] for x in results
+        ]
+        minutes = (torch.arange(20) + 0.5) * run.minutes / 20
+        axes, losses = panels[run.job], torch.tensor(curves)[:, 2:]
+        color = "k" if run.side == "dense" else "C3"
+        axes.plot(minutes[2:], losses.mean(0), color, label=f"{run.side}, width {run.width}")
+        axes.fill_between(minutes[2:], losses.amin(0), losses.amax(0), color=color, alpha=0.15)
+        unit = JOBS[run.job]().unit
+        axes.set(title=run.job, xlabel="minutes on one core", ylabel=f"training loss, {unit}")
+        axes.legend()
+    figure.savefig(DOCS / "figures" / "from_scratch.png", dpi=100)
+
+
+def compared_at(minutes: int, write: bool) -> None:
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        pool.starmap(search, [(job, side, minutes) for job in JOBS for side in SIDES], 1)
+    table = []
+    for run, results in finals().items():
+        losses = sorted(result["loss"] for result in results)
+        steps = statistics.mean(len(result["curve"]) for result in results)
+        setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
+        loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
+        table.append([*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss])
+    header = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss"]
+    hardware = f"{processor()}, one thread, PyTorch {torch.__version__}"
+    publish("training.md", "from scratch", f"{markdown(header, table)}\n\n{hardware}.", write)
+    if write:
+        draw()
+
+
+def one_minute(write: bool) -> None:
+    compared_at(1, write)
+
+
+def five_minutes(write: bool) -> None:
+    compared_at(5, write)
+
+
+def twenty_minutes(write: bool) -> None:
+    compared_at(20, write)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, one_minute, five_minutes, twenty_minutes)

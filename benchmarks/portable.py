@@ -1,0 +1,102 @@
+"""Speed away from our kernel: the count that prices a chain, plain operators, and `shrink`.
+
+TORCHBUTTERFLY_DATA=FOLDER python benchmarks/portable.py [--write] [SECTION ...]
+
+It takes the models that other benchmarks have left in build/benchmarks, and makes any that are
+missing.
+"""
+
+import copy
+import functools
+import itertools
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import tasks
+import torch
+from compress import kept_model
+from timing import interleaved, machine, markdown, publish, run_sections
+from torch import Tensor, nn
+
+import torchbutterfly as tb
+from torchbutterfly._compress import families
+from torchbutterfly._deploy.runtime import Session
+
+
+def _in_onnx_runtime(layer: nn.Module, rows: Tensor, path: Path) -> Any:
+    torch.onnx.export(layer.eval(), (rows,), path, input_names=["rows"], verbose=False)
+    return functools.partial(Session(path), {"rows": rows})
+
+
+@torch.no_grad()
+def work(write: bool) -> None:
+    """One layer at half its weights in ONNX Runtime: the count's speed-up, and the clock's."""
+    counts, table = (1, 2, 4, 8, 16), []
+    for m, n in ((3072, 768), (768, 3072), (768, 768), (1536, 384), (384, 384)):
+        chains = [families.low_rank(m, n, m * n // 2)]
+        chains += [families.shared_bases(m, n, m * n // 2, (p, p)) for p in counts[1:]]
+        layers = [nn.Linear(n, m), *(tb.ButterflyLinear(n, m, architecture=c) for c in chains)]
+        rows = torch.randn(1, 197, n)
+        with tempfile.TemporaryDirectory() as folder:
+            calls = {
+                str(i): _in_onnx_runtime(layer, rows, Path(folder, f"{i}.onnx"))
+                for i, layer in enumerate(layers)
+            }
+            dense, *times = interleaved(calls, rounds=21).values()
+        cells = [
+            f"{m * n / families.standard_work(chain):.2f} / {dense / seconds:.2f}"
+            + " ✓" * families.is_portable(chain)
+            for chain, seconds in zip(chains, times, strict=True)
+        ]
+        table.append([f"{m}×{n}", *cells])
+    header = ["layer", "low rank", *(f"{p} blocks" for p in counts[1:])]
+    publish("deploy.md", "work", f"{markdown(header, table)}\n\n{machine()}.", write)
+
+
+def _plain_multiply(layer: Any, input: Tensor, bias: Tensor | None) -> Tensor:
+    return tb._ops.multiply_portable(input, layer._factors(), bias, layer.rows, layer.cols)
+
+
+def in_plain_operators(model: nn.Module) -> nn.Module:
+    """A copy that runs on the CPU what another device would run."""
+    for layer in (model := copy.deepcopy(model)).modules():
+        if isinstance(layer, tb.ButterflyLinear):
+            layer.forward = functools.partial(_plain_multiply, layer, bias=layer.bias)
+        elif isinstance(layer, tb.ButterflyConv2d):
+            layer._multiply = functools.partial(_plain_multiply, layer)
+    return model
+
+
+def shrunk(model: nn.Module, task: tasks.Task, example: Any) -> nn.Module:
+    tb.shrink(model := copy.deepcopy(model), example, forward=task.forward)
+    return model
+
+
+@torch.no_grad()
+def in_pytorch(write: bool) -> None:
+    table = []
+    for name, build in tasks.COMPARED.items():
+        task = build()
+        inputs = {"32×32 tokens": tasks.timed_input(task)}
+        if name != "MiniLM":
+            inputs = {"1 photo": task.batches(1)[0], "8 photos": task.batches(8)[0]}
+        usual, portable = (kept_model(name, task, 0.5, portable) for portable in (False, True))
+        usual_shrunk, portable = (
+            shrunk(m, task, tasks.timed_input(task)) for m in (usual, portable)
+        )
+        models = [task.model, usual, usual_shrunk, portable]
+        models += map(in_plain_operators, (usual, portable))
+        for label, batch in inputs.items():
+            calls = (functools.partial(task.forward, model, batch) for model in models)
+            keyed = dict(zip(map(str, itertools.count()), calls, strict=False))
+            dense, *times = interleaved(keyed, rounds=9 if "8" in label else 21).values()
+            table.append([name, label, *(f"{dense / seconds:.2f}×" for seconds in times)])
+            print(table[-1], flush=True)
+    header = ["model", "input", "kernel", "kernel, shrunk", "kernel, portable and shrunk"]
+    header += ["plain", "plain, portable and shrunk"]
+    publish("deploy.md", "in PyTorch", f"{markdown(header, table)}\n\n{machine()}.", write)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, work, in_pytorch)
