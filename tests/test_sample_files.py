@@ -169,7 +169,7 @@ def test_a_speech_model_on_a_folder_of_audio(command, tmp_path, build):
     (tmp_path / "clips").mkdir()
     (tmp_path / "clips" / "voice.m4a").write_bytes(b"not read")
     line = "compress speech out --keep 0.5 --calibration clips"
-    assert "1 .m4a): convert it to WAV" in command(line, 1)
+    assert "1 .m4a): convert the files to WAV" in command(line, 1)
     for number in range(20):
         noise = np.random.default_rng(number).normal(size=3000 + 100 * number) / 9
         soundfile.write(tmp_path / "clips" / f"{number}.wav", noise, 8000)

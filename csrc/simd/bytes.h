@@ -20,8 +20,7 @@ constexpr int64_t kVectorBytes = sizeof(Ints);
 #elif defined(CPU_CAPABILITY_AVX2) && !defined(TORCHBUTTERFLY_WITHOUT_AVX_VNNI)
 #define TORCHBUTTERFLY_DOT(sums, x, y) \
   asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(x), "x"(y))
-#elif defined(__aarch64__) && !defined(TORCHBUTTERFLY_PORTABLE_BYTES) && \
-    !defined(TORCHBUTTERFLY_WITHOUT_SDOT)
+#elif defined(__aarch64__) && !defined(TORCHBUTTERFLY_WITHOUT_SDOT)
 #define TORCHBUTTERFLY_DOT(sums, x, y) \
   asm(".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(x), "w"(y))
 #ifndef TORCHBUTTERFLY_WITHOUT_I8MM

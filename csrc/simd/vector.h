@@ -15,8 +15,7 @@
 #include "simd/instruction_set.h"
 
 // Without AVX2, at::vec is a plain array on x86, so the baseline takes the portable type.
-#if !defined(TORCHBUTTERFLY_PORTABLE_BYTES) && !defined(CPU_CAPABILITY_AVX2) && \
-    !defined(CPU_CAPABILITY_AVX512) && !defined(__aarch64__)
+#if !defined(CPU_CAPABILITY_AVX2) && !defined(CPU_CAPABILITY_AVX512) && !defined(__aarch64__)
 #define TORCHBUTTERFLY_PORTABLE_BYTES 16
 #endif
 

@@ -111,21 +111,21 @@ def image_batches(folder: Path, count: int, model: Any, processor: Any) -> list[
         samples.append(sample)
         if len(samples) == count:
             break
-    if not samples:
-        raise ValueError(
-            f"{folder} holds no images that can be read ({kinds_of(others)}): convert them to "
-            "JPEG, PNG or TIFF"
-        )
+    _account_for(others, folder, bool(samples), "images", "JPEG, PNG or TIFF")
     tell(f"using {len(samples)} images")
-    _tell_of_others(others, "images", "JPEG, PNG or TIFF")
     return _with_decoder(model, samples)
 
 
-def _tell_of_others(paths: list[Path], what: str, formats: str) -> None:
-    if paths:
+def _account_for(unread: list[Path], folder: Path, has_any: bool, what: str, formats: str) -> None:
+    if not has_any:
+        raise ValueError(
+            f"{folder} holds no {what} that can be read ({kinds_of(unread)}): convert the files "
+            f"to {formats}"
+        )
+    if unread:
         tell(
-            f"passed over {len(paths)} files that are not usable {what} ({kinds_of(paths)}), such "
-            f"as {min(paths)}. Any that are wanted must be whole files of {formats}"
+            f"passed over {len(unread)} files that are not usable {what} ({kinds_of(unread)}), "
+            f"such as {min(unread)}. Any that are wanted must be whole files of {formats}"
         )
 
 
@@ -151,13 +151,8 @@ def audio_batches(folder: Path, count: int, model: Any, processor: Any) -> list[
         clips = read_clips(path, rate, seconds, math.ceil(room / (len(paths) - number)))
         samples += [_tensors(processor(x, sampling_rate=rate, return_tensors="pt")) for x in clips]
         others += [] if clips else [path]
-    if not samples:
-        raise ValueError(
-            f"{folder} holds no audio that can be read ({kinds_of(others)}): convert it to WAV, "
-            "FLAC, Ogg or MP3"
-        )
+    _account_for(others, folder, bool(samples), "audio", "WAV, FLAC, Ogg or MP3")
     tell(f"using {len(samples)} clips, of at most {seconds} s each, at {rate} Hz")
-    _tell_of_others(others, "audio", "WAV, FLAC, Ogg or MP3")
     return _with_decoder(model, samples)
 
 

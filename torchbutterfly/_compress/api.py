@@ -30,7 +30,7 @@ from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._tasks.preserved import Preserved
 from torchbutterfly._transform.frame import transforming
 from torchbutterfly._transform.report import Report
-from torchbutterfly._transform.selection import COMPRESSED_ALREADY, NEVER_REACHED, Filter
+from torchbutterfly._transform.selection import COMPRESSED_ALREADY, NEVER_REACHED, NO_SAVING, Filter
 from torchbutterfly._transform.sizes import Choice
 from torchbutterfly._transform.verdict import after_compress
 
@@ -111,7 +111,7 @@ def compress(
         check_sizes(layers, given, is_calibrated)
         bar, work = cleanup.enter_context(processes.progress(progress, "compressing")), None
         if not layers or (keep == 1 and not given):
-            outcome = Outcome(left_dense=dict.fromkeys(layers, "keep=1 asks for no saving"))
+            outcome = Outcome(left_dense=dict.fromkeys(layers, NO_SAVING))
         elif calibration is None:
             outcome = fit_without_data(layers, goal, given, processes, bar)
         else:

@@ -16,7 +16,7 @@ from torchbutterfly._compress import families
 from torchbutterfly._compress.settings import Effort, checked_effort
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._support import checks
-from torchbutterfly._transform.selection import OVERLAPPING, Filter, check_weights, select
+from torchbutterfly._transform.selection import NOT_CHOSEN, OVERLAPPING, Filter, check_weights, select
 from torchbutterfly._transform.sizes import Choice, checked_keep, chosen_by
 
 
@@ -94,7 +94,7 @@ def _left_out_of(
         if calibrated and layer.matrix.is_complex():
             reasons[layer] = "it is complex, and calibration is for real layers"
         elif given is not None and layer not in given:
-            reasons[layer] = "architecture= returned None"
+            reasons[layer] = NOT_CHOSEN
         elif given is None and layer.has_overlapping_patches:
             reasons[layer] = OVERLAPPING
     return reasons

@@ -18,6 +18,8 @@ from torchbutterfly._transform.frame import transforming
 from torchbutterfly._transform.report import LayerReport, Report
 from torchbutterfly._transform.selection import (
     COMPRESSED_ALREADY,
+    NO_SAVING,
+    NOT_CHOSEN,
     OVERLAPPING,
     Filter,
     check_weights,
@@ -63,7 +65,7 @@ def convert(
             otherwise = f"even rank 1 would take more than keep={keep} of its weights"
         else:
             reasons, chains = {}, chosen_by(architecture, layers, keep)
-            otherwise = "architecture= returned None"
+            otherwise = NOT_CHOSEN
         skipped |= {x.name: reasons.get(x, otherwise) for x in layers if x not in chains}
         transform.swap({layer.module: _fresh(layer, chain) for layer, chain in chains.items()})
         if not chains and keep < 1:
@@ -88,7 +90,7 @@ def _left_dense(
     for layer in layers:
         is_patches = isinstance(layer.module, nn.Conv2d) and layer.module.in_channels < _NARROWEST
         if keep == 1:
-            reasons[layer] = "keep=1 asks for no saving"
+            reasons[layer] = NO_SAVING
         elif layer.has_overlapping_patches:
             reasons[layer] = OVERLAPPING
         elif not are_named and (

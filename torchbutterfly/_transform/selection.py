@@ -20,6 +20,8 @@ _Named = tuple[str, nn.Module]
 # The few layers that a compression has left dense are those that had least to spare.
 _LEAST_SHARE_LEFT = 1 / 3
 OVERLAPPING = "its patches overlap, and copying them would cost what the factors save"
+NO_SAVING = "keep=1 asks for no saving"
+NOT_CHOSEN = "architecture= returned None"
 NEVER_REACHED = "calibration never reached it"
 COMPRESSED_ALREADY = (
     "the model is compressed already: start again from the dense one, or name in include the "
