@@ -22,7 +22,7 @@ at::Tensor cholesky_factor(const at::Tensor& covariance) {
     damped = covariance.clone();
     damped.diagonal(0, -2, -1).add_(mean.clamp_min(1e-30), damping);
   }
-  TORCH_CHECK_VALUE(false, "a covariance is not positive semi-definite, or not finite");
+  C10_THROW_ERROR(ValueError, "a covariance is not positive semi-definite, or not finite");
 }
 
 at::Tensor whiten_rows(const at::Tensor& matrix, const at::Tensor& covariance) {

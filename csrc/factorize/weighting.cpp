@@ -68,8 +68,9 @@ at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement&
       return result;
     }
   }
-  TORCH_CHECK_VALUE(false, name,
-                    " is not positive semi-definite: pass a covariance such as x.T @ x / len(x)");
+  C10_THROW_ERROR(
+      ValueError,
+      c10::str(name, " is not positive semi-definite: pass a covariance such as x.T @ x / len(x)"));
 }
 
 at::Tensor compensated(const at::Tensor& matrix, const Placement& cols,

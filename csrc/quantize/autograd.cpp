@@ -12,10 +12,10 @@ namespace {
 
 // An operator, so that a compiler which traces the backward pass fails only if that is run.
 at::Tensor refuse_gradient(const at::Tensor& /*grad_output*/, const at::Tensor& /*gains*/) {
-  TORCH_CHECK(false,
-              "8-bit factors are for inference, and have no gradient. To train the layer, call "
-              "torchbutterfly.decompress(model) first; to train only other parts of the model, "
-              "freeze it with layer.requires_grad_(False)");
+  C10_THROW_ERROR(Error,
+                  "8-bit factors are for inference, and have no gradient. To train the layer, call "
+                  "torchbutterfly.decompress(model) first; to train only other parts of the model, "
+                  "freeze it with layer.requires_grad_(False)");
 }
 
 at::Tensor refuse_gradient_meta(const at::Tensor& /*grad_output*/, const at::Tensor& gains) {

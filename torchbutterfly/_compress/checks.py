@@ -16,7 +16,13 @@ from torchbutterfly._compress import families
 from torchbutterfly._compress.settings import Effort, checked_effort
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._support import checks
-from torchbutterfly._transform.selection import NOT_CHOSEN, OVERLAPPING, Filter, check_weights, select
+from torchbutterfly._transform.selection import (
+    NOT_CHOSEN,
+    OVERLAPPING,
+    Filter,
+    check_weights,
+    select,
+)
 from torchbutterfly._transform.sizes import Choice, checked_keep, chosen_by
 
 
