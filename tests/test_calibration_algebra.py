@@ -6,8 +6,10 @@ import pytest
 import torch
 from reference import relative
 from torch.testing import assert_close
+from transformers.pytorch_utils import Conv1D
 
 import torchbutterfly as tb
+from torchbutterfly._calibration.dense import dense_output
 from torchbutterfly._calibration.moments import Moments, damped
 from torchbutterfly._calibration.offload import offload_cache
 from torchbutterfly._calibration.rows import choose_rows
@@ -17,6 +19,7 @@ from torchbutterfly._compress.allocate.fronts import Option, Saliency
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import Ranking
 from torchbutterfly._compress.saliency import _allow_for_overfitting
+from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._tasks.choice import TASKS
 
 ops = torch.ops.torchbutterfly
@@ -60,6 +63,36 @@ def test_the_spectrum_is_what_low_rank_leaves(is_diagonal):
     g = g.diagonal().diag() if is_diagonal else g
     expected = torch.linalg.eigvals(weight.T @ g @ weight @ h).real.sort(descending=True).values
     assert_close(ops.weighted_spectrum(weight, g.diagonal() if is_diagonal else g, h), expected)
+
+
+@pytest.mark.parametrize(
+    ("m", "k", "n"), [(3, 5, 7), (0, 70, 70), (70, 0, 70), (97, 64, 65), (65, 4200, 450)]
+)
+def test_dense_products_whichever_library_takes_them(m, k, n):
+    left, right = torch.randn(k, m).T, torch.randn(k, n)
+    expected = left.double() @ right.double()
+    close = {"check_dtype": False, "atol": 2e-5 * k**0.5, "rtol": 1e-5}
+    assert_close(ops.dense_product(left, right), expected, **close)
+    ops.add_product(total := torch.ones(m, n), left, right)
+    assert_close(total, expected + 1, **close)
+    ops.add_gram(gram := torch.ones(n, n), right)
+    assert_close(gram.tril(), (right.double().T @ right.double() + 1).tril(), **close)
+
+
+@pytest.mark.parametrize("build", [torch.nn.Linear, lambda n, m: Conv1D(m, n)])
+def test_a_dense_layer_on_our_kernel_gives_its_own_output_and_gradient(build, monkeypatch):
+    monkeypatch.setattr(tb._ops, "kernel_outruns_blas", lambda: True)
+    module, input = build(40, 72), torch.randn(3, 50, 40, requires_grad=True)
+    torch.nn.init.normal_(module.bias)
+    saved = []
+    with torch.autograd.graph.saved_tensors_hooks(saved.append, lambda _: None):
+        output = dense_output(TargetLayer("", module), input)
+    assert not saved
+    expected, probe = module.double()(input.double()), torch.randn_like(output)
+    (gradient,) = torch.autograd.grad(expected, input, probe.double())
+    module.float()
+    assert relative(output, expected) < 1e-6
+    assert relative(torch.autograd.grad(output, input, probe)[0], gradient) < 1e-6
 
 
 def test_the_probe_has_the_curvature_of_the_divergence():

@@ -34,6 +34,9 @@ distance: Callable[..., Tensor] = _library.distance.default
 fixed_support: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, bool]] = (
     _library.fixed_support.default
 )
+kernel_outruns_blas: Callable[[], bool] = native.kernel_outruns_blas
+dense_product: Callable[[Tensor, Tensor], Tensor] = _library.dense_product.default
+add_product: Callable[[Tensor, Tensor, Tensor], None] = _library.add_product.default
 add_gram: Callable[[Tensor, Tensor], None] = _library.add_gram.default
 whiten_rows: Callable[[Tensor, Tensor], Tensor] = _library.whiten_rows.default
 group_rows: Callable[[Tensor, int], Tensor] = _library.group_rows.default

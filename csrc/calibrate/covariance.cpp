@@ -8,6 +8,7 @@
 #include <torch/library.h>
 
 #include "factorize/plain_mode.h"
+#include "multiply/dense.h"
 
 namespace torchbutterfly {
 
@@ -27,7 +28,7 @@ at::Tensor cholesky_factor(const at::Tensor& covariance) {
 
 at::Tensor whiten_rows(const at::Tensor& matrix, const at::Tensor& covariance) {
   if (covariance.dim() == 1) return matrix.mul(covariance.sqrt().unsqueeze(1));
-  return cholesky_factor(covariance).t().mm(matrix);
+  return dense_product(cholesky_factor(covariance).t(), matrix);
 }
 
 namespace {
@@ -38,11 +39,11 @@ void add_gram(const at::Tensor& gram, const at::Tensor& rows) {
   const PlainMode plain_mode;
   const int64_t size = gram.size(0);
   const int64_t band = std::max<int64_t>(192, size / 8);
+  // Our kernel reads along the sum, so one copy here spares one for each band.
+  const at::Tensor features = suits_kernel(rows) ? rows.t().contiguous() : rows.t();
   for (int64_t first = 0; first < size; first += band) {
-    const int64_t last = first + band;
-    gram.slice(0, first, last)
-        .slice(1, 0, last)
-        .addmm_(rows.slice(1, first, last).t(), rows.slice(1, 0, last));
+    add_product(gram.slice(0, first).slice(1, first, first + band), features.slice(0, first),
+                features.slice(0, first, first + band).t());
   }
 }
 
@@ -60,7 +61,10 @@ at::Tensor weighted_spectrum(const at::Tensor& matrix, const at::Tensor& output_
   if (whitened.size(0) > whitened.size(1)) whitened = whitened.t();
   const at::Tensor scale = whitened.abs().max().clamp_min(1e-30);
   whitened = whitened.div(scale);
-  return at::linalg_eigvalsh(whitened.mm(whitened.t())).flip(0).clamp_min(0).mul(scale.square());
+  return at::linalg_eigvalsh(dense_product(whitened, whitened.t()))
+      .flip(0)
+      .clamp_min(0)
+      .mul(scale.square());
 }
 
 // For a batch of products xᵀ·y, where x and y have these covariances: bases A and B with Aᵀ·B = I,

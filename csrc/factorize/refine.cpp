@@ -14,6 +14,7 @@
 #include <utility>
 
 #include "factorize/balance.h"
+#include "multiply/dense.h"
 #include "support/interrupt.h"
 
 namespace torchbutterfly {
@@ -153,8 +154,8 @@ class Sweeper {
   bool is_wide() const { return matrix_.size(0) < matrix_.size(1); }
 
   at::Tensor weigh(at::Tensor matrix) const {
-    if (weighting_.output.defined()) matrix = weighting_.output.mm(matrix);
-    return weighting_.input.defined() ? matrix.mm(weighting_.input) : matrix;
+    if (weighting_.output.defined()) matrix = dense_product(weighting_.output, matrix);
+    return weighting_.input.defined() ? dense_product(matrix, weighting_.input) : matrix;
   }
 
   // C is the gradient of ⟨G·A·H, product⟩ with respect to factor i.

@@ -5,6 +5,7 @@
 
 #include "architecture/families.h"
 #include "architecture/order.h"
+#include "multiply/dense.h"
 #include "python/eager.h"
 #include "simd/dot_product.h"
 #include "simd/instruction_set.h"
@@ -59,6 +60,7 @@ PYBIND11_MODULE(_C, module) {
   module.def("instruction_set", tb::active_instruction_set_name);
   module.def("has_byte_dot_product",
              [] { return tb::has_byte_dot_product(tb::active_instruction_set()); });
+  module.def("kernel_outruns_blas", tb::kernel_outruns_blas);
   // Python's table takes every kind of function as one type.
   const auto untyped = reinterpret_cast<void (*)()>(&tb::multiply_eagerly);
   static PyMethodDef bare_functions[] = {

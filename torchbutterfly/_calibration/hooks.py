@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from torchbutterfly._calibration.dense import dense_output
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._layers.weight import LazyWeight, linear_arguments
@@ -65,10 +66,9 @@ class Interceptor(TorchFunctionMode):
 
     def on_layer(self, layer: TargetLayer, input: Tensor) -> Tensor:
         """The layer's output: from its replacement if it has one, else from the dense layer."""
-        if layer in self._replacements:
-            output: Tensor = self._replacements[layer].forward(input)
-        else:
-            output = type(layer.module).forward(layer.module, input)
+        if layer not in self._replacements:
+            return dense_output(layer, input)
+        output: Tensor = self._replacements[layer].forward(input)
         return output
 
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -70,7 +70,7 @@ class Moments:
             rows[:, -1:] = ones
             _ops.add_gram(self.grams[fold, kind], rows)
             if outputs is not None:
-                self.crosses[fold, kind].addmm_(outputs[kind].T, rows)
+                _ops.add_product(self.crosses[fold, kind], outputs[kind].T, rows)
 
     def map_outputs(self, weight: Tensor, bias: Tensor | None) -> None:
         """As if each output y had been weight·y + bias."""

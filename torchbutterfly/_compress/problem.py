@@ -20,8 +20,9 @@ _ELONGATED = 1.5
 
 
 def _squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
-    weighed = output_cov[:, None] * matrix if output_cov.ndim == 1 else output_cov @ matrix
-    mixed = matrix * input_cov if input_cov.ndim == 1 else matrix @ input_cov
+    product = _ops.dense_product
+    weighed = output_cov[:, None] * matrix if output_cov.ndim == 1 else product(output_cov, matrix)
+    mixed = matrix * input_cov if input_cov.ndim == 1 else product(matrix, input_cov)
     return float((weighed * mixed).sum(1).cpu().double().sum())
 
 

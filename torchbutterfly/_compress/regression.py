@@ -70,7 +70,7 @@ def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tu
 def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Tensor, Summary]:
     ridge, share = _cross_validated(weight, moments, output_cov)
     found = moments.summary(share)
-    residual = found.cross_covariance - weight @ found.covariance
+    residual = found.cross_covariance - _ops.dense_product(weight, found.covariance)
     return weight + _ops.regression(damped(found.covariance, ridge), residual), found
 
 
