@@ -67,7 +67,8 @@ print(tb.build_info()["instruction_set"], bool((output - matrix).abs().max() < 1
 
 
 def test_a_processor_with_no_avx():
-    done = run(tool("qemu-x86_64"), "-cpu", "Nehalem", sys.executable, "-c", WITHOUT_AVX)
+    emulated = tool("qemu-x86_64"), "-cpu", "Nehalem", sys.executable, "-c", WITHOUT_AVX
+    done = run(*emulated, OPENBLAS_CORETYPE="Nehalem")  # the environment may name the host's
     assert done.stdout.split() == ["baseline", "True"]
 
 
