@@ -65,14 +65,14 @@ wheel: .venv/for-tests
 # The exact pin, because a bare `torch` may bring gigabytes of CUDA.
 .venv/tools:
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q torch==2.13.0 'setuptools>=77' wheel cmake ninja
+	$(BIN)/pip install -q $(PIP_FLAGS) torch==2.13.0 'setuptools>=77' wheel cmake ninja
 	touch $@
 
 .venv/built: .venv/tools $(NATIVE) CMakeLists.txt setup.py pyproject.toml
 	@echo 'Building: the first time takes a few minutes.'
-	$(BIN)/pip install -q --no-build-isolation -e '.[examples]'
+	$(BIN)/pip install -q $(PIP_FLAGS) --no-build-isolation -e '.[examples]'
 	touch $@
 
 .venv/for-tests: .venv/built
-	$(BIN)/pip install -q --no-build-isolation -e '.[test,lint]'
+	$(BIN)/pip install -q $(PIP_FLAGS) --no-build-isolation -e '.[test,lint]'
 	touch $@

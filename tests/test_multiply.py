@@ -74,7 +74,11 @@ def check(chain, count, dtype, layout="plain", maps=(False, False), wanted=None,
         return op(x, [factor.permute(0, 3, 1, 2) for factor in factors], bias, rows, cols)
 
     def by_dense(x, factors, bias):
-        return x @ dense(factors, rows, cols).T + bias
+        if rows is not None or cols is not None:
+            return x @ dense(factors, rows, cols).T + bias
+        for factor in reversed(factors):  # far less work than their product
+            x = x @ dense([factor]).T
+        return x + bias
 
     found, expected = results(lambda leaf: leaf, ours), results(wide, by_dense)
     # Rounding is relative to the terms of a sum, which may cancel.
