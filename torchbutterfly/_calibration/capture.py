@@ -57,8 +57,8 @@ class Call:
 class Capture(Interceptor):
     """Collects the requested calls of one run, but for those whose number of rows has changed.
 
-    If it `runs_on`, it takes outputs too, and ends the run at the next layer that is not requested.
-    Otherwise it ends the run as soon as it can.
+    If it `runs_on`, it takes outputs too, and ends the run at the next layer that is pending,
+    which `on_reaching` tells. Otherwise it ends the run as soon as it can.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Capture(Interceptor):
         layers: Collection[TargetLayer],
         replacements: Replacements,
         request: Request,
-        on_reaching: Callable[[TargetLayer], None],
+        on_reaching: Callable[[TargetLayer], bool],
         runs_on: bool,
     ) -> None:
         super().__init__(layers, replacements)
@@ -103,9 +103,9 @@ class Capture(Interceptor):
         return self._request.samplers[call.layer][call.number].of(call.layer.output_rows(output))
 
     def on_layer(self, layer: TargetLayer, input: Tensor) -> Tensor:
-        if self._has_all:
+        is_pending = self._on_reaching(layer)
+        if self._may_end or (self._has_all and is_pending):
             self.ending.end()
-        self._on_reaching(layer)
         self._followed, call = None, self._take_input(layer, input)
         if call is None or layer in self._request.inputs_only:
             if self._may_end:

@@ -54,9 +54,10 @@ class Stream:
         cache, output = self._caches[batch], None
         self._calibration.offload.heap.tidy()
 
-        def on_reaching(layer: TargetLayer) -> None:
+        def on_reaching(layer: TargetLayer) -> bool:
             if layer in self._pending or not self._pending:  # with none left, no run will follow
                 cache.stop_recording()
+            return layer in self._pending
 
         capture = Capture(self._layers, replacements, request, on_reaching, runs_on)
         with cache.running(), capture.attached(), capture.ending.allowed(self._hooked):

@@ -35,8 +35,9 @@ def fit_in_order(
     fits: dict[TargetLayer, Fit] = {}
     replacements: dict[TargetLayer, nn.Module] = {}
     progress = work.progress
-    dense = work.stream(plan, measured.batches)
-    compressed = work.stream(plan, measured.batches, revisits=True)
+    dense = work.stream(measured.fisher, measured.batches)
+    compressed = work.stream(measured.fisher, measured.batches, revisits=True)
+    compressed.advance(layer for layer in measured.fisher if layer not in plan)
 
     def swap(new: Mapping[TargetLayer, Fit]) -> None:
         for layer, fit in new.items():
@@ -46,7 +47,6 @@ def fit_in_order(
     def fit_block(block: Block) -> dict[TargetLayer, Fit]:
         pruned = {x: plan[x].pruned for x in block.layers if x in plan and x not in fits}
         with progress.part(_DENSE_SHARE):
-            dense.advance(pruned)
             targets = Targets.record(work, measured, effort, dense, pruned)
         # A group's layers must lose their channels together, before each is fitted in its turn.
         swap(only_pruned(pruned.values()))
@@ -68,7 +68,7 @@ def fit_in_order(
     restore = functools.partial(records.fits_from, work)
     costs = [block.size for block in measured.blocks]
     for block in progress.each(measured.blocks, costs):
-        dense.advance(fits)
+        dense.advance(block.layers)
         compressed.advance(fits)
         compute = functools.partial(fit_block, block)
         found, was_kept = journal.step("block", compute, records.of_fits, restore)
