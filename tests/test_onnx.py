@@ -139,6 +139,18 @@ def test_maps_go_into_the_weights_where_they_can(tmp_path, dynamo):
 
 
 @by_either_exporter
+def test_few_shared_bases_transpose_nothing_and_fuse_their_bias(tmp_path, dynamo):
+    model = nn.Sequential(layer_of(Architecture.shared_bases(768, 384, (3, 3), 96)))
+    tb.quantize(model)
+    x = torch.randn(4, 9, 384)
+    nodes = nodes_that_run(path := exported(model, x, tmp_path / "model.onnx", dynamo))
+    assert nodes["DynamicQuantizeMatMul"] == 3 + 3
+    assert nodes["Add"] == 3 - 1  # the middle factor's terms
+    assert not {"Transpose", "MatMul", "FusedMatMul"} & nodes.keys()
+    assert relative(run(path, x)[0], model(x)) < 0.03
+
+
+@by_either_exporter
 def test_a_file_is_no_larger_than_the_weights(tmp_path, dynamo):
     twice = layer_of(Architecture.shared_bases(512, 512, (4, 4), 96))
     model = nn.Sequential(twice, twice, layer_of(Architecture([(1, 200, 256, 1)]), *MAPS[-1:] * 2))

@@ -13,12 +13,14 @@ from torch.nn import functional
 from torchbutterfly._layers.onnx import layouts, maps, products
 from torchbutterfly._layers.onnx.integers import may_saturate
 from torchbutterfly._layers.onnx.layouts import Layout, Step
-from torchbutterfly._layers.onnx.products import FLAT, Blocks
+from torchbutterfly._layers.onnx.products import APART, FLAT, Blocks
 
 
 class Program(NamedTuple):
     steps: list[Step]
-    gives_features_first: bool
+    gives_features_first: bool = False
+    # If the last step gives its blocks' outputs apart, how many each has.
+    widths: Sequence[int] = ()
 
 
 class _Stage:
@@ -39,13 +41,24 @@ class _Stage:
         return layouts.by_block(self.a, self.blocks.weights.shape[1], self.d, self.gives)
 
     def step(self, like: Tensor) -> Step:
+        if self.takes == APART:
+            return products.term_by_term(self.blocks, like)
         if not self.blocks.goes_block_by_block:
             return products.batched(self.blocks, like)
         return products.block_by_block(self.each(), self.takes, self.gives, like)
 
 
+def _mixes_few_blocks(first: _Stage, second: _Stage) -> bool:
+    """Whether each block of the second takes one output from each of the first's."""
+    fits = first.d == second.a == 1 and first.a == second.blocks.weights.shape[2]
+    return fits and first.blocks.goes_block_by_block and second.blocks.has_few_terms
+
+
 def _between(first: _Stage, second: _Stage) -> list[Step]:
     if first.a * first.d == second.a * second.d == 1:
+        return []
+    if _mixes_few_blocks(first, second) and not second.blocks.goes_block_by_block:
+        first.gives, second.takes, second.gives = APART, APART, "frb"
         return []
     if first.gives == "bfr" and second.blocks.goes_block_by_block:
         second.takes = "fbr"
@@ -83,26 +96,30 @@ def _entering(stage: _Stage, cols: Tensor | None, weights: int, device: torch.de
     return [maps.features_first, gather, *layouts.moves(source, target)]
 
 
+def _ending_apart(stage: _Stage) -> Program:
+    stage.gives = APART
+    return Program([], widths=[len(block.weights) for block in stage.each()])
+
+
 def _leaving(stage: _Stage, rows: Tensor | None, weights: int, device: torch.device) -> Program:
     count, size, inputs = stage.blocks.weights.shape
     is_split = stage.blocks.goes_block_by_block
     if rows is None and (not is_split or stage.d > 1):
-        return Program(layouts.moves(stage.outputs(), layouts.flat(count * size)), False)
-    stage.gives = FLAT if is_split else stage.gives
+        return Program(layouts.moves(stage.outputs(), layouts.flat(count * size)))
     if rows is None:
-        return Program([], False)
+        return _ending_apart(stage)
     places = maps.in_block_order(rows, size, stage.d)
     folds = maps.is_worth_folding(places, (len(places) - count * size) * inputs, weights)
     if is_split and folds and (runs := maps.runs(places, count, size)) is not None:
         stage.parts = [block.with_outputs(x) for block, x in zip(stage.each(), runs, strict=True)]
-        return Program([], False)
+        return _ending_apart(stage)
     # The index -1 finds a spare last output, which is zero.
     has_zeros = bool((places < 0).any())
     gather = maps.gather(places.masked_fill(places < 0, count * size), device)
     if is_split:
         *others, last = stage.each()
         spare = functional.pad(torch.arange(size, device="cpu"), (0, int(has_zeros)), value=-1)
-        stage.parts = [*others, last.with_outputs(spare)]
+        stage.parts, stage.gives = [*others, last.with_outputs(spare)], FLAT
         return Program([maps.features_first, gather], True)
     source = layouts.by_block(count, size, 1, stage.gives)
     steps = layouts.moves(source, layouts.flat(count * size)[::-1])

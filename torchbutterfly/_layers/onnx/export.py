@@ -6,6 +6,7 @@ holds each block as a plain weight, which is all that runtimes and quantizers lo
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -70,6 +71,16 @@ def _program(
         return program
 
 
+def _joined(outputs: list[Tensor], widths: Sequence[int], bias: Tensor | None) -> Tensor:
+    """Each block adds its own part of the bias, which a runtime fuses into its product."""
+    if len(outputs) == 1:
+        return outputs[0] if bias is None else outputs[0] + bias
+    if bias is not None:
+        ends = itertools.pairwise(itertools.accumulate(widths, initial=0))
+        outputs = [x + bias[first:last] for x, (first, last) in zip(outputs, ends, strict=True)]
+    return torch.cat(outputs, -1)
+
+
 def multiply(
     input: Tensor,
     factors: Sequence[Tensor],
@@ -82,15 +93,17 @@ def multiply(
     if (program := _program(factors, scales, rows, cols)) is None:
         floats = restored_factors(factors, scales) if scales else factors
         return _ops.multiply_portable(input, floats, bias, rows, cols)
-    output = input
+    output: Any = input
     for step in program.steps:
         output = step(output)
+    if program.widths:
+        output, bias = _joined(output, program.widths, bias), None
     # The rows may have become one axis. A last transposition can cancel the next layer's first.
     if program.gives_features_first:
         output = features_last(output.reshape(output.shape[0], *input.shape[:-1]))
     elif cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
         output = output.reshape(*input.shape[:-1], output.shape[-1])
-    return output if bias is None else output + bias
+    return output if bias is None else output + bias  # type: ignore[no-any-return]
 
 
 def restored_factors(factors: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:

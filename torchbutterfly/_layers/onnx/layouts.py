@@ -9,11 +9,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-Step = Callable[[Tensor], Tensor]
+Step = Callable[[Any], Any]  # on a tensor, or on a list with one for each block
 Digit = tuple[int, int]
 Layout = tuple[tuple[Digit, ...], ...]
 

@@ -1,7 +1,8 @@
-"""The two ways to apply one factor: a product for each block, or a batched one for all."""
+"""The ways to apply one factor: a product for each block, a batched one, or a short sum."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ _MOST_BLOCKS = 64
 _LEAST_WEIGHTS = 4096  # with up to four blocks, and in proportion with more
 # The axes of a tensor that has the blocks' features side by side, on its last one.
 FLAT = "flat"
+# A list, with a tensor for each block.
+APART = "apart"
+# Blocks up to this size are cheaper to sum term by term than to transpose for a batched product.
+_MOST_TERMS = 4
 
 
 class Blocks(NamedTuple):
@@ -30,6 +35,10 @@ class Blocks(NamedTuple):
         count, outputs, inputs = self.weights.shape
         is_large = self.scales is not None or outputs * inputs >= _LEAST_WEIGHTS * max(1, count / 4)
         return count == 1 or (is_large and count <= _MOST_BLOCKS)
+
+    @property
+    def has_few_terms(self) -> bool:
+        return self.scales is None and max(self.weights.shape[1:]) <= _MOST_TERMS
 
     @property
     def axes(self) -> str:
@@ -83,18 +92,30 @@ def batched(blocks: Blocks, like: Tensor) -> Step:
     return lambda x: weights() @ x
 
 
+def term_by_term(blocks: Blocks, like: Tensor) -> Step:
+    """It takes a tensor of (rows, blocks) for each of a block's inputs, and gives "frb"."""
+    count = len(blocks.weights)
+    columns = [_weight(x[:, None], like) for x in blocks.weights.permute(2, 1, 0)]
+
+    def step(inputs: Sequence[Tensor]) -> Tensor:
+        terms = (x.reshape(-1, count) * column() for x, column in zip(inputs, columns, strict=True))
+        return functools.reduce(torch.add, terms)
+
+    return step
+
+
 def block_by_block(blocks: Sequence[Blocks], takes: str, gives: str, like: Tensor) -> Step:
-    """It takes FLAT, "brf" or "fbr", and gives one of the first two."""
+    """It takes FLAT, "brf" or "fbr", and gives FLAT, "brf" or APART."""
     products = [_on_the_right(block, like) for block in blocks]
     if len(products) == 1 and takes != "fbr":
-        return products[0]
+        return (lambda x: [products[0](x)]) if gives == APART else products[0]
     widths = [block.weights.shape[1] for block in blocks]
 
-    def step(x: Tensor) -> Tensor:
+    def step(x: Tensor) -> Tensor | list[Tensor]:
         pieces = x.split(widths, -1) if takes == FLAT else x.split(1, takes.index("b"))
         if takes == "fbr":  # a runtime fuses this transposition into the product
             pieces = [x.reshape(width, -1).T for x, width in zip(pieces, widths, strict=True)]
         outputs = [product(piece) for product, piece in zip(products, pieces, strict=True)]
-        return torch.cat(outputs, -1 if gives == FLAT else 0)
+        return outputs if gives == APART else torch.cat(outputs, -1 if gives == FLAT else 0)
 
     return step
