@@ -255,7 +255,7 @@ def test_skipping_finished_blocks_changes_nothing(wiring, monkeypatch):
         assert error < 0.1
         return model.state_dict()
 
-    if wiring == "routed":  # such models are large. Their trials are noisy: see docs/method.md
+    if wiring == "routed":  # such models are large
         monkeypatch.setattr(settings, "SMALL_MODEL", 0)
     found = result(wiring == "side channel")
     monkeypatch.setattr(workspace, "cheapest_policy", lambda *_: None)

@@ -15,6 +15,7 @@ from torch.distributions import Bernoulli, kl_divergence
 from torch.nn import functional
 
 import torchbutterfly as tb
+from torchbutterfly._tasks.choice import asked_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -172,6 +173,16 @@ def test_min_agreement_is_not_met_by_answering_background():
     tb.compress(model, min_agreement=0.9, calibration=list(4 * torch.randn(10, 200, 32)))
     new, old = model(others).argmax(1), dense(others).argmax(1)
     assert (new == old)[old > 0].float().mean() > 0.5
+
+
+@pytest.mark.parametrize(("largest", "counts_as"), [(2, 4), (1000, 30)])
+def test_one_jump_does_not_swamp_a_trial(largest, counts_as):
+    """Most samples are unchanged, as when the trial is of a rarely chosen expert."""
+    changes = torch.tensor([0.0] * 90 + [1] * 9 + [largest])[:, None]
+    scores = asked_for("regression", None)[0].scores()
+    scores.add(1 + changes, torch.ones(100, 1))
+    assert scores.loss == pytest.approx((9 + largest**2) / 100)
+    assert scores.loss_without_jumps == pytest.approx((9 + counts_as) / 100)
 
 
 def test_scores_follow_the_dense_ones_as_estimated():

@@ -216,8 +216,8 @@ def measure_saliency(
             unit = units[place]
             for replacements, expected in _trials(_saliency(block.units[place], unit), found):
                 scores = evaluator().scores(replacements, _TEMPERATURE)
-                is_telling = expected > 0 and scores.loss > 0
-                unit.ratios.append(min(scores.loss, 1e30) / expected if is_telling else None)
+                loss = min(scores.loss_without_jumps, 1e30)
+                unit.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
                 units[place] = unit._replace(samples=scores.samples)
         return units
 

@@ -16,6 +16,7 @@ from torchbutterfly._tasks.task import Task, counted, without_unused
 
 Z = 1.96  # standard errors to either side of a 95% interval
 _VALUES_AT_ONCE = 1 << 22  # so that a large vocabulary takes little memory
+_LARGEST_JUMP = 30  # times the upper quartile of the samples' losses
 
 
 class Sums(NamedTuple):
@@ -122,6 +123,19 @@ class Scores:
     def loss(self) -> float:
         """The one figure to make small: the divergence, or else the squared relative change."""
         return self.output_error**2 if self.divergence is None else self.divergence
+
+    @property
+    def loss_without_jumps(self) -> float:
+        """As `loss`, but a sample that changes far more than the others counts only so much.
+
+        In a model that routes its rows, the least change may send one the other way.
+        """
+        each = [sums.divergence if self.task.has_logits else sums.change for sums in self._sums]
+        changed = sorted(loss for loss in each if loss > 0)
+        if not changed or math.isinf(changed[-1]):
+            return self.loss
+        most = _LARGEST_JUMP * changed[len(changed) * 3 // 4]
+        return self.loss * math.fsum(min(loss, most) for loss in changed) / math.fsum(changed)
 
     def clearly_beats(self, other: Scores) -> bool:
         """Whether its loss on the same samples is lower by more than chance would make it."""
