@@ -262,6 +262,31 @@ def test_skipping_finished_blocks_changes_nothing(wiring, monkeypatch):
     assert_close(found, result(True), rtol=0, atol=0)
 
 
+def test_massive_tokens_do_not_rule_the_fit(monkeypatch):
+    class WithMassiveTokens(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.blocks = nn.ModuleList(mlp(32, 96, 32) for _ in range(3))
+            self.direction = nn.Parameter(100 * torch.randn(32))
+
+        def forward(self, x):
+            for block in self.blocks:
+                x = x + 4 * block(functional.layer_norm(x, [32]))
+                if block is self.blocks[0]:  # the least error changes which tokens these are
+                    x = x + self.direction * (x[..., :1].mul(50).sin() > 0.98)
+            return functional.layer_norm(x, [32])
+
+    model, (x, *batches) = WithMassiveTokens(), torch.randn(21, 16, 20, 32)
+
+    def typical_error():
+        small, _ = compressed(model, 0.4, calibration=batches)
+        return (small(x) - model(x)).norm(dim=2).median()
+
+    limited = typical_error()
+    monkeypatch.setattr("torchbutterfly._calibration.rows._LARGEST_TOKEN", torch.inf)
+    assert limited < 0.8 * typical_error()
+
+
 def test_a_weight_that_is_only_read_is_calibrated():
     class Reader(nn.Module):
         def __init__(self):

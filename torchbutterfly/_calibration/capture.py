@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from torchbutterfly._calibration.ending import Ending
 from torchbutterfly._calibration.hooks import Interceptor, Replacements
-from torchbutterfly._calibration.rows import Rows
+from torchbutterfly._calibration.rows import Rows, limiting
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._support.tensors import upcast
 
@@ -123,7 +123,13 @@ class Capture(Interceptor):
         call, gain = self.calls[-1], self._gain
         # A channel whose gain is nearly zero cannot mend the stream, and should not try.
         inverse = gain / (gain.square() + 0.01 * gain.square().mean() * gain.ndim + 1e-30)
-        tokens, pooled = self._sampled(call, residual)
+        rows = upcast(call.layer.output_rows(residual))
+        sampler = self._request.samplers[call.layer][call.number]
+        if call.has_tokens:
+            sizes = rows.norm(dim=1, keepdim=True)
+            drawn, roots = (sampler.of(x)[0] for x in (sizes, torch.ones_like(sizes)))
+            rows = rows * limiting(sizes, drawn / roots)
+        tokens, pooled = sampler.of(rows)
         call.residual = tokens * inverse, pooled * inverse
 
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

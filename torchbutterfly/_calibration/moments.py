@@ -61,16 +61,26 @@ class Moments:
         self.grams = origin.new_zeros(folds, 2, width, width)
         self.crosses = origin.new_zeros(folds, 2, outputs, width)
 
-    def add(self, fold: int, choice: RowChoice, inputs: Rows, outputs: Rows | None = None) -> None:
-        """Takes rows as that choice gives them."""
+    def add(
+        self,
+        fold: int,
+        choice: RowChoice,
+        inputs: Rows,
+        outputs: Rows | None = None,
+        scales: Tensor | None = None,
+    ) -> None:
+        """Takes rows as that choice gives them. Each token's is first multiplied by its scale."""
         fold %= len(self.grams)
         for kind, ones in enumerate(choice.of(self.origin.new_ones(choice.count, 1))):
             rows = ones.new_empty(len(ones), len(self.origin) + 1)
             torch.addcmul(inputs[kind], ones, self.origin, value=-1, out=rows[:, :-1])
             rows[:, -1:] = ones
+            targets = rows[:, :0] if outputs is None else outputs[kind]
+            if kind == 0 and scales is not None:
+                rows, targets = rows.mul_(scales), targets * scales
             _ops.add_gram(self.grams[fold, kind], rows)
             if outputs is not None:
-                _ops.add_product(self.crosses[fold, kind], outputs[kind].T, rows)
+                _ops.add_product(self.crosses[fold, kind], targets.T, rows)
 
     def map_outputs(self, weight: Tensor, bias: Tensor | None) -> None:
         """As if each output y had been weight·y + bias."""

@@ -29,6 +29,17 @@ Rows = tuple[Tensor, Tensor]
 _EVEN_SHARE = 0.5
 _POOLED_ROWS = 12  # for each sample
 _LEAST_LENDERS = 4  # fewer batches might be alike by chance
+_LARGEST_TOKEN = 2  # times the median size in the residual stream
+
+
+def limiting(sizes: Tensor, typical: Tensor) -> Tensor:
+    """Scales that bring massive tokens down to a few times the median of the `typical` sizes.
+
+    Some tokens of a transformer grow to dozens of times the rest, and a small change may pick
+    others for that. The next norm divides by their size, so they must not rule a fit.
+    """
+    limit = _LARGEST_TOKEN * typical.nanmedian()
+    return torch.where((sizes > limit) & (limit > 0), limit / sizes, 1)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torchbutterfly._calibration.capture import Call, Request
 from torchbutterfly._calibration.hooks import Replacements
 from torchbutterfly._calibration.moments import Moments
 from torchbutterfly._calibration.offload import Offloaded
-from torchbutterfly._calibration.rows import RowChoice, Rows
+from torchbutterfly._calibration.rows import RowChoice, Rows, limiting
 from torchbutterfly._calibration.sequential import Stream
 from torchbutterfly._compress.groups.prune import PrunedLayer
 from torchbutterfly._compress.measurements import Measurements
@@ -114,15 +114,24 @@ class Targets:
             if layer not in self._dense_moments:
                 self._dense_moments[layer] = self._new_moments(layer)
             inputs = _each(pruned.inputs.values, call.input)
-            self._dense_moments[layer].add(batch, self._choice(batch, call), inputs, outputs)
+            choice, scales = self._choice(batch, call), self._scales(batch, call, outputs, target)
+            self._dense_moments[layer].add(batch, choice, inputs, outputs, scales)
 
-    def _target(self, batch: int, call: Call) -> Rows:
-        """What this call of the compressed stream should give."""
-        target = _each(lambda rows: rows.get(), self._rows[call.layer][batch, call.number])
+    def _scales(self, batch: int, call: Call, target: Rows, stream: Rows) -> Tensor | None:
+        """For each token, so that one whose target dwarfs the residual stream counts for less."""
+        if call.residual is None or not call.has_tokens:
+            return None
+        roots = self._choice(batch, call).roots.get()[:, None]
+        return limiting(*(x[0].norm(dim=1, keepdim=True) / roots for x in (target, stream)))
+
+    def _target(self, batch: int, call: Call) -> tuple[Rows, Tensor | None]:
+        """What this call of the compressed stream should give, and its tokens' scales."""
+        kept = _each(lambda rows: rows.get(), self._rows[call.layer][batch, call.number])
         if call.residual is None:
-            return target
+            return kept, None
         residual = _each(self._pruned[call.layer].outputs.values, call.residual)
-        return _each(torch.sub, target, residual)
+        target = _each(torch.sub, kept, residual)
+        return target, self._scales(batch, call, target, kept)
 
     def _first_of_mlp(self, layer: TargetLayer, effort: Effort) -> TargetLayer | None:
         """If this layer ends an MLP that has enough rows to be fine-tuned."""
@@ -159,17 +168,16 @@ class Targets:
                 for call in calls:
                     if (layer := call.layer) not in moments or not is_finite(call.input[0]):
                         continue
-                    choice, target = self._choice(batch, call), self._target(batch, call)
+                    choice, (target, scales) = self._choice(batch, call), self._target(batch, call)
                     # They are in the new basis already.
                     inputs = _each(self._pruned[layer].inputs.select, call.input)
-                    moments[layer].add(batch, choice, inputs, target)
+                    moments[layer].add(batch, choice, inputs, target, scales)
                     missing[layer] -= 1
                     if layer in firsts and (firsts[layer], call.number) in tokens:
-                        first, roots = (
-                            tokens[firsts[layer], call.number],
-                            choice.roots.get()[:, None],
-                        )
-                        examples[layer].append(Examples(first / roots, target[0] / roots, roots))
+                        roots = choice.roots.get()[:, None]
+                        first = tokens[firsts[layer], call.number] / roots
+                        limited = roots if scales is None else roots * scales
+                        examples[layer].append(Examples(first, target[0] / roots, limited))
         return {x: self._joined(x, moments[x], examples[x], missing[x]) for x in stage}
 
     def _joined(
