@@ -207,6 +207,7 @@ def measure_saliency(
     stream = work.stream(measured.fisher, measured.batches[: measured.ranking_batches])
     unseen = work.stream(measured.fisher, _trial_batches(work, measured, measuring.trial_passes))
     evaluator = functools.cache(lambda: Evaluator.after_dense_run(work, unseen))
+    routes = any(work.processes.gather(measured.routes))
 
     def weigh(block: Block) -> list[_Weighed]:
         with work.progress.part(0.4):
@@ -216,7 +217,7 @@ def measure_saliency(
             unit = units[place]
             for replacements, expected in _trials(_saliency(block.units[place], unit), found):
                 scores = evaluator().scores(replacements, _TEMPERATURE)
-                loss = min(scores.loss_without_jumps, 1e30)
+                loss = min(scores.loss_without_jumps if routes else scores.loss, 1e30)
                 unit.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
                 units[place] = unit._replace(samples=scores.samples)
         return units

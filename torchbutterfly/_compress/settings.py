@@ -65,7 +65,7 @@ class Effort:
 EFFORTS = {
     "quick": Effort(Measuring(0.2, 0.1, 0.1, 0.1), sweeps=0, finetuning_epochs=1),
     "normal": Effort(
-        Measuring(1, 0.5, 0.5, 1),
+        Measuring(1, 0.5, 0.4, 0.4),
         sweeps=24,
         finetuning_epochs=2,
         measuring_if_small=Measuring(1, 1, 0.5, 1),
