@@ -105,7 +105,7 @@ def seconds_of_a_pass(task: tasks.Task, batches: list[Any]) -> float:
 
 
 def record(name: str, method: str, found: tasks.Judgement, costs: list[str], write: bool) -> None:
-    publish_row("compress.md", "quality", HEADER, [name, method, *found.cells(), *costs], write)
+    publish_row("compress.md", name, HEADER, [name, method, *found.cells(), *costs], write)
 
 
 def costs_of(seconds: float, task: tasks.Task) -> list[str]:
