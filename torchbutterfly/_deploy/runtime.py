@@ -17,6 +17,8 @@ try:
     import onnxruntime  # type: ignore[import-untyped]
     import onnxscript  # noqa: F401  (the exporter needs it)
     from onnx_ir.passes.common import ClearMetadataAndDocStringPass
+
+    from torchbutterfly._deploy.graph import streamline
 except ImportError as error:
     raise ImportError(
         "exporting needs the onnx extra: `pip install onnx onnxscript onnxruntime`"
@@ -106,6 +108,7 @@ def write(model: NamedTensors, example: Batch, free: Mapping[str, Any], path: Pa
             verbose=False,
         )
         assert program is not None
+        streamline(program.model)
         ClearMetadataAndDocStringPass()(program.model)  # stack traces, with the user's paths
         # Given every shape, ONNX Runtime fuses each sum and norm into an operator that is slower.
         graph = program.model.graph

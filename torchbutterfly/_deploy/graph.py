@@ -1,0 +1,121 @@
+"""Rewrites of an ONNX graph that span several layers, so that no layer can make them itself.
+
+They read the shapes that the exporter has recorded, and leave alone whatever lacks one.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import onnx_ir as ir
+from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
+
+_ACTIVATIONS = ("Gelu", "Relu")
+
+
+def streamline(model: ir.Model) -> None:
+    """In place. The graph computes the same, with fewer passes over its activations."""
+    for node in list(model.graph):
+        if node.op_type == "Add":
+            _skip_empty_mask(node)
+        elif node.op_type == "Split":
+            _keep_blocks_apart(model.graph, node)
+    RemoveUnusedNodesPass()(model)
+    NameFixPass()(model)
+
+
+def _input(node: ir.Node, place: int) -> ir.Value:
+    value = node.inputs[place]
+    assert value is not None
+    return value
+
+
+def _constant(value: ir.Value) -> np.ndarray | None:
+    tensor = ir.convenience.get_const_tensor(value)
+    return None if tensor is None or value.is_graph_input() else tensor.numpy()
+
+
+def _is_all(value: ir.Value, number: int) -> bool:
+    node = value.producer()
+    if node is not None and node.op_type == "Expand":
+        return _is_all(_input(node, 0), number)
+    if node is not None and node.op_type == "Where":
+        return _is_all(_input(node, 0), 1) and _is_all(_input(node, 1), number)
+    values = _constant(value)
+    return values is not None and bool((values == number).all())
+
+
+def _skip_empty_mask(add: ir.Node) -> None:
+    """An exported attention adds a mask to its scores, even one that hides nothing."""
+    scores, (result,) = _input(add, 0), add.outputs
+    keeps_shape = scores.shape is not None and scores.shape == result.shape
+    if keeps_shape and not result.is_graph_output() and _is_all(_input(add, 1), 0):
+        result.replace_all_uses_with(scores)
+
+
+def _width(value: ir.Value | None) -> int | None:
+    """The length of its last axis, if that is fixed."""
+    if value is None or not value.shape:
+        return None
+    return width if isinstance(width := value.shape[-1], int) else None
+
+
+def _is_on_last_axis(node: ir.Node) -> bool:
+    shape = _input(node, 0).shape
+    return shape is not None and node.attributes.get_int("axis", 0) in (-1, len(shape) - 1)
+
+
+def _treats_features_apart(node: ir.Node) -> bool:
+    if node.op_type not in (*_ACTIVATIONS, "Mul", "Reshape"):
+        return False
+    if (width := _width(node.inputs[0])) is None or width != _width(node.outputs[0]):
+        return False
+    gains = _constant(_input(node, 1)) if node.op_type == "Mul" else None
+    return node.op_type != "Mul" or (gains is not None and gains.shape == (width,))
+
+
+def _only_source(node: ir.Node) -> ir.Node | None:
+    """What makes this node's first input, if nothing else reads that."""
+    value = _input(node, 0)
+    return value.producer() if len(value.uses()) == 1 and not value.is_graph_output() else None
+
+
+def _keep_blocks_apart(graph: ir.Graph, split: ir.Node) -> None:
+    """An MLP's first layer joins its blocks' outputs, which the second only cuts apart again."""
+    steps, source = [], _only_source(split)
+    while source is not None and _treats_features_apart(source):
+        steps.append(source)
+        source = _only_source(source)
+    if source is None or source.op_type != "Concat":
+        return
+    widths = [width for width in map(_width, split.outputs) if width is not None]
+    fits = len(widths) == len(split.outputs) and widths == list(map(_width, source.inputs))
+    if not fits or not all(map(_is_on_last_axis, (source, split))):
+        return
+    if any(output.is_graph_output() for output in split.outputs):
+        return
+    tape = ir.tape.Tape()
+    ends = itertools.pairwise(itertools.accumulate(widths, initial=0))
+    for place, (first, last) in enumerate(ends):
+        block = _input(source, place)
+        for step in reversed(steps):
+            operands = _operands(tape, step, first, last)
+            block = tape.op(step.op_type, [block, *operands], dict(step.attributes))
+        split.outputs[place].replace_all_uses_with(block)
+    graph.insert_before(split, tape.nodes)
+
+
+def _operands(tape: ir.tape.Tape, step: ir.Node, first: int, last: int) -> Sequence[ir.Value]:
+    """A step's other inputs, for those features alone."""
+
+    def index(number: int) -> ir.Value:
+        return tape.op("Constant", [], {"value_ints": [number]})
+
+    if step.op_type == "Mul":
+        return [tape.op("Slice", [step.inputs[1], index(first), index(last)])]
+    if step.op_type == "Reshape":
+        leading = tape.op("Slice", [step.inputs[1], index(0), index(-1)])
+        return [tape.op("Concat", [leading, index(last - first)], {"axis": 0})]
+    return []
