@@ -124,7 +124,8 @@ def exported(name: str, task: tasks.Task, write: bool) -> None:
     for key, model in (models | {"dense": task.model}).items():
         rival = "ONNX Runtime int8" if "8" in key else "dense"
         speeds = f"{times[key] * 1e3:.1f}", f"{times[rival] / times[key]:.2f}×"
-        quality = task.judge(model).cells()
+        # That export computes what the model in the quality table does.
+        quality = ["-"] * 3 if key == "keep 0.5" else task.judge(model).cells()
         table.append(
             [key, *quality, f"{sizes[key] / 1e6:.0f}", *speeds, f"{others[key] * 1e3:.1f}"]
         )
@@ -187,7 +188,9 @@ def plot(write: bool) -> None:
     )
     for part, (title, page, styles) in zip(figure.subfigures(2), parts, strict=True):
         for axes, (name, quality) in zip(part.subplots(1, 3), QUALITY.items(), strict=True):
-            for key, score, *cells in published_rows(page, name):
+            scores = {method: score for _, method, score, *_ in published_rows("compress.md", name)}
+            for key, own, *cells in published_rows(page, name):
+                score = scores.get(f"{key}, normal", own) if own == "-" else own
                 if score != "-":  # it has been timed, but not scored
                     axes.plot(float(cells[3]), float(score), styles[key], markersize=9, label=key)
             work = "32 sentences" if name == "MiniLM" else "one photo"
