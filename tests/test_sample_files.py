@@ -99,6 +99,7 @@ def test_pairs_are_found_or_named(tmp_path):
         ("a.json", b"[" * 100_000, "nested too deeply"),
         ("a.json", b"[]", "no records"),
         ("a.jsonl", b'{"input_ids": [1, 2]}', "no column .* holds text"),
+        ("a.csv", b"text,label\n" + b",good\n,bad\n" * 3, "'label' looks like labels"),
         ("a.jsonl.gz", gzip.compress(b"{}" * 99)[:20], "cut short"),
         ("a.csv", "text\ncafé".encode("cp1252"), "line 2 .* --encoding"),
         ("a.csv", b'id,text\n1,"open\n2,more', "never closed"),

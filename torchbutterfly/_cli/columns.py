@@ -78,6 +78,12 @@ def _chosen(records: list[Record], asked: Sequence[str], path: Path) -> list[str
             f"several columns of {path} hold text, such as {wordy[0]!r} and {wordy[1]!r}: name one "
             "with --column, or give that twice for pairs"
         )
+    distinct = {_text(record.get(wordy[0])) for record in some} - {""}
+    if words(wordy[0]) < 2 and 2 * len(distinct) <= len(some):
+        raise ValueError(
+            f"no column of {path} holds text, and {wordy[0]!r} looks like labels: if it is the "
+            "text, name it with --column"
+        )
     return wordy[:1]
 
 
