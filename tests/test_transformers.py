@@ -1,6 +1,9 @@
 """Hugging Face models in small configurations, and the tools that fine-tune them."""
 
 import copy
+import runpy
+import sys
+import types
 
 import pytest
 import torch
@@ -190,3 +193,14 @@ def test_lora(tmp_path):
     tuned.save_pretrained(tmp_path)
     assert_close(first_output(peft.PeftModel.from_pretrained(base, tmp_path), batch), expected)
     assert_close(first_output(tb.decompress(tuned).merge_and_unload(), batch), expected)
+
+
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [(None, "pip install transformers"), (types.ModuleType("transformers"), "fails to import")],
+)
+def test_a_broken_transformers_is_not_called_missing(monkeypatch, module, message):
+    monkeypatch.setitem(sys.modules, "transformers", module)
+    monkeypatch.delitem(sys.modules, "transformers.modeling_utils", raising=False)
+    with pytest.raises(ImportError, match=message):
+        runpy.run_path(f"{tb.__path__[0]}/_integrations/transformers.py")

@@ -18,8 +18,13 @@ try:
     import transformers
     from transformers import modeling_utils
 except ImportError as error:
+    if isinstance(error, ModuleNotFoundError) and error.name == "transformers":
+        raise ImportError(
+            "Hugging Face models need transformers: `pip install transformers`"
+        ) from error
     raise ImportError(
-        "Hugging Face models need transformers: `pip install transformers`"
+        f"transformers is installed, but fails to import ({error.__cause__ or error}): check that "
+        "the packages that it uses, such as torchvision, were built for this PyTorch"
     ) from error
 
 from torchbutterfly._files.layout import KEY, Layout
