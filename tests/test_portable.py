@@ -103,7 +103,7 @@ def test_as_a_device_runs_it_with_nothing_following(chain, has_maps, seed):
 def test_the_count_of_work():
     assert families.standard_work(Architecture.low_rank(768, 512, 100)) == 100 * (768 + 512)
     chain = Architecture.shared_bases(768, 512, (4, 4), 100)
-    assert families.standard_work(chain) == chain.num_params + 40 * (768 + 512 + 4 * 400)
+    assert families.standard_work(chain) == chain.num_params + 20 * (768 + 512 + 4 * 400)
 
 
 @pytest.mark.filterwarnings("ignore:the compressed model's agreement")

@@ -15,9 +15,9 @@ _TOO_SMALL_TO_TIME = 64 * 64
 _AFFORDABLE_WIDTH = 2600
 # Standard operators split, join or transpose each input and output of a factor that has several
 # blocks. That costs about this many multiply-adds a value: see benchmarks/portable.py.
-_COST_OF_A_MOVE = 40
+_COST_OF_A_MOVE = 20
 # A portable chain spends no more than this on moves, as a share of its arithmetic.
-_MOST_MOVING = 0.3
+_MOST_MOVING = 0.2
 
 
 def is_faster_than_dense(architecture: Architecture, m: int, n: int) -> bool:
