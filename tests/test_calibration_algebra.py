@@ -158,20 +158,12 @@ def test_one_huge_channel_does_not_drown_the_others_in_damping():
     assert_close(damped(variances.diag(), 0.1)[1:, 1:], 1.102 * variances[1:].diag())
 
 
-@pytest.mark.parametrize(
-    ("kind", "samples", "expected"),
-    [
-        (Kind.VALUES, 4, [20, 10, 4, 1.5, 0]),
-        (Kind.NEURONS, 4, [26, 14.5, 7, 3, 0]),
-        (Kind.NEURONS, 20, [23, 12.25, 5.5, 2.25, 0]),
-    ],
-)
-def test_what_a_trial_loses_beyond_the_best_is_spread_evenly(kind, samples, expected):
+def test_what_a_trial_loses_beyond_the_best_is_spread_evenly():
     def saliency(scale):
-        group = PruningGroup(kind, (ChannelSlice(None, torch.arange(4)[:, None]),), None)
+        group = PruningGroup(Kind.NEURONS, (ChannelSlice(None, torch.arange(4)[:, None]),), None)
         ranking = Ranking(torch.arange(4), torch.tensor([20.0, 10, 4, 0, 0]), None)
         return Saliency(Unit((), (group,)), {group: ranking}, {}, {group: scale})
 
-    _allow_for_overfitting(both := [saliency(1.0), saliency(4.0)], samples)
+    _allow_for_overfitting(both := [saliency(1.0), saliency(4.0)])
     losses = [ranking.losses.tolist() for each in both for ranking in each.rankings.values()]
-    assert losses == [[20, 10, 4, 0, 0], expected]
+    assert losses == [[20, 10, 4, 0, 0], [20, 10, 4, 1.5, 0]]

@@ -45,8 +45,6 @@ _WIDEST_CORRECTION = 30.0
 # For a unit's saliency, the trial of the block next to it counts as half this many samples of its
 # own, that of the one after as a quarter, and so on.
 _NEIGHBOUR_SAMPLES = 8
-# A trial on up to this many samples is taken to show half of what rarely needed neurons are worth.
-_SAMPLES_THAT_SHOW_HALF = 10
 
 
 class _Weighed(NamedTuple):
@@ -165,14 +163,12 @@ def _scale(saliencies: Sequence[Saliency], weighed: Sequence[_Weighed]) -> None:
             saliency.scales[group] = math.exp(blend)
 
 
-def _allow_for_overfitting(saliencies: Sequence[Saliency], samples: int) -> None:
+def _allow_for_overfitting(saliencies: Sequence[Saliency]) -> None:
     """A ranking from few rows takes channels for useless that other samples need.
 
     A trial shows that as a larger scale than others of its kind have. The excess is then no more
     in one dropped channel than in another, so it is spread evenly, and small cuts are not free.
-    Of neurons, it falls on the few samples that each one fires for, which a small trial misses.
     """
-    missed = _SAMPLES_THAT_SHOW_HALF / max(samples, _SAMPLES_THAT_SHOW_HALF)
     least: dict[Kind, float] = {}
     for saliency in saliencies:
         for group in saliency.unit.groups:
@@ -183,8 +179,6 @@ def _allow_for_overfitting(saliencies: Sequence[Saliency], samples: int) -> None
             dropped = torch.arange(group.channels, -1, -1, device="cpu").to(ranking.losses)
             even = ranking.losses[kept] * dropped / max(group.channels - kept, 1)
             losses = even.lerp(ranking.losses, trusted).maximum(ranking.losses)
-            if group.kind is Kind.NEURONS:
-                losses += missed * (1 - trusted) * even
             saliency.rankings[group] = dataclasses.replace(ranking, losses=losses)
 
 
@@ -242,5 +236,5 @@ def measure_saliency(
     units = (unit for block in measured.blocks for unit in block.units)
     saliencies = list(map(_saliency, units, weighed))
     _scale(saliencies, weighed)
-    _allow_for_overfitting(saliencies, weighed[0].samples if weighed else 0)
+    _allow_for_overfitting(saliencies)
     return saliencies
