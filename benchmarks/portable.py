@@ -8,7 +8,6 @@ missing.
 
 import copy
 import functools
-import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import tasks
 import torch
 from compress import kept_model
-from timing import interleaved, machine, markdown, publish, run_sections
+from timing import interleaved, machine, markdown, publish, publish_row, run_sections
 from torch import Tensor, nn
 
 import torchbutterfly as tb
@@ -74,29 +73,40 @@ def shrunk(model: nn.Module, task: tasks.Task, example: Any) -> nn.Module:
 
 
 @torch.no_grad()
-def in_pytorch(write: bool) -> None:
-    table = []
-    for name, build in tasks.COMPARED.items():
-        task = build()
-        inputs = {"32×32 tokens": tasks.timed_input(task)}
-        if name != "MiniLM":
-            inputs = {"1 photo": task.batches(1)[0], "8 photos": task.batches(8)[0]}
-        usual, portable = (kept_model(name, task, 0.5, portable) for portable in (False, True))
-        usual_shrunk, portable = (
-            shrunk(m, task, tasks.timed_input(task)) for m in (usual, portable)
-        )
-        models = [task.model, usual, usual_shrunk, portable]
-        models += map(in_plain_operators, (usual, portable))
-        for label, batch in inputs.items():
-            calls = (functools.partial(task.forward, model, batch) for model in models)
-            keyed = dict(zip(map(str, itertools.count()), calls, strict=False))
-            dense, *times = interleaved(keyed, rounds=9 if "8" in label else 21).values()
-            table.append([name, label, *(f"{dense / seconds:.2f}×" for seconds in times)])
-            print(table[-1], flush=True)
-    header = ["model", "input", "kernel", "kernel, shrunk", "kernel, portable and shrunk"]
-    header += ["plain", "plain, portable and shrunk"]
-    publish("deploy.md", "in PyTorch", f"{markdown(header, table)}\n\n{machine()}.", write)
+def in_pytorch(name: str, task: tasks.Task, write: bool) -> None:
+    example = tasks.timed_input(task)
+    inputs = {"32×32 tokens": example}
+    if name != "MiniLM":
+        inputs = {"1 photo": task.batches(1)[0], "8 photos": task.batches(8)[0]}
+    usual, portable = (kept_model(name, task, 0.5, portable) for portable in (False, True))
+    portable = shrunk(portable, task, example)
+    models = {
+        "dense": task.model,
+        "kernel": usual,
+        "kernel, shrunk": shrunk(usual, task, example),
+        "kernel, portable and shrunk": portable,
+        "plain": in_plain_operators(usual),
+        "plain, portable and shrunk": in_plain_operators(portable),
+    }
+    header = ["model", "input", *list(models)[1:]]
+    for label, batch in inputs.items():
+        calls = {key: functools.partial(task.forward, x, batch) for key, x in models.items()}
+        dense, *times = interleaved(calls, rounds=9 if "8" in label else 21).values()
+        row = [name, label, *(f"{dense / seconds:.2f}×" for seconds in times)]
+        publish_row("deploy.md", "in PyTorch", header, row, write)
+
+
+def vit_base(write: bool) -> None:
+    in_pytorch("ViT-B/16", tasks.vit_base(), write)
+
+
+def deit_tiny(write: bool) -> None:
+    in_pytorch("DeiT-Tiny", tasks.deit_tiny(), write)
+
+
+def minilm(write: bool) -> None:
+    in_pytorch("MiniLM", tasks.minilm(), write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, work, in_pytorch)
+    run_sections(__doc__, work, vit_base, deit_tiny, minilm)

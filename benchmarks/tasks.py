@@ -243,10 +243,6 @@ def minilm() -> Task:
     return Task(model, "encoder.*", embed, batches, judge)
 
 
-# The models that are compared with int8, in PyTorch and in other runtimes.
-COMPARED = {"ViT-B/16": vit_base, "DeiT-Tiny": deit_tiny, "MiniLM": minilm}
-
-
 def timed_input(task: Task) -> Any:
     """One photo, or 32 sentences of 32 tokens."""
     if task.model.main_input_name == "pixel_values":
