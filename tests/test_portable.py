@@ -85,6 +85,15 @@ def test_a_map_costs_one_gather_and_no_wait():
     assert "aten::bmm" in names
 
 
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16, torch.float, torch.double])
+def test_what_a_map_leaves_out_is_zero_whatever_its_neighbours_hold(dtype):
+    rows, cols = torch.tensor([-1, 1, 0]), torch.tensor([-1, 2, 0])  # no input fills place 1
+    block = torch.tensor([[[[1, 2, 3], [4, 5, 6]]]], dtype=dtype)
+    x = torch.tensor([[torch.nan, 1, 2], [0, torch.inf, 0]], dtype=dtype)
+    found = ops.multiply_portable(x, [block], None, rows, cols)
+    assert found.tolist() == [[0, 14, 5], [0, torch.inf, torch.inf]]
+
+
 @given(chains() | chainable(), st.booleans(), seeds)
 def test_as_a_device_runs_it_with_nothing_following(chain, has_maps, seed):
     torch.manual_seed(seed)

@@ -41,10 +41,21 @@ at::Tensor ungrouped(const at::Tensor& blocks, const Pattern& pattern) {
   return blocks.reshape_symint({pattern.a, pattern.d, blocks.sym_size(1), blocks.sym_size(2)});
 }
 
+// A CPU's `masked_fill_` takes longer than a gather, and a float product would keep a NaN. So the
+// values' bits are multiplied, as integers.
+at::Tensor with_columns_cleared(const at::Tensor& flat, const at::Tensor& is_kept) {
+  for (const at::ScalarType bits : {at::kShort, at::kInt, at::kLong}) {
+    if (c10::elementSize(bits) != flat.itemsize() || !are_plain({flat}, {})) continue;
+    flat.view(bits).mul_(is_kept);
+    return flat;
+  }
+  return flat.masked_fill_(is_kept.logical_not(), 0);
+}
+
 // Column map[f] of each row, or zero where that is -1.
 at::Tensor gathered(const at::Tensor& flat, const at::Tensor& map) {
   const at::Tensor places = map.clamp_min(0).expand_symint({flat.sym_size(0), map.sym_size(0)});
-  return flat.gather(1, places).masked_fill_(map.lt(0), 0);
+  return with_columns_cleared(flat.gather(1, places), map.ge(0));
 }
 
 // For each of `size` places, the feature that the map sends there, or -1.
