@@ -18,7 +18,7 @@ from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.fronts import Option, Saliency
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import Ranking
-from torchbutterfly._compress.saliency import _allow_for_overfitting
+from torchbutterfly._compress.saliency import _allow_for_overfitting, _scale, _Weighed
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._tasks.choice import TASKS
 
@@ -156,6 +156,13 @@ def test_one_huge_channel_does_not_drown_the_others_in_damping():
     assert_close(damped(variances, 0.1), variances * 1.1)
     variances[0] = 5000
     assert_close(damped(variances.diag(), 0.1)[1:, 1:], 1.102 * variances[1:].diag())
+
+
+@pytest.mark.parametrize(("answers", "neighbours_share"), [(4, 1 / 2), (4 * 256, 1 / 17)])
+def test_a_trial_with_more_answers_is_drawn_less_toward_its_neighbour(answers, neighbours_share):
+    first, _ = both = [Saliency(Unit((), ()), {}, {}) for _ in range(2)]
+    _scale(both, [_Weighed([], [], [ratio], 4, answers) for ratio in (1.0, 9.0)])
+    assert first.scales[None] == pytest.approx(9**neighbours_share)
 
 
 def test_what_a_trial_loses_beyond_the_best_is_spread_evenly():

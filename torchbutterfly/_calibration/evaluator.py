@@ -36,8 +36,8 @@ class Evaluator:
         """Logits are divided by the `temperature` first."""
         return self._scores(self.stream.outputs(replacements), temperature)
 
-    def baseline(self) -> float:
-        return self._scores((waiting.get() for waiting in self.dense), 1).baseline
+    def dense_scores(self) -> Scores:
+        return self._scores((waiting.get() for waiting in self.dense), 1)
 
     def _scores(self, outputs: Iterable[Tensor], temperature: float) -> Scores:
         task, processes = self.calibration.task, self.calibration.processes

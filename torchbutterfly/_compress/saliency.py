@@ -38,7 +38,10 @@ _KEPT_SHARES = (0.3, 0.6, 1.0)
 # A trial keeps this share of a unit's weights, whatever size the model is to have.
 _TRIAL_SHARE = 0.5
 _LEAST_TRIAL_SAMPLES = 4
-# A few samples' divergence is that of their one or two close calls. Softer logits heed them all.
+# An answer is one row of the output. With this many, as in a few windows of text, a trial is taken
+# at its word: its logits are not softened, and what sets it apart is not put down to overfitting.
+_MANY_ANSWERS = 512
+# A few answers' divergence is that of their one or two close calls. Softer logits heed them all.
 _TEMPERATURE = 2.0
 # No trial moves an estimate further than this from the typical trial.
 _WIDEST_CORRECTION = 30.0
@@ -54,7 +57,9 @@ class _Weighed(NamedTuple):
     spectra: list[dict[int, Tensor]]  # for each layer, by the weights left in it
     # For the trial of each group, and then that of low rank: the real loss over its estimate.
     ratios: list[float | None]
+    # That each trial was scored on.
     samples: int
+    answers: int
 
 
 def _isotropic(measured: Measurements, layer: TargetLayer) -> KFac:
@@ -106,7 +111,7 @@ def _estimate(unit: Unit, found: Mapping[TargetLayer, KFac]) -> _Weighed:
             n: Problem.in_dense_model(x, found[layer]).spectrum().cpu() for n, x in by_size.items()
         }
 
-    return _Weighed(list(rankings.values()), list(map(spectra, unit.layers)), [], 0)
+    return _Weighed(list(rankings.values()), list(map(spectra, unit.layers)), [], 0, 0)
 
 
 def _saliency(unit: Unit, weighed: _Weighed) -> Saliency:
@@ -154,11 +159,13 @@ def _scale(saliencies: Sequence[Saliency], weighed: Sequence[_Weighed]) -> None:
     for saliency in saliencies:
         saliency.scales = dict.fromkeys((*saliency.unit.groups, None), math.exp(typical))
     reach = math.log(_WIDEST_CORRECTION)
+    # A sample's answers are neither independent nor all the same.
+    own_weight = max(math.sqrt(weighed[0].samples * weighed[0].answers), 1)
     for alike in kinds.values():
         logs = [min(max(log, typical - reach), typical + reach) for *_, log in alike]
         for place, (saliency, group, _) in enumerate(alike):
             weights = [_NEIGHBOUR_SAMPLES / 2 ** min(abs(i - place), 60) for i in range(len(alike))]
-            weights[place] = max(weighed[0].samples, 1)
+            weights[place] = own_weight
             blend = sum(w * log for w, log in zip(weights, logs, strict=True)) / sum(weights)
             saliency.scales[group] = math.exp(blend)
 
@@ -189,6 +196,7 @@ def _records(units: list[_Weighed]) -> Iterator[Record]:
             [list(spectra.items()) for spectra in unit.spectra],
             unit.ratios,
             unit.samples,
+            unit.answers,
         )
         for unit in units
     ]
@@ -196,8 +204,8 @@ def _records(units: list[_Weighed]) -> Iterator[Record]:
 
 def _restored(records: Iterator[Record]) -> list[_Weighed]:
     return [
-        _Weighed([Ranking(*x) for x in rankings], list(map(dict, spectra)), ratios, samples)
-        for rankings, spectra, ratios, samples in next(records)
+        _Weighed([Ranking(*x) for x in rankings], list(map(dict, spectra)), *trials)
+        for rankings, spectra, *trials in next(records)
     ]
 
 
@@ -207,6 +215,7 @@ def measure_saliency(
     stream = work.stream(measured.fisher, measured.batches[: measured.ranking_batches])
     unseen = work.stream(measured.fisher, _trial_batches(work, measured, measuring.trial_passes))
     evaluator = functools.cache(lambda: Evaluator.after_dense_run(work, unseen))
+    answers = functools.cache(lambda: evaluator().dense_scores().rows)
     routes = any(work.processes.gather(measured.routes))
 
     def weigh(block: Block) -> list[_Weighed]:
@@ -216,10 +225,11 @@ def measure_saliency(
         for place in work.progress.each(range(len(units))):
             unit = units[place]
             for replacements, expected in _trials(_saliency(block.units[place], unit), found):
-                scores = evaluator().scores(replacements, _TEMPERATURE)
+                temperature = _TEMPERATURE if answers() < _MANY_ANSWERS else 1
+                scores = evaluator().scores(replacements, temperature)
                 loss = min(scores.loss_without_jumps if routes else scores.loss, 1e30)
                 unit.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
-                units[place] = unit._replace(samples=scores.samples)
+                units[place] = unit._replace(samples=scores.samples, answers=answers())
         return units
 
     weighed: list[_Weighed] = []
@@ -236,5 +246,6 @@ def measure_saliency(
     units = (unit for block in measured.blocks for unit in block.units)
     saliencies = list(map(_saliency, units, weighed))
     _scale(saliencies, weighed)
-    _allow_for_overfitting(saliencies)
+    if weighed[0].answers < _MANY_ANSWERS:
+        _allow_for_overfitting(saliencies)
     return saliencies

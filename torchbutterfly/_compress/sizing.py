@@ -92,7 +92,7 @@ def _search(
         evaluator = Evaluator.after_dense_run(work, validation)
     least = budget.least_weights(measured.fisher)
     most = max(least, budget_of(measured.fisher, _LARGEST_SHARE))
-    needed = agreement_needed(goal.agreement, evaluator.baseline())
+    needed = agreement_needed(goal.agreement, evaluator.dense_scores().baseline)
     allowed = curve.loss(needed)
     failed, passed, best = least - 1, most + 1, None
     for attempt in range(_FITS + 2):

@@ -105,6 +105,10 @@ class Scores:
         return len(self._sums)
 
     @property
+    def rows(self) -> int:
+        return round(self._total.rows)
+
+    @property
     def agreement(self) -> float:
         total = self._total
         return total.hits / total.chances if total.chances else float(total.change < math.inf)
