@@ -34,17 +34,17 @@ def _stepper(model: nn.Module) -> Callable[[], None]:
     return step
 
 
-def _vit_base(is_compressed: bool) -> nn.Module:
+def _vit_base(compressed: Path | None) -> nn.Module:
     model = tasks.vit_base().model
-    if is_compressed:
-        tb.load(model, kept_file("ViT-B/16", 0.5))
+    if compressed is not None:
+        tb.load(model, compressed)
         tb.shrink(model, torch.randn(1, 3, 224, 224))
     return model
 
 
-def _peak_bytes(is_compressed: bool) -> int:
+def _peak_bytes(compressed: Path | None) -> int:
     """Of a whole process, over two steps. Only Linux can forget the peak of loading."""
-    step = _stepper(_vit_base(is_compressed))
+    step = _stepper(_vit_base(compressed))
     Path("/proc/self/clear_refs").write_text("5")
     step()
     step()
@@ -52,8 +52,10 @@ def _peak_bytes(is_compressed: bool) -> int:
 
 
 def step(write: bool) -> None:
-    kept_model("ViT-B/16", tasks.vit_base(), 0.5, portable=False)
-    rows = {"dense": False, "keep 0.5, shrunk": True}
+    rows: dict[str, Path | None] = {"dense": None}
+    for name, portable in (("keep 0.5, shrunk", False), ("portable and shrunk", True)):
+        kept_model("ViT-B/16", tasks.vit_base(), 0.5, portable)
+        rows[name] = kept_file("ViT-B/16", 0.5, portable)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         peaks = dict(zip(rows, pool.map(_peak_bytes, rows.values(), 1), strict=True))
     times = interleaved({name: _stepper(_vit_base(x)) for name, x in rows.items()}, rounds=5)
