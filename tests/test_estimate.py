@@ -21,10 +21,13 @@ def test_it_forecasts_what_compress_gives_and_changes_nothing(logits):
     assert state_of(model) == state
     assert [entry.keep for entry in found] == [0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
     assert [x.agreement for x in found] == sorted({x.agreement for x in found})
+    unseen = list(torch.randn(10, 100, 12, 48))  # a verdict's 32 samples may be off by 0.05
     for entry in (found[0], found[4]):
-        report = tb.compress(copy.deepcopy(model), entry.keep, calibration=batches, logits=logits)
+        small = copy.deepcopy(model)
+        report = tb.compress(small, entry.keep, calibration=batches, logits=logits)
+        real = tb.compare(small, model, unseen, logits=logits).agreement
         assert entry.model_params_after == pytest.approx(report.model_params_after, rel=0.02)
-        assert entry.agreement == pytest.approx(report.agreement, abs=0.07)
+        assert entry.agreement == pytest.approx(real, abs=0.07)
         assert found.agreement_kind == report.agreement_kind
 
 
