@@ -53,7 +53,7 @@ def test_a_quarter_of_minilm_with_calibration():
     tb.compress(task.model, 0.25, calibration=task.batches(1024), **options)
     spearman, cosine, *_ = task.judge(task.model)
     assert spearman >= 85
-    assert cosine >= 0.85
+    assert cosine >= 0.885
 
 
 def test_deit_tiny_is_as_good_as_the_shipped_settings_make_it_and_as_forecast(tmp_path):

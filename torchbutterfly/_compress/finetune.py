@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 
 import torch
@@ -14,7 +15,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchbutterfly import _ops
-from torchbutterfly._calibration.data import ROUND_OF_BATCHES
 from torchbutterfly._compress.allocate.plan import Plan
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.groups.activation import Activation
@@ -27,9 +27,9 @@ from torchbutterfly._models.optimizer import NotFinite, Optimizer
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._support.tensors import upcast
 
-_ROWS_IN_A_STEP = 512
+_ROWS_IN_A_STEP, _CHECKED_ROWS = 512, 4096
 # Adam's rate, relative to the size of a factor's entries. A chain's factors share it.
-RATE = 0.04
+RATE = 0.03
 
 
 def _frozen(layer: TargetLayer) -> Callable[[Tensor], Tensor]:
@@ -61,9 +61,9 @@ class _Mlp:
         parts = places.split(ROWS_IN_A_TENSOR)
         return sum(float(self.loss(examples.at(part))) for part in parts)
 
-    def train(self, examples: Examples, count: int, epochs: int, scale: float) -> None:
-        """On that many of the first examples. `scale` brings a step's loss near 1."""
-        generator = torch.Generator().manual_seed(0)
+    def train(self, examples: Examples, epochs: int, scale: float) -> None:
+        """`scale` brings a step's loss near 1."""
+        generator, count = torch.Generator().manual_seed(0), len(examples.inputs)
         orders = (torch.randperm(count, generator=generator, device="cpu") for _ in range(epochs))
         steps = torch.cat(list(orders)).split(_ROWS_IN_A_STEP)
         rates = {
@@ -84,17 +84,20 @@ def _finetuned(
     output_cov: Tensor,
     epochs: int,
 ) -> dict[TargetLayer, Fit]:
-    """New fits for the MLP's layers, or none if those do no better on rows that are held back."""
+    """New fits for the MLP's layers, or none if the steps have raised the loss.
+
+    No rows are held back to judge by. The first fit has seen them all, so it would win unfairly.
+    """
     mlp, total = _Mlp(activation, fits, output_cov), len(examples.inputs)
-    held_back = torch.arange(total - total // ROUND_OF_BATCHES, total, device="cpu")
-    before = mlp.loss_at(examples, held_back)
+    checked = torch.arange(0, total, math.ceil(total / _CHECKED_ROWS), device="cpu")
+    before = mlp.loss_at(examples, checked)
     if epochs == 0 or not before > 0:
         return {}
     try:
-        mlp.train(examples, total - len(held_back), epochs, 1 / before)
+        mlp.train(examples, epochs, 1 / before)
     except NotFinite:
         return {}
-    if not mlp.loss_at(examples, held_back) < before:
+    if not mlp.loss_at(examples, checked) < before:
         return {}
     return {
         layer: dataclasses.replace(fits[layer], matrix=module.matrix, bias=module.bias)

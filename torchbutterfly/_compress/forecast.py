@@ -27,7 +27,7 @@ from torchbutterfly._support.tensors import upcast
 from torchbutterfly._tasks.task import Task, counted
 from torchbutterfly._transform.sizes import budget_of
 
-_ROUGH = dataclasses.replace(EFFORTS["normal"], sweeps=0, finetuning_epochs=0)
+_ROUGH = dataclasses.replace(EFFORTS["normal"], sweeps=0, finetuning_rows=0)
 _ROUGH_KEEP, _SCORED_SAMPLES = 0.5, 96
 # Refinement and fine-tuning leave about this share of a rough fit's loss.
 _LEFT_BY_EFFORT = 0.8

@@ -56,7 +56,7 @@ def fit_in_order(
             with progress.part(_OBSERVING):
                 statistics = targets.observe(compressed, stage, replacements)
             with progress.part(_RECONSTRUCTING):
-                swap(reconstruct(work, measured, plan, statistics, effort.sweeps))
+                swap(reconstruct(work, measured, plan, statistics, effort))
             swap(finetune(work, measured, plan, statistics, fits, effort))
             fitted.update(stage)
             compressed.advance(fitted - targets.awaiting_finetuning())

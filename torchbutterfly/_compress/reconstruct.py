@@ -15,6 +15,7 @@ from torchbutterfly._compress.groups.prune import PrunedLayer
 from torchbutterfly._compress.measurements import Measurements
 from torchbutterfly._compress.problem import Problem, single_factor, spread
 from torchbutterfly._compress.regression import regressed
+from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.targets import Statistics
 from torchbutterfly._compress.workspace import Workspace
 from torchbutterfly._matrices.matrix import ButterflyMatrix, padding_map
@@ -57,12 +58,12 @@ def reconstruct(
     measured: Measurements,
     plan: Plan,
     stage: Mapping[TargetLayer, Statistics],
-    sweeps: int,
+    effort: Effort,
 ) -> dict[TargetLayer, Fit]:
     def solve(layer: TargetLayer) -> Fit:
         in_dense, moments, _ = stage[layer]
         problem = regressed(plan[layer].pruned, in_dense, moments, measured.fisher[layer])
-        fit = _best_fit(problem, plan[layer], sweeps)
+        fit = _best_fit(problem, plan[layer], effort)
         work.offload.heap.tidy()
         return fit
 
@@ -75,17 +76,18 @@ def _priced_loss(fit: Fit, portable: bool) -> float:
     return (fit.weighted_error or 0.0) ** 2 * math.pow(work, _PRICE_OF_WORK)
 
 
-def _best_fit(problem: Problem, plan: LayerPlan, sweeps: int) -> Fit:
+def _best_fit(problem: Problem, plan: LayerPlan, effort: Effort) -> Fit:
     if plan.chain is None:
         best = problem.exactly()
     elif not plan.may_change_family:
-        best = problem.solve(plan.chain, sweeps * families.is_refinable(plan.chain))
+        sweeps = effort.sweeps_for(plan.chain) * families.is_refinable(plan.chain)
+        best = problem.solve(plan.chain, sweeps)
     else:
         best = problem.solve(plan.chain, 0)  # low rank is optimal as it is
         richer = families.richer(*plan.pruned.shape, plan.chain.num_params, plan.portable)
-        if richer is not None and sweeps > 0:
+        if richer is not None and effort.sweeps > 0:
             # Grouping permutes features, which only our kernel does for free.
-            rival = problem.solve(richer, sweeps, groups=not plan.portable)
+            rival = problem.solve(richer, effort.sweeps_for(richer), groups=not plan.portable)
             best = min(best, rival, key=lambda fit: _priced_loss(fit, plan.portable))
     error = math.hypot(best.weighted_error or 0.0, plan.pruning_error)
     return dataclasses.replace(best, weighted_error=error)

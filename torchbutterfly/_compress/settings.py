@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from torchbutterfly._architecture import Architecture
 from torchbutterfly._models.target_layers import TargetLayer
 
 # However low the effort, a step takes this many samples if there are so many.
 LEAST_SAMPLES = 128
-# The rows for each neuron that an MLP needs for a first epoch of gradient steps, and for a second.
-# Fewer would mostly be learned by heart. Even a tiny MLP needs some steps' worth.
-_ROWS_FOR_A_NEURON = (8, 20)
+# The rows for each neuron that an MLP needs for gradient steps. Fewer, or more epochs, would mostly
+# be learned by heart. Even a tiny MLP needs some steps' worth.
+_ROWS_FOR_A_NEURON, _MOST_EPOCHS = 8, 6
 LEAST_FINETUNING_ROWS = 5000
+# A sweep costs about the square of a chain's widest side, and the loss falls for hundreds of them.
+# So a chain narrower than this gets more sweeps, for the same cost, up to this multiple.
+_USUAL_WIDTH, _MOST_EXTRA_SWEEPS = 1300, 5
 # A model with fewer weights than this has little to spare, and is cheap to run beside the cost of
 # fitting it. So it is measured with more care.
 SMALL_MODEL = 1 << 24
@@ -44,33 +49,40 @@ class Effort:
     """One level.
 
     Attributes:
-        sweeps: of refinement, for each layer.
-        finetuning_epochs: the most for each MLP.
+        sweeps: of refinement, for a wide layer.
+        finetuning_rows: an MLP takes epochs of gradient steps until it has seen this many.
     """
 
     measuring: Measuring
     sweeps: int
-    finetuning_epochs: int
+    finetuning_rows: int
     measuring_if_small: Measuring | None = None
 
     def measuring_for(self, layers: Iterable[TargetLayer]) -> Measuring:
         is_small = sum(layer.size for layer in layers) < SMALL_MODEL
         return (is_small and self.measuring_if_small) or self.measuring
 
+    def sweeps_for(self, chain: Architecture) -> int:
+        width = max(size for pattern in chain for size in pattern.shape)
+        return round(self.sweeps * min(max((_USUAL_WIDTH / width) ** 2, 1), _MOST_EXTRA_SWEEPS))
+
     def epochs_for(self, rows: int, neurons: int) -> int:
-        needs = _ROWS_FOR_A_NEURON[: self.finetuning_epochs]
-        return sum(rows >= max(need * neurons, LEAST_FINETUNING_ROWS) for need in needs)
+        if rows < max(_ROWS_FOR_A_NEURON * neurons, LEAST_FINETUNING_ROWS):
+            return 0
+        return min(math.ceil(self.finetuning_rows / rows), _MOST_EPOCHS)
 
 
 EFFORTS = {
-    "quick": Effort(Measuring(0.2, 0.1, 0.1, 0.1), sweeps=0, finetuning_epochs=1),
+    "quick": Effort(Measuring(0.2, 0.1, 0.1, 0.1), sweeps=0, finetuning_rows=10_000),
     "normal": Effort(
         Measuring(1, 0.5, 0.4, 0.4),
         sweeps=24,
-        finetuning_epochs=2,
+        finetuning_rows=80_000,
         measuring_if_small=Measuring(1, 1, 0.5, 1),
     ),
-    "thorough": Effort(Measuring(1, 1, 0.5, 1.5, views=3, rows=3), sweeps=64, finetuning_epochs=2),
+    "thorough": Effort(
+        Measuring(1, 1, 0.5, 1.5, views=3, rows=3), sweeps=64, finetuning_rows=500_000
+    ),
 }
 
 
