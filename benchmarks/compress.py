@@ -96,12 +96,13 @@ def whitened_svd(dense: nn.Module, covariances: dict[str, Tensor], keep: float) 
 
 @torch.no_grad()
 def seconds_of_a_pass(task: tasks.Task, batches: list[Any]) -> float:
-    """Of the dense model over the batches, from every tenth of them."""
+    """Of the dense model over the batches, from as many of them as half a minute allows."""
     task.forward(task.model, batches[0])
-    some, start = batches[::10], time.perf_counter()
-    for batch in some:
-        task.forward(task.model, batch)
-    return (time.perf_counter() - start) * len(batches) / len(some)
+    start, done = time.perf_counter(), 0
+    while (seconds := time.perf_counter() - start) < 30:
+        task.forward(task.model, batches[done % len(batches)])
+        done += 1
+    return seconds * len(batches) / done
 
 
 def record(name: str, method: str, found: tasks.Judgement, costs: list[str], write: bool) -> None:

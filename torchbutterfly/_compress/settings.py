@@ -11,9 +11,9 @@ from torchbutterfly._models.target_layers import TargetLayer
 
 # However low the effort, a step takes this many samples if there are so many.
 LEAST_SAMPLES = 128
-# The rows for each neuron that an MLP needs for gradient steps. Fewer, or more epochs, would mostly
-# be learned by heart. Even a tiny MLP needs some steps' worth.
-_ROWS_FOR_A_NEURON, _MOST_EPOCHS = 8, 6
+# The rows for each neuron that an MLP needs for gradient steps. Fewer would mostly be learned by
+# heart. Even a tiny MLP needs some steps' worth.
+_ROWS_FOR_A_NEURON = 8
 LEAST_FINETUNING_ROWS = 5000
 # A sweep costs about the square of a chain's widest side, and the loss falls for hundreds of them.
 # So a chain narrower than this gets more sweeps, for the same cost, up to this multiple.
@@ -51,11 +51,13 @@ class Effort:
     Attributes:
         sweeps: of refinement, for a wide layer.
         finetuning_rows: an MLP takes epochs of gradient steps until it has seen this many.
+        most_epochs: that it takes, however few its rows.
     """
 
     measuring: Measuring
     sweeps: int
     finetuning_rows: int
+    most_epochs: int = 6
     measuring_if_small: Measuring | None = None
 
     def measuring_for(self, layers: Iterable[TargetLayer]) -> Measuring:
@@ -69,7 +71,7 @@ class Effort:
     def epochs_for(self, rows: int, neurons: int) -> int:
         if rows < max(_ROWS_FOR_A_NEURON * neurons, LEAST_FINETUNING_ROWS):
             return 0
-        return min(math.ceil(self.finetuning_rows / rows), _MOST_EPOCHS)
+        return min(math.ceil(self.finetuning_rows / rows), self.most_epochs)
 
 
 EFFORTS = {
@@ -81,7 +83,10 @@ EFFORTS = {
         measuring_if_small=Measuring(1, 1, 0.5, 1),
     ),
     "thorough": Effort(
-        Measuring(1, 1, 0.5, 1.5, views=3, rows=3), sweeps=64, finetuning_rows=500_000
+        Measuring(1, 1, 0.5, 1.5, views=3, rows=3),
+        sweeps=64,
+        finetuning_rows=500_000,
+        most_epochs=12,
     ),
 }
 
