@@ -175,6 +175,7 @@ def deit_tiny(write: bool) -> None:
 
 def minilm(write: bool) -> None:
     by_whitening("MiniLM", task := tasks.minilm(), 0.5, 1024, write)
+    by_compress("MiniLM", task, 0.5, write, "thorough")
     for keep in (0.5, 0.25):
         by_compress("MiniLM", task, keep, write)
 
@@ -185,7 +186,9 @@ def distilgpt2(write: bool) -> None:
 
 
 def smollm2(write: bool) -> None:
-    by_compress("SmolLM2-135M", tasks.smollm2(), 0.75, write)
+    task = tasks.smollm2()
+    record("SmolLM2-135M", "dense", task.judge(task.model), ["-", "-"], write)
+    by_compress("SmolLM2-135M", task, 0.75, write)
 
 
 if __name__ == "__main__":
