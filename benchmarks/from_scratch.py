@@ -4,7 +4,8 @@ TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION 
 
 Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
 new seeds then give the test loss. That is some 40 runs for each length of training, two at a time.
-Finished runs are kept in build/benchmarks, so an interrupted search goes on.
+Finished runs are kept in build/benchmarks, so an interrupted search goes on. The figure shows the
+longest training in the table.
 """
 
 import json
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 
 import small_models
 import torch
-from timing import DOCS, markdown, processor, publish, run_sections
+from timing import DOCS, publish_row, published_rows, run_sections
 
 import torchbutterfly as tb
 
@@ -23,8 +24,10 @@ KEPT = DOCS.parent / "build" / "benchmarks" / "from_scratch"
 JOBS = {"text": small_models.text, "images": small_models.images}
 SIDES = {"dense": None, "butterfly": 0.25}
 WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
-RATES = tuple(2.0**power * 1e-3 for power in range(-2, 6))
+RATES = tuple(2.0**power * 1e-3 for power in range(5, -3, -1))
 FIRST_RATES = {"text": 4e-3, "images": 2e-3}
+TABLE = "training.md", "from scratch"
+HEADER = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss"]
 
 
 class Run(NamedTuple):
@@ -69,31 +72,48 @@ def climbed(start: Run, field: str, values: Sequence[float]) -> Run:
     return best
 
 
-def search(job: str, side: str, minutes: int) -> None:
-    start = Run(job, side, minutes, 64, FIRST_RATES[job])
-    best = climbed(climbed(start, "width", WIDTHS), "lr", RATES)
-    for seed in (1, 2, 3):
-        result_of(best._replace(seed=seed))
+def first_run(job: str, side: str, minutes: int) -> Run:
+    """Longer training pays for more width, so this is one step past the best of a shorter one."""
+    shorter = [
+        Run(job, side, int(own_minutes), int(width), float(lr))
+        for own_job, own_minutes, own_side, width, lr, *_ in published_rows(*TABLE)
+        if (own_job, own_side) == (job, side) and int(own_minutes) < minutes
+    ]
+    if not shorter:
+        return Run(job, side, minutes, 64, FIRST_RATES[job])
+    best = max(shorter)
+    wider = next((width for width in WIDTHS if width > best.width), best.width)
+    return best._replace(minutes=minutes, width=wider)
 
 
-def finals() -> dict[Run, list[dict[str, Any]]]:
-    """The three seeds of each search that has ended."""
-    found = (Run(*json.loads(path.read_text())["run"]) for path in KEPT.glob("*-3.json"))
-    order = sorted(found, key=lambda run: (run.job != "text", run.minutes, run.side != "dense"))
-    return {run: [result_of(run._replace(seed=seed)) for seed in (1, 2, 3)] for run in order}
+def searched(start: Run) -> Run:
+    return climbed(climbed(start, "width", WIDTHS), "lr", RATES)
 
 
-def draw() -> None:
+def seeds_of(run: Run) -> list[Run]:
+    return [run._replace(seed=seed) for seed in (1, 2, 3)]
+
+
+def record(run: Run, write: bool) -> None:
+    results = list(map(result_of, seeds_of(run)))
+    losses = sorted(result["loss"] for result in results)
+    steps = statistics.mean(len(result["curve"]) for result in results)
+    setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
+    loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
+    row = [*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss]
+    publish_row(*TABLE, HEADER, row, write, naming=3, threads=1)
+
+
+def draw(runs: Sequence[Run]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = dict(zip(JOBS, figure.subplots(1, 2), strict=True))
-    for run, results in finals().items():
-        curves = [
-            [part.mean() for part in torch.tensor(x["curve"]).tensor_split(20)] for x in results
-        ]
+    for run in runs:
+        curves = (torch.tensor(result_of(seeded)["curve"]) for seeded in seeds_of(run))
+        means = [[part.mean() for part in curve.tensor_split(20)] for curve in curves]
         minutes = (torch.arange(20) + 0.5) * run.minutes / 20
-        axes, losses = panels[run.job], torch.tensor(curves)[:, 2:]
+        axes, losses = panels[run.job], torch.tensor(means)[:, 2:]
         color = "k" if run.side == "dense" else "C3"
         axes.plot(minutes[2:], losses.mean(0), color, label=f"{run.side}, width {run.width}")
         axes.fill_between(minutes[2:], losses.amin(0), losses.amax(0), color=color, alpha=0.15)
@@ -104,20 +124,18 @@ def draw() -> None:
 
 
 def compared_at(minutes: int, write: bool) -> None:
+    starts = [first_run(job, side, minutes) for job in JOBS for side in SIDES]
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        pool.starmap(search, [(job, side, minutes) for job in JOBS for side in SIDES], 1)
-    table = []
-    for run, results in finals().items():
-        losses = sorted(result["loss"] for result in results)
-        steps = statistics.mean(len(result["curve"]) for result in results)
-        setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
-        loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
-        table.append([*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss])
-    header = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss"]
-    hardware = f"{processor()}, one thread, PyTorch {torch.__version__}"
-    publish("training.md", "from scratch", f"{markdown(header, table)}\n\n{hardware}.", write)
-    if write:
-        draw()
+        # Each search's seeds queue behind the other searches, so neither core waits.
+        best, finals = [], []
+        for run in pool.imap(searched, starts):
+            best.append(run)
+            finals.append(pool.map_async(result_of, seeds_of(run), 1))
+        for run, final in zip(best, finals, strict=True):
+            final.get()
+            record(run, write)
+    if write and minutes == max(int(row[1]) for row in published_rows(*TABLE)):
+        draw(best)
 
 
 def one_minute(write: bool) -> None:

@@ -51,10 +51,10 @@ def processor() -> str:
     return f"{found[3]} (family {found[1]}, model {found[2]})" if found else platform.machine()
 
 
-def machine() -> str:
-    build = tb.build_info()
+def machine(threads: int | None = None) -> str:
+    build, threads = tb.build_info(), threads or torch.get_num_threads()
     return (
-        f"{processor()}, {build['threads']} threads, "
+        f"{processor()}, {threads} thread{'s' * (threads > 1)}, "
         f"{str(build['instruction_set']).upper()}, PyTorch {build['torch']}"
     )
 
@@ -69,18 +69,34 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
         (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
 
 
-def published_rows(page: str, section: str) -> list[list[str]]:
+def _published(page: str, section: str) -> str:
     text = (DOCS / page).read_text(encoding="utf-8")
-    lines = text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0].splitlines()
+    return text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0]
+
+
+def published_rows(page: str, section: str) -> list[list[str]]:
+    lines = _published(page, section).splitlines()
     return [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]
 
 
 def publish_row(
-    page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
+    page: str,
+    section: str,
+    header: Sequence[str],
+    row: Sequence[str],
+    write: bool,
+    *,
+    naming: int = 2,
+    threads: int | None = None,
 ) -> None:
-    """As `publish`, for one row of a table. It replaces the one with the same first two cells."""
-    rows = {tuple(cells[:2]): cells for cells in (*published_rows(page, section), row)}
-    publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{machine()}.", write)
+    """As `publish`, for one row of a table. It replaces the one with the same `naming` first cells.
+
+    A table names one machine, so the rows from any other go.
+    """
+    caption = f"{machine(threads)}."
+    others = published_rows(page, section) if caption in _published(page, section) else []
+    rows = {tuple(cells[:naming]): cells for cells in (*others, row)}
+    publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{caption}", write)
 
 
 def run_sections(description: str, *sections: Callable[[bool], None]) -> None:
