@@ -106,7 +106,8 @@ def distill(
             if not trainer.has_improved:
                 warnings.warn(
                     "distill did not improve the student on the samples that it held back, so the "
-                    "student is unchanged. More samples help more than more epochs",
+                    "student is unchanged. Give it more samples, and none that compress has seen: "
+                    "on those the student looks better than it is",
                     stacklevel=2,
                 )
     return losses
