@@ -384,6 +384,21 @@ def test_thorough_makes_views_of_pictures_but_of_none_that_give_the_verdict():
     assert set(seen[True]) - set(seen[False]) == {18, 19, 38, 39}
 
 
+@pytest.mark.parametrize(("count", "views"), [(20, 3), (40, 1), (100, 0)])
+def test_views_only_make_up_for_too_few_pictures(count, views):
+    model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
+    pictures, seen = torch.randn(count, 1, 16, 16), set()
+
+    def forward(model, batch):
+        seen.update(picture.numpy().tobytes() for picture in batch.detach())
+        return model(batch)
+
+    report = tb.compress(
+        model, 0.5, calibration=pictures.split(2), forward=forward, effort="thorough"
+    )
+    assert (len(seen) - count) / (count - report.samples) == pytest.approx(views, rel=0.2)
+
+
 def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
     monkeypatch.setattr("torchbutterfly._support.progress._SECONDS_BETWEEN_LINES", 0)
     compressed(mlp(), calibration=correlated(10, 32), progress=True)

@@ -103,7 +103,8 @@ def measure(work: Workspace, measuring: Measuring, journal: Journal) -> Measurem
     ranking = min(count_for(batches, measuring.ranking), math.ceil(used / 2))
     with_gradients = count_for(batches, measuring.with_gradients)
     for_trials = batches[ranking:used][::-1] or batches
-    batches = with_views(batches[:used], measuring.views)
+    samples = sum(work.processes.gather(data.total(batches[:used])))
+    batches = with_views(batches[:used], measuring.views_for(work.layers, samples))
     reached = _fisher(work, batches, with_gradients, measuring.rows, journal)
     fisher = {layer: found for layer, found in reached.items() if found.energy > 0}
     if not fisher:

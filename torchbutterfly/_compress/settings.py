@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -21,6 +22,9 @@ _USUAL_WIDTH, _MOST_EXTRA_SWEEPS = 1300, 5
 # A model with fewer weights than this has little to spare, and is cheap to run beside the cost of
 # fitting it. So it is measured with more care.
 SMALL_MODEL = 1 << 24
+# Views make up for too few pictures. They buy nothing once there are this many for each channel of
+# the model's width.
+_PICTURES_FOR_A_CHANNEL = 5
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Measuring:
         used: the share that takes any part.
         with_gradients: the share that gets a backward pass, if the others can do without.
         ranking: the share that ranks the channels.
-        views: how many more are made of each picture.
+        views: the most that are made of each picture.
         rows: of each layer that its statistics come from, as a multiple of the usual number.
         trial_passes: what all the trials together may cost, in passes over the training samples.
     """
@@ -42,6 +46,10 @@ class Measuring:
     trial_passes: float
     views: int = 0
     rows: float = 1
+
+    def views_for(self, layers: Iterable[TargetLayer], samples: int) -> int:
+        width = statistics.median(min(layer.shape) for layer in layers)
+        return min(max(round(_PICTURES_FOR_A_CHANNEL * width / samples) - 1, 0), self.views)
 
 
 @dataclass(frozen=True)
@@ -83,10 +91,11 @@ EFFORTS = {
         measuring_if_small=Measuring(1, 1, 0.5, 1),
     ),
     "thorough": Effort(
-        Measuring(1, 1, 0.5, 1.5, views=3, rows=3),
+        Measuring(1, 1, 0.5, 0.4, views=3, rows=3),  # longer trials did not help ViT-B/16
         sweeps=64,
-        finetuning_rows=500_000,
+        finetuning_rows=250_000,
         most_epochs=12,
+        measuring_if_small=Measuring(1, 1, 0.5, 1.5, views=3, rows=3),
     ),
 }
 
