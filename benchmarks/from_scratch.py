@@ -4,8 +4,8 @@ TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION 
 
 Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
 new seeds then give the test loss. That is some 40 runs for each length of training, two at a time.
-Finished runs are kept in build/benchmarks, so an interrupted search goes on. The figure shows the
-longest training in the table.
+Finished runs are kept in build/benchmarks, so an interrupted search goes on. Each length has its
+own table, since it may have run on another machine, and the figure shows the longest.
 """
 
 import json
@@ -26,7 +26,7 @@ SIDES = {"dense": None, "butterfly": 0.25}
 WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
 RATES = tuple(2.0**power * 1e-3 for power in range(5, -3, -1))
 FIRST_RATES = {"text": 4e-3, "images": 2e-3}
-TABLE = "training.md", "from scratch"
+MINUTES = (1, 5, 20)
 HEADER = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss"]
 
 
@@ -37,6 +37,18 @@ class Run(NamedTuple):
     width: int
     lr: float
     seed: int = 0
+
+
+def table_of(minutes: int) -> tuple[str, str]:
+    return "training.md", f"from scratch, {minutes} min"
+
+
+def published() -> list[Run]:
+    rows = (row for minutes in MINUTES for row in published_rows(*table_of(minutes)))
+    return [
+        Run(job, side, int(minutes), int(width), float(lr))
+        for job, minutes, side, width, lr, *_ in rows
+    ]
 
 
 def result_of(run: Run) -> dict[str, Any]:
@@ -74,11 +86,7 @@ def climbed(start: Run, field: str, values: Sequence[float]) -> Run:
 
 def first_run(job: str, side: str, minutes: int) -> Run:
     """Longer training pays for more width, so this is one step past the best of a shorter one."""
-    shorter = [
-        Run(job, side, int(own_minutes), int(width), float(lr))
-        for own_job, own_minutes, own_side, width, lr, *_ in published_rows(*TABLE)
-        if (own_job, own_side) == (job, side) and int(own_minutes) < minutes
-    ]
+    shorter = [x for x in published() if (x.job, x.side) == (job, side) and x.minutes < minutes]
     if not shorter:
         return Run(job, side, minutes, 64, FIRST_RATES[job])
     best = max(shorter)
@@ -101,7 +109,7 @@ def record(run: Run, write: bool) -> None:
     setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
     loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
     row = [*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss]
-    publish_row(*TABLE, HEADER, row, write, naming=3, threads=1)
+    publish_row(*table_of(run.minutes), HEADER, row, write, naming=3, threads=1)
 
 
 def draw(runs: Sequence[Run]) -> None:
@@ -134,7 +142,7 @@ def compared_at(minutes: int, write: bool) -> None:
         for run, final in zip(best, finals, strict=True):
             final.get()
             record(run, write)
-    if write and minutes == max(int(row[1]) for row in published_rows(*TABLE)):
+    if write and minutes == max(run.minutes for run in published()):
         draw(best)
 
 
