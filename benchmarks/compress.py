@@ -25,6 +25,8 @@ import torchbutterfly as tb
 from torchbutterfly._compress.allocate import fronts
 
 HEADER = ["model", "method", "score", "loss", "KL or cosine", "time", "passes"]
+# A run of hours stands alone, so that it need not be made again on the other rows' machine.
+OWN_TABLES = {("ViT-B/16", "keep 0.5, thorough"): "ViT-B/16, thorough"}
 KEPT = DOCS.parent / "build" / "benchmarks"
 
 
@@ -106,7 +108,8 @@ def seconds_of_a_pass(task: tasks.Task, batches: list[Any]) -> float:
 
 
 def record(name: str, method: str, found: tasks.Judgement, costs: list[str], write: bool) -> None:
-    publish_row("compress.md", name, HEADER, [name, method, *found.cells(), *costs], write)
+    table = OWN_TABLES.get((name, method), name)
+    publish_row("compress.md", table, HEADER, [name, method, *found.cells(), *costs], write)
 
 
 def costs_of(seconds: float, task: tasks.Task) -> list[str]:
@@ -159,9 +162,12 @@ def vit_base(write: bool) -> None:
         record("ViT-B/16", "keep 0.5, normal", task.judge(model), costs, write)
 
 
-def vit_base_efforts(write: bool) -> None:
-    for effort in ("quick", "thorough"):
-        by_compress("ViT-B/16", tasks.vit_base(), 0.5, write, effort)
+def vit_base_quick(write: bool) -> None:
+    by_compress("ViT-B/16", tasks.vit_base(), 0.5, write, "quick")
+
+
+def vit_base_thorough(write: bool) -> None:
+    by_compress("ViT-B/16", tasks.vit_base(), 0.5, write, "thorough")
 
 
 def deit_tiny(write: bool) -> None:
@@ -192,4 +198,5 @@ def smollm2(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, vit_base, vit_base_efforts, deit_tiny, minilm, distilgpt2, smollm2)
+    vits = vit_base, vit_base_quick, vit_base_thorough, deit_tiny
+    run_sections(__doc__, *vits, minilm, distilgpt2, smollm2)
