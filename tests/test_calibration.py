@@ -409,6 +409,18 @@ def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
     assert re.fullmatch(r"judging: .*, about \d+ min left", lines[-1])
 
 
+def test_the_time_left_allows_for_the_views_that_are_still_to_be_fitted(monkeypatch, capsys):
+    monkeypatch.setattr("torchbutterfly._support.progress._SECONDS_BETWEEN_LINES", 0)
+
+    def done_before_fitting(count):
+        model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
+        pictures = torch.randn(count, 1, 16, 16).split(10)
+        tb.compress(model, 0.5, calibration=pictures, effort="thorough", progress=True)
+        return int(re.search(r"fitting in order: (\d+)%", capsys.readouterr().err)[1])
+
+    assert done_before_fitting(20) < 0.6 * done_before_fitting(100)
+
+
 def test_a_terminal_gets_one_bar(monkeypatch, capsys):
     monkeypatch.setattr("torchbutterfly._support.progress.can_draw_bars", lambda: True)
     monkeypatch.setattr(tqdm.std, "time", itertools.count().__next__)  # so that every step is drawn

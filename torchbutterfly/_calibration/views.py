@@ -29,6 +29,10 @@ def _holds_pictures_alone(batch: Any) -> bool:
     return len(large) == 1 and _is_pictures(large[0])
 
 
+def can_have_views(batches: Sequence[Any]) -> bool:
+    return all(map(_holds_pictures_alone, batches))
+
+
 def _view(pictures: Tensor, number: int, generator: torch.Generator) -> Tensor:
     """The first is the mirror image. The others are crops, of which every other is mirrored."""
     if not _is_pictures(pictures):
@@ -53,7 +57,7 @@ def with_views(batches: Sequence[Any], count: int) -> list[Any]:
     A view's place is odd or even as its batch's is. So cross-validation, which parts the odd from
     the even, never judges a picture by another view of it.
     """
-    if not all(map(_holds_pictures_alone, batches)):
+    if not can_have_views(batches):
         return list(batches)
     generator, found = torch.Generator().manual_seed(0), list(batches)
     for number in range(count):

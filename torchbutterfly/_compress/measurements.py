@@ -17,7 +17,7 @@ from torchbutterfly._calibration.capture import Request
 from torchbutterfly._calibration.fisher import Fisher, measure_fisher
 from torchbutterfly._calibration.journal import Journal
 from torchbutterfly._calibration.rows import lenders
-from torchbutterfly._calibration.views import with_views
+from torchbutterfly._calibration.views import can_have_views, with_views
 from torchbutterfly._compress import records
 from torchbutterfly._compress.groups.activation import Activation
 from torchbutterfly._compress.groups.group import Kind
@@ -73,6 +73,11 @@ def count_for(batches: list[Any], share: float) -> int:
     return min(bisect.bisect_left(sums, max(share * sums[-1], LEAST_SAMPLES)) + 1, len(batches))
 
 
+def count_views(work: Workspace, measuring: Measuring) -> int:
+    samples = sum(work.processes.gather(data.total(work.splits.train)))
+    return measuring.views_for(work.layers, samples) if can_have_views(work.splits.train) else 0
+
+
 def _fisher(
     work: Workspace, batches: list[Any], least: int, rows: float, journal: Journal
 ) -> dict[TargetLayer, Fisher]:
@@ -103,8 +108,7 @@ def measure(work: Workspace, measuring: Measuring, journal: Journal) -> Measurem
     ranking = min(count_for(batches, measuring.ranking), math.ceil(used / 2))
     with_gradients = count_for(batches, measuring.with_gradients)
     for_trials = batches[ranking:used][::-1] or batches
-    samples = sum(work.processes.gather(data.total(batches[:used])))
-    batches = with_views(batches[:used], measuring.views_for(work.layers, samples))
+    batches = with_views(batches[:used], count_views(work, measuring))
     reached = _fisher(work, batches, with_gradients, measuring.rows, journal)
     fisher = {layer: found for layer, found in reached.items() if found.energy > 0}
     if not fisher:

@@ -17,7 +17,7 @@ from torchbutterfly._compress.checks import Goal
 from torchbutterfly._compress.fit import Fit, Outcome
 from torchbutterfly._compress.forecast import forecast
 from torchbutterfly._compress.groups.prune import PrunedLayer
-from torchbutterfly._compress.measurements import Measurements, measure
+from torchbutterfly._compress.measurements import Measurements, count_views, measure
 from torchbutterfly._compress.pipeline import fit_in_order
 from torchbutterfly._compress.saliency import measure_saliency
 from torchbutterfly._compress.settings import Measuring
@@ -33,7 +33,8 @@ _STANDARD_ERRORS = 1.5
 # A search ends after so many fits, if one has passed. It aims at this share of the loss that would
 # just pass, and ends early if that would save less than this share of the weights.
 _FITS, _AIM, _WORTH_A_FIT = 3, 0.9, 0.06
-_MEASURING_TIME = 0.6  # against that of one fit in order
+# Against the time of one fit in order: that of measuring, and what each view adds to the fit.
+_MEASURING_TIME, _VIEW_TIME = 0.6, 0.6
 _LEFT_DENSE = "the budget does the most good with this layer dense"
 
 
@@ -64,7 +65,8 @@ def fit_calibrated(
             "min_agreement needs separate samples to fit, to choose a size and to judge it: pass "
             "at least three calibration batches, and better some hundreds of samples"
         )
-    share = _MEASURING_TIME / (_MEASURING_TIME + (_FITS if searches else 1))
+    fitting_time = (_FITS if searches else 1) * (1 + _VIEW_TIME * count_views(work, measuring))
+    share = _MEASURING_TIME / (_MEASURING_TIME + fitting_time)
     if given:
         with work.progress.part(share / 2, "measuring gradients"):
             measured = measure(work, measuring, journal)
