@@ -3,20 +3,20 @@
 TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION ...]
 
 Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
-new seeds then give the test loss. That is some 40 runs for each length of training, two at a time.
-Finished runs are kept in build/benchmarks, so an interrupted search goes on. Each length has its
-own table, since it may have run on another machine, and the figure shows the longest.
+new seeds then give the test loss. That is about 18 runs for each task and length, two at a time.
+Finished runs are kept in build/benchmarks, so an interrupted search goes on. A section is a task
+and its minutes, and a task's figure shows its longest.
 """
 
 import json
 import multiprocessing
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import small_models
 import torch
-from timing import DOCS, publish_row, published_rows, run_sections
+from timing import DOCS, markdown, processor, publish, published_rows, run_sections
 
 import torchbutterfly as tb
 
@@ -27,7 +27,8 @@ WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
 RATES = tuple(2.0**power * 1e-3 for power in range(5, -3, -1))
 FIRST_RATES = {"text": 4e-3, "images": 2e-3}
 MINUTES = (1, 5, 20)
-HEADER = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss"]
+HEADER = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss", "CPU"]
+TABLE = "training.md", "from scratch"
 
 
 class Run(NamedTuple):
@@ -39,15 +40,10 @@ class Run(NamedTuple):
     seed: int = 0
 
 
-def table_of(minutes: int) -> tuple[str, str]:
-    return "training.md", f"from scratch, {minutes} min"
-
-
 def published() -> list[Run]:
-    rows = (row for minutes in MINUTES for row in published_rows(*table_of(minutes)))
     return [
         Run(job, side, int(minutes), int(width), float(lr))
-        for job, minutes, side, width, lr, *_ in rows
+        for job, minutes, side, width, lr, *_ in published_rows(*TABLE)
     ]
 
 
@@ -102,61 +98,62 @@ def seeds_of(run: Run) -> list[Run]:
     return [run._replace(seed=seed) for seed in (1, 2, 3)]
 
 
-def record(run: Run, write: bool) -> None:
+def row_of(run: Run) -> list[str]:
     results = list(map(result_of, seeds_of(run)))
     losses = sorted(result["loss"] for result in results)
     steps = statistics.mean(len(result["curve"]) for result in results)
     setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
     loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
-    row = [*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss]
-    publish_row(*table_of(run.minutes), HEADER, row, write, naming=3, threads=1)
+    return [*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss, processor()]
 
 
-def draw(runs: Sequence[Run]) -> None:
+def record(runs: Sequence[Run], write: bool) -> None:
+    rows = {tuple(row[:3]): row for row in (*published_rows(*TABLE), *map(row_of, runs))}
+    table = sorted(rows.values(), key=lambda row: (list(JOBS).index(row[0]), int(row[1])))
+    caption = f"One thread, PyTorch {torch.__version__}."
+    publish(*TABLE, f"{markdown(HEADER, table)}\n\n{caption}", write)
+
+
+def draw(job: str, runs: Sequence[Run]) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    panels = dict(zip(JOBS, figure.subplots(1, 2), strict=True))
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    axes = figure.subplots()
     for run in runs:
         curves = (torch.tensor(result_of(seeded)["curve"]) for seeded in seeds_of(run))
         means = [[part.mean() for part in curve.tensor_split(20)] for curve in curves]
         minutes = (torch.arange(20) + 0.5) * run.minutes / 20
-        axes, losses = panels[run.job], torch.tensor(means)[:, 2:]
-        color = "k" if run.side == "dense" else "C3"
+        losses, color = torch.tensor(means)[:, 2:], "k" if run.side == "dense" else "C3"
         axes.plot(minutes[2:], losses.mean(0), color, label=f"{run.side}, width {run.width}")
         axes.fill_between(minutes[2:], losses.amin(0), losses.amax(0), color=color, alpha=0.15)
-        unit = JOBS[run.job]().unit
-        axes.set(title=run.job, xlabel="minutes on one core", ylabel=f"training loss, {unit}")
-        axes.legend()
-    figure.savefig(DOCS / "figures" / "from_scratch.png", dpi=100)
+    axes.set(title=job, xlabel="minutes on one core", ylabel=f"training loss, {JOBS[job]().unit}")
+    axes.legend()
+    figure.savefig(DOCS / "figures" / f"from_scratch_{job}.png", dpi=100)
 
 
-def compared_at(minutes: int, write: bool) -> None:
-    starts = [first_run(job, side, minutes) for job in JOBS for side in SIDES]
+def compare(job: str, minutes: int, write: bool) -> None:
+    starts = [first_run(job, side, minutes) for side in SIDES]
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        # Each search's seeds queue behind the other searches, so neither core waits.
-        best, finals = [], []
-        for run in pool.imap(searched, starts):
-            best.append(run)
-            finals.append(pool.map_async(result_of, seeds_of(run), 1))
-        for run, final in zip(best, finals, strict=True):
+        # One search's seeds run beside the other search, so neither core waits.
+        finals = {
+            run: pool.map_async(result_of, seeds_of(run), 1)
+            for run in pool.imap_unordered(searched, starts)
+        }
+        for final in finals.values():
             final.get()
-            record(run, write)
-    if write and minutes == max(run.minutes for run in published()):
-        draw(best)
+    best = sorted(finals, key=lambda run: list(SIDES).index(run.side))
+    record(best, write)
+    if write and minutes == max(run.minutes for run in published() if run.job == job):
+        draw(job, best)
 
 
-def one_minute(write: bool) -> None:
-    compared_at(1, write)
+def section(job: str, minutes: int) -> Callable[[bool], None]:
+    def run(write: bool) -> None:
+        compare(job, minutes, write)
 
-
-def five_minutes(write: bool) -> None:
-    compared_at(5, write)
-
-
-def twenty_minutes(write: bool) -> None:
-    compared_at(20, write)
+    run.__name__ = f"{job}_{minutes}"
+    return run
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, one_minute, five_minutes, twenty_minutes)
+    run_sections(__doc__, *(section(job, minutes) for minutes in MINUTES for job in JOBS))

@@ -51,8 +51,8 @@ def processor() -> str:
     return f"{found[3]} (family {found[1]}, model {found[2]})" if found else platform.machine()
 
 
-def machine(threads: int | None = None) -> str:
-    build, threads = tb.build_info(), threads or torch.get_num_threads()
+def machine() -> str:
+    build, threads = tb.build_info(), torch.get_num_threads()
     return (
         f"{processor()}, {threads} thread{'s' * (threads > 1)}, "
         f"{str(build['instruction_set']).upper()}, PyTorch {build['torch']}"
@@ -80,22 +80,15 @@ def published_rows(page: str, section: str) -> list[list[str]]:
 
 
 def publish_row(
-    page: str,
-    section: str,
-    header: Sequence[str],
-    row: Sequence[str],
-    write: bool,
-    *,
-    naming: int = 2,
-    threads: int | None = None,
+    page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
 ) -> None:
-    """As `publish`, for one row of a table. It replaces the one with the same `naming` first cells.
+    """As `publish`, for one row of a table. It replaces the one with the same first two cells.
 
     A table names one machine, so the rows from any other go.
     """
-    caption = f"{machine(threads)}."
+    caption = f"{machine()}."
     others = published_rows(page, section) if caption in _published(page, section) else []
-    rows = {tuple(cells[:naming]): cells for cells in (*others, row)}
+    rows = {tuple(cells[:2]): cells for cells in (*others, row)}
     publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{caption}", write)
 
 
