@@ -3,13 +3,15 @@
 TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION ...]
 
 Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
-new seeds then give the test loss. That is about 18 runs for each task and length, two at a time.
+new seeds then give the test loss. That is about 15 runs for each task and length, two at a time.
 Finished runs are kept in build/benchmarks, so an interrupted search goes on. A section is a task
 and its minutes, and a task's figure shows its longest.
 """
 
+import functools
 import json
 import multiprocessing
+import re
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -20,7 +22,8 @@ from timing import DOCS, markdown, processor, publish, published_rows, run_secti
 
 import torchbutterfly as tb
 
-KEPT = DOCS.parent / "build" / "benchmarks" / "from_scratch"
+# Runs of equal time compare on one CPU alone.
+KEPT = DOCS.parent / "build" / "benchmarks" / "from_scratch" / re.sub(r"\W+", "_", processor())
 JOBS = {"text": small_models.text, "images": small_models.images}
 SIDES = {"dense": None, "butterfly": 0.25}
 WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
@@ -80,18 +83,17 @@ def climbed(start: Run, field: str, values: Sequence[float]) -> Run:
     return best
 
 
-def first_run(job: str, side: str, minutes: int) -> Run:
-    """Longer training pays for more width, so this is one step past the best of a shorter one."""
+def searched(job: str, minutes: int, side: str) -> Run:
     shorter = [x for x in published() if (x.job, x.side) == (job, side) and x.minutes < minutes]
     if not shorter:
-        return Run(job, side, minutes, 64, FIRST_RATES[job])
-    best = max(shorter)
-    wider = next((width for width in WIDTHS if width > best.width), best.width)
-    return best._replace(minutes=minutes, width=wider)
-
-
-def searched(start: Run) -> Run:
-    return climbed(climbed(start, "width", WIDTHS), "lr", RATES)
+        start = Run(job, side, minutes, 64, FIRST_RATES[job])
+        return climbed(climbed(start, "width", WIDTHS), "lr", RATES)
+    # Longer training pays for more width and a lower rate, so a shorter one's best bounds both.
+    bound = max(shorter)
+    widths = [width for width in WIDTHS if width >= bound.width]
+    rates = [lr for lr in RATES if lr <= bound.lr]
+    start = bound._replace(minutes=minutes, width=widths[:2][-1])
+    return climbed(climbed(start, "width", widths), "lr", rates)
 
 
 def seeds_of(run: Run) -> list[Run]:
@@ -132,12 +134,11 @@ def draw(job: str, runs: Sequence[Run]) -> None:
 
 
 def compare(job: str, minutes: int, write: bool) -> None:
-    starts = [first_run(job, side, minutes) for side in SIDES]
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         # One search's seeds run beside the other search, so neither core waits.
         finals = {
             run: pool.map_async(result_of, seeds_of(run), 1)
-            for run in pool.imap_unordered(searched, starts)
+            for run in pool.imap_unordered(functools.partial(searched, job, minutes), SIDES)
         }
         for final in finals.values():
             final.get()
