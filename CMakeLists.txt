@@ -89,8 +89,8 @@ add_library(tensor_objects OBJECT ${tensor_sources})
 target_link_libraries(tensor_objects PRIVATE settings)
 set(lightly_optimized $<$<CONFIG:Release>:-O1>)  # for what only calls ATen; it halves the build
 target_compile_options(tensor_objects PRIVATE ${lightly_optimized})
-# Parsing LibTorch's headers is most of their cost, so they are compiled in a few large units.
-set_target_properties(tensor_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 12)
+# Parsing LibTorch's headers is most of their cost, so they are compiled as one unit.
+set_target_properties(tensor_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
 # Baseline objects come first: of an inline function that several objects hold, the linker keeps
 # the first copy.
