@@ -34,17 +34,19 @@ def _stepper(model: nn.Module) -> Callable[[], None]:
     return step
 
 
-def _vit_base(compressed: Path | None) -> nn.Module:
+def _vit_base(compressed: Path | None, is_checkpointed: bool) -> nn.Module:
     model = tasks.vit_base().model
     if compressed is not None:
         tb.load(model, compressed)
         tb.shrink(model, torch.randn(1, 3, 224, 224))
+    if is_checkpointed:
+        model.gradient_checkpointing_enable()
     return model
 
 
-def _peak_bytes(compressed: Path | None) -> int:
+def _peak_bytes(compressed: Path | None, is_checkpointed: bool) -> int:
     """Of a whole process, over two steps. Only Linux can forget the peak of loading."""
-    step = _stepper(_vit_base(compressed))
+    step = _stepper(_vit_base(compressed, is_checkpointed))
     Path("/proc/self/clear_refs").write_text("5")
     step()
     step()
@@ -52,13 +54,15 @@ def _peak_bytes(compressed: Path | None) -> int:
 
 
 def step(write: bool) -> None:
-    rows: dict[str, Path | None] = {"dense": None}
+    files: dict[str, Path | None] = {"dense": None}
     for name, portable in (("keep 0.5, shrunk", False), ("portable and shrunk", True)):
         kept_model("ViT-B/16", tasks.vit_base(), 0.5, portable)
-        rows[name] = kept_file("ViT-B/16", 0.5, portable)
+        files[name] = kept_file("ViT-B/16", 0.5, portable)
+    rows = {name: (file, False) for name, file in files.items()}
+    rows |= {f"{name}, checkpointed": (file, True) for name, file in files.items()}
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        peaks = dict(zip(rows, pool.map(_peak_bytes, rows.values(), 1), strict=True))
-    times = interleaved({name: _stepper(_vit_base(x)) for name, x in rows.items()}, rounds=5)
+        peaks = dict(zip(rows, pool.starmap(_peak_bytes, rows.values(), 1), strict=True))
+    times = interleaved({name: _stepper(_vit_base(*x)) for name, x in rows.items()}, rounds=5)
     table = [
         [
             name,
