@@ -65,11 +65,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--int8", action="store_true", help="round the factors to 8 bits too, for inference")
     add("--int8-embeddings", action="store_true", help="as --int8, and the embedding tables too")
-    add(
-        "--calibration",
-        metavar="PATH",
-        type=Path,
-        help=f"{samples.HELP}; it keeps far more quality",
+    basis = parser.add_mutually_exclusive_group().add_argument
+    basis("--calibration", metavar="PATH", type=Path, help=samples.HELP)
+    basis(
+        "--no-calibration",
+        action="store_true",
+        help="project the weights alone, for a model that will be trained afterwards",
     )
     add_shared_arguments(parser)
     add("--force", action="store_true", help="overwrite the model in OUT")
