@@ -232,7 +232,7 @@ def convolutions(write: bool) -> None:
     for case, (inputs, outputs, kernel, size) in cases.items():
         dense, cells = nn.Conv2d(inputs, outputs, kernel, kernel), []
         small = nn.Sequential(nn.Conv2d(inputs, outputs, kernel, kernel))
-        tb.compress(small, 0.5)
+        tb.compress(small, 0.5, calibration=None)
         for form in (torch.contiguous_format, torch.channels_last):
             ratios = []
             for batch in (1, 8):

@@ -165,7 +165,7 @@ def sizes(write: bool) -> None:
     task = tasks.vit_base()
     image, models = task.batches(1)[0], {"dense": task.model}
     for keep in (0.75, 0.7, 0.5, 0.25):
-        tb.compress(model := copy.deepcopy(task.model), keep)
+        tb.compress(model := copy.deepcopy(task.model), keep, calibration=None)
         tb.quantize(rounded := copy.deepcopy(model))
         models |= {f"{keep}": model, f"{keep} rounded": rounded}
     times = interleaved({key: functools.partial(model, image) for key, model in models.items()})

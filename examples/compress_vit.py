@@ -62,9 +62,12 @@ def main() -> None:
     dense, train, test = dense_model(arguments)
 
     choices = {
-        "automatic": {},
+        "automatic": {"calibration": None},
         "automatic, calibrated": {"calibration": train.images[:512].split(16)},
-        "Monarch 4x4": {"architecture": lambda _, layer: monarch(arguments.keep, layer)},
+        "Monarch 4x4": {
+            "calibration": None,
+            "architecture": lambda _, layer: monarch(arguments.keep, layer),
+        },
     }
     models, scores = {"dense": dense}, {"dense": [classifier.accuracy(dense, test)] * 2}
     for name, options in choices.items():

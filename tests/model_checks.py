@@ -19,7 +19,9 @@ def check_drop_in(model, batch, forward, folder, calibrate, keep=0.2):
         for name, module in model.named_modules()
         if isinstance(module, nn.Linear | nn.Conv2d) or type(module).__name__ == "Conv1D"
     }
-    options = {"calibration": [batch] * 2, "forward": forward} if calibrate else {}
+    options = (
+        {"calibration": [batch] * 2, "forward": forward} if calibrate else {"calibration": None}
+    )
     report = tb.compress(model, keep, **options)
     assert layers <= {*converted(model), *report.skipped}
     assert len(report.layers) >= 3

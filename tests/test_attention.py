@@ -31,7 +31,7 @@ def test_attention(options, source, mask, call, is_padded, is_batched):
     attention = nn.MultiheadAttention(16, 2, kdim=kdim, vdim=vdim, **options)
     for values in attention.parameters():
         nn.init.normal_(values, std=0.3)
-    assert not tb.compress(attention, 0.5).skipped
+    assert not tb.compress(attention, 0.5, calibration=None).skipped
     original = tb.decompress(copy.deepcopy(attention))
     assert type(original) is nn.MultiheadAttention
 
@@ -85,5 +85,5 @@ def test_a_subclass_is_left_whole():
     class Own(nn.MultiheadAttention):
         pass
 
-    report = tb.compress(nn.ModuleList([Own(16, 2)]), 0.5)
+    report = tb.compress(nn.ModuleList([Own(16, 2)]), 0.5, calibration=None)
     assert (report.layers, list(report.skipped)) == ((), ["0", "0.out_proj"])

@@ -86,7 +86,7 @@ def test_what_cannot_be_guessed_shows_the_forward_to_write(batch, written):
 
 def test_a_mask_in_a_tuple_is_not_taken_for_labels():
     dense = hf.BertModel(hf.BertConfig(vocab_size=50, **TINY)).eval()
-    tb.compress(model := copy.deepcopy(dense), 0.3)
+    tb.compress(model := copy.deepcopy(dense), 0.3, calibration=None)
     ids, mask = torch.randint(50, (4, 6)), (torch.arange(6) < torch.arange(2, 6)[:, None]).long()
     forms = (ids, mask), (ids, mask, torch.ones(4)), {"input_ids": ids, "attention_mask": mask}
     assert len({tb.compare(model, dense, [batch]).output_error for batch in forms}) == 1
@@ -156,7 +156,7 @@ class Caching(nn.Module):
 def test_distill_with_caches_and_checkpoints():
     dense = model_with(lambda self, x: self.last(checkpoint(self.net, x, use_reentrant=True)))
     dense["last"], batches = Caching(), correlated(30, 32)
-    tb.compress(model := copy.deepcopy(dense.eval()), 0.2)
+    tb.compress(model := copy.deepcopy(dense.eval()), 0.2, calibration=None)
     before = tb.compare(model, dense, batches).output_error
     tb.distill(model, dense, batches, epochs=3, lr=0.03)
     assert tb.compare(model, dense, batches).output_error < before / 2

@@ -183,7 +183,7 @@ def test_what_cannot_be_a_cache_is_refused(tmp_path):
     with pytest.raises(TypeError, match="path of a folder"):
         compressed(True)
     with pytest.raises(ValueError, match="pass calibration too"):
-        tb.compress(encoder(), 0.5, cache=tmp_path)
+        tb.compress(encoder(), 0.5, calibration=None, cache=tmp_path)
     batches = [(batch, object()) for batch in samples()]
     with pytest.raises(TypeError, match="cannot tell one object"):
         compressed(tmp_path, batches=batches, forward=lambda model, batch: model(batch[0]))

@@ -23,9 +23,9 @@ from torchbutterfly._transform.frame import Transform
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
 
-def compressed(model, keep=0.25, **options):
+def compressed(model, keep=0.25, calibration=None, **options):
     model = copy.deepcopy(model)
-    return model, tb.compress(model, keep, **options)
+    return model, tb.compress(model, keep, calibration=calibration, **options)
 
 
 def test_it_beats_the_weights_alone_and_reports_the_real_change():

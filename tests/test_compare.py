@@ -179,7 +179,7 @@ def test_a_poor_result_warns_and_says_what_to_try():
 def test_with_no_calibration_quality_is_not_claimed():
     model = mlp()
     before = sum(p.numel() for p in model.parameters())
-    report = tb.compress(model, 0.25)
+    report = tb.compress(model, 0.25, calibration=None)
     assert (report.agreement, report.agreement_interval, report.speedup) == (None, None, None)
     assert report.model_params_before == before
     assert report.model_params_after == sum(p.numel() for p in model.parameters())

@@ -29,10 +29,10 @@ def test_the_budget_is_never_exceeded(sizes, keep):
     least = sum(min(m * n, m + n) for n, m in itertools.pairwise(sizes))
     if least > keep * before:
         with pytest.raises(ValueError, match="rank 1"):
-            tb.compress(model, keep)
+            tb.compress(model, keep, calibration=None)
         assert state_of(model) == state
         return
-    report = tb.compress(model, keep)
+    report = tb.compress(model, keep, calibration=None)
     assert (report.params_before, report.params_after) == (before, weights_of(model))
     assert report.params_after <= keep * before
     assert [layer.name for layer in report.layers] == converted(model)
@@ -49,14 +49,16 @@ def test_each_layer_gets_the_family_that_fits_it():
         layer.weight.data.copy_(dense(random_factors(chain)))
     x = torch.randn(5, 64)
     expected = model(x)
-    assert [layer.architecture for layer in tb.compress(model, 0.25).layers] == chains
+    assert [
+        layer.architecture for layer in tb.compress(model, 0.25, calibration=None).layers
+    ] == chains
     assert_close(model(x), expected)
 
 
 def test_the_report(tmp_path):
     model = nn.ModuleDict({"$a\x1b[2J\n$": nn.Linear(40, 48), "conv": nn.Conv1d(4, 4, 1)})
     name, weight = next(iter(model)), next(iter(model.values())).weight
-    report = tb.compress(model, 0.3)
+    report = tb.compress(model, 0.3, calibration=None)
     (layer,) = report.layers
     assert layer.relative_error == pytest.approx(relative(model[name].weight, weight), rel=1e-4)
     assert layer.lower_bound == pytest.approx(layer.relative_error, rel=2e-4)
@@ -86,7 +88,7 @@ def test_the_report(tmp_path):
 )
 def test_selection(options, names):
     model = mlp()
-    tb.compress(model, 0.25, **options)
+    tb.compress(model, 0.25, calibration=None, **options)
     assert converted(model) == names
 
 
@@ -134,7 +136,7 @@ def test_a_failure_changes_nothing(options, error, message):
     model = mlp()
     state = state_of(model)
     with pytest.raises(error, match=message):
-        tb.compress(model, **{"keep": 0.25} | options)
+        tb.compress(model, **{"keep": 0.25, "calibration": None} | options)
     assert state_of(model) == state
 
 
@@ -143,13 +145,15 @@ def test_bad_weights_are_named_and_change_nothing():
     model.linear2.weight.data[0, 0] = torch.nan
     state = state_of(model)
     with pytest.raises(ValueError, match="'linear2' has NaN"):
-        tb.compress(model, 0.25)
+        tb.compress(model, 0.25, calibration=None)
     assert state_of(model) == state
 
 
 def test_a_pattern_that_names_a_container_is_explained():
     with pytest.raises(ValueError, match=r"write 'head\.\*'"):
-        tb.compress(nn.ModuleDict({"body": mlp(), "head": mlp()}), 0.25, exclude="head")
+        tb.compress(
+            nn.ModuleDict({"body": mlp(), "head": mlp()}), 0.25, calibration=None, exclude="head"
+        )
 
 
 class Doubled(nn.Linear):
@@ -172,7 +176,7 @@ def test_what_cannot_be_converted_is_reported():
     }
     layers["tied"].weight = layers["table"].weight
     model = nn.ModuleDict(layers)
-    report = tb.compress(model, 0.25)
+    report = tb.compress(model, 0.25, calibration=None)
     reasons = {
         "own": "forward of its own",
         "normed": "parametrized",
@@ -193,7 +197,7 @@ def test_a_reused_layer_stays_one_and_keeps_its_hooks_and_state():
     handle = layer.register_forward_hook(lambda module, *_: calls.append(module))
     model = nn.Sequential(layer, nn.Tanh(), layer)
     with torch.inference_mode():
-        assert tb.compress(model, 0.25).params_before == 32 * 32
+        assert tb.compress(model, 0.25, calibration=None).params_before == 32 * 32
     model(torch.ones(32))
     handle.remove()
     model(torch.ones(32, requires_grad=True)).sum().backward()
@@ -205,14 +209,14 @@ def test_a_reused_layer_stays_one_and_keeps_its_hooks_and_state():
 
 def test_convolutions_without_overlap_are_converted():
     model = nn.Sequential(nn.Conv2d(3, 48, 4, 4), nn.Conv2d(48, 48, 3), nn.Conv2d(48, 64, 1))
-    report = tb.compress(model, 0.5)
+    report = tb.compress(model, 0.5, calibration=None)
     assert (converted(model), list(report.skipped)) == (["0", "2"], ["1"])
 
 
 def test_decompress_gives_the_original_structure_back():
     model = nn.Transformer(32, 2, 1, 1, 64, batch_first=True).eval()
     original, x = copy.deepcopy(model), torch.randn(2, 5, 32)
-    tb.compress(model, 0.5)
+    tb.compress(model, 0.5, calibration=None)
     expected = model(x, x)
     assert tb.decompress(model) is model
     assert str(model) == str(original)

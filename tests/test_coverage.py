@@ -33,7 +33,7 @@ def test_every_large_weight_is_listed():
     parts = {"table": nn.Embedding(500, 64), "memory": nn.LSTM(64, 64), "left": nn.Linear(64, 128)}
     model = nn.ModuleDict(parts | {"mlp": mlp(), "norm": nn.LayerNorm(64)})
     model.register_parameter("bare", nn.Parameter(torch.ones(4, 64, 64)))
-    skipped = tb.compress(model, 0.25, exclude=["left", "norm"]).skipped
+    skipped = tb.compress(model, 0.25, calibration=None, exclude=["left", "norm"]).skipped
     reasons = {"bare": "uses itself", "table": "embedding", "left": "exclude"}
     reasons |= dict.fromkeys(["memory.weight_ih_l0", "memory.weight_hh_l0"], "no butterfly LSTM")
     assert skipped.keys() == reasons.keys()
@@ -47,17 +47,19 @@ def test_every_large_weight_is_listed():
 def test_each_pattern_must_match(role, pattern, suggestion):
     layers = nn.ModuleDict({"up": nn.Linear(32, 64), "down": nn.Linear(64, 32)})
     with pytest.raises(ValueError, match=f"{role}=.*{suggestion}"):
-        tb.compress(nn.ModuleDict({"mlp": layers}), 0.25, **{role: ["mlp.up", pattern]})
+        tb.compress(
+            nn.ModuleDict({"mlp": layers}), 0.25, calibration=None, **{role: ["mlp.up", pattern]}
+        )
 
 
 def test_a_second_call_spares_what_the_first_did():
     model = mlp(128, 256, 128, 10)
-    assert "4" in tb.compress(model, 0.5).skipped
+    assert "4" in tb.compress(model, 0.5, calibration=None).skipped
     state = state_of(model)
     with pytest.warns(UserWarning, match="compressed already"):
-        tb.compress(model, 0.25)
+        tb.compress(model, 0.25, calibration=None)
     assert state_of(model) == state
-    assert len(tb.compress(model, 0.25, include="4").layers) == 1
+    assert len(tb.compress(model, 0.25, calibration=None, include="4").layers) == 1
 
 
 @pytest.mark.parametrize(
@@ -74,7 +76,7 @@ def test_a_second_call_spares_what_the_first_did():
 )
 def test_a_subclass_is_converted_if_it_is_the_plain_product(forward, is_plain):
     model = nn.Sequential(type("Own", (nn.Linear,), {"forward": forward})(32, 32)).eval()
-    assert bool(tb.compress(model, 0.5).layers) == is_plain
+    assert bool(tb.compress(model, 0.5, calibration=None).layers) == is_plain
     assert not model[0].training
 
 
@@ -93,7 +95,7 @@ def test_fused_experts(name, calibrate, tmp_path):
     model, tokens = MIXTURES[name]().eval(), torch.randint(50, (4, 8))
     dense, state = copy.deepcopy(model), state_of(model)
     with pytest.raises(ValueError, match="rank 1"):
-        tb.compress(model, 0.001)
+        tb.compress(model, 0.001, calibration=None)
     assert state_of(model) == state
 
     batches = list(torch.randint(50, (10, 8, 16))) if calibrate else None
@@ -155,7 +157,7 @@ def test_a_layer_that_few_rows_reach_is_no_worse_than_with_no_calibration(rows):
     x = functional.pad(torch.randn(2000, 96), (1, 0))
     x[:rows, 0] = 1
     plain, calibrated, unseen = copy.deepcopy(dense), copy.deepcopy(dense), torch.randn(500, 96)
-    tb.compress(plain, 0.25)
+    tb.compress(plain, 0.25, calibration=None)
     assert tb.compress(calibrated, 0.25, calibration=x.split(100)).params_after <= 2 * 96 * 24
     without, found = (relative(m.rare(unseen), dense.rare(unseen)) for m in (plain, calibrated))
     assert found <= 1.001 * without

@@ -39,6 +39,7 @@ def mixed():
     tb.compress(
         model,
         0.8,
+        calibration=None,
         architecture=lambda _, m: tb.Architecture.monarch(*m.weight.flatten(1).shape, (2, 2)),
     )
     return model
@@ -90,7 +91,7 @@ print(tb.load(model, sys.argv[1])(torch.linspace(0, 1, 512)).tolist())
 
 def test_a_new_process_gets_the_same_bits_from_a_smaller_file(path):
     model = mlp(512, 500)
-    tb.compress(model, 0.25)
+    tb.compress(model, 0.25, calibration=None)
     tb.save(model, path)
     assert path.stat().st_size < 0.26 * 512 * 500 * 4
     assert python(RELOAD, path).stdout.strip() == str(model(torch.linspace(0, 1, 512)).tolist())

@@ -25,7 +25,10 @@ def bert(tmp_path):
     for values in model.parameters():
         torch.nn.init.normal_(values, std=0.3)
     tb.compress(
-        model, 0.9, architecture=lambda _, m: tb.Architecture.monarch(*m.weight.shape, (3, 3))
+        model,
+        0.9,
+        calibration=None,
+        architecture=lambda _, m: tb.Architecture.monarch(*m.weight.shape, (3, 3)),
     )
     model.save_pretrained(tmp_path)
     return model
@@ -84,7 +87,7 @@ for kind in (transformers.CLIPModel, transformers.CLIPVisionModel):
 def test_a_tower_opens_alone_and_nothing_opens_without_the_library(tmp_path):
     text = TEXT | {"bos_token_id": 1, "eos_token_id": 2}
     model = hf.CLIPModel(hf.CLIPConfig(text_config=text, vision_config=IMAGE)).eval()
-    tb.compress(model, 0.5)
+    tb.compress(model, 0.5, calibration=None)
     model.save_pretrained(tmp_path)
     images, tower = torch.randn(2, 3, 16, 16), hf.CLIPVisionModel.from_pretrained(tmp_path)
     assert torch.equal(tower(images)[0], model.vision_model(images)[0])
@@ -127,7 +130,7 @@ def test_a_folder_has_the_names_that_a_dense_one_has(tmp_path, original):
     model, images = hf.ViTModel(hf.ViTConfig(**IMAGE)).eval(), torch.randn(2, 3, 16, 16)
     model.save_pretrained(tmp_path)
     expected = load_file(tmp_path / "model.safetensors").keys()
-    tb.compress(model, 0.5)
+    tb.compress(model, 0.5, calibration=None)
     model.save_pretrained(tmp_path, save_original_format=original)
     record = json.loads((tmp_path / "config.json").read_text())["quantization_config"]
     names = {} if original else record["original_names"]

@@ -89,7 +89,7 @@ class Everything(nn.Module):
 def test_fx_gives_the_dense_models_nodes():
     model, x = Everything(), torch.randn(2, 16, 4, 4)
     dense = fx.symbolic_trace(model).graph.find_nodes(op="call_module")
-    assert len(tb.compress(model, 0.4).layers) == 4
+    assert len(tb.compress(model, 0.4, calibration=None).layers) == 4
     traced = fx.symbolic_trace(model)
     nodes = traced.graph.find_nodes(op="call_module")
     assert [node.target for node in nodes] == [node.target for node in dense]
@@ -106,7 +106,7 @@ def test_scripting():
     assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(x), model(x))
     scripted(x).sum().backward()
     assert all(p.grad.any() for p in model.parameters())
-    tb.compress(block := nn.TransformerEncoderLayer(32, 2, 64), 0.5)
+    tb.compress(block := nn.TransformerEncoderLayer(32, 2, 64), 0.5, calibration=None)
     with pytest.raises(RuntimeError, match=r"butterfly layers: use torch\.export"):
         torch.jit.script(block)
 
@@ -127,7 +127,7 @@ def test_nested_tensors(layout):
     [func.vmap, func.jacrev, func.jacfwd, lambda f: lambda x: func.jvp(f, (x,), (x,))[1]],
 )
 def test_transforms_under_autocast(transform):
-    tb.compress(model := mlp(), 0.5)
+    tb.compress(model := mlp(), 0.5, calibration=None)
     x, dense = torch.randn(3, 32), tb.decompress(copy.deepcopy(model))
     with torch.autocast("cpu", torch.bfloat16):
         found, expected = transform(model)(x), transform(dense)(x)

@@ -22,6 +22,7 @@ def dit():
     tb.compress(
         model,
         0.9,
+        calibration=None,
         include="*blocks*",
         architecture=lambda _, m: tb.Architecture.monarch(*m.weight.shape, (3, 3)),
     )
@@ -77,13 +78,15 @@ def lora(**options):
 @pytest.mark.parametrize("order", ["adapter first", "adapter last", "add_adapter"])
 def test_an_adapter_reopens_on_the_compressed_base(llama, tmp_path, order):
     if order != "adapter first":
-        tb.compress(llama, 0.4)
+        tb.compress(llama, 0.4, calibration=None)
     if order == "add_adapter":
         (model := llama).add_adapter(lora())
     else:
         model = peft.get_peft_model(llama, lora(modules_to_save=["lm_head"]))
     if order == "adapter first":
-        assert not any("lora" in layer.name for layer in tb.compress(model, 0.4).layers)
+        assert not any(
+            "lora" in layer.name for layer in tb.compress(model, 0.4, calibration=None).layers
+        )
     state = state_of(model.eval())
     with pytest.warns(UserWarning, match="saved too"):
         model.save_pretrained(tmp_path / "adapter")
@@ -94,7 +97,7 @@ def test_an_adapter_reopens_on_the_compressed_base(llama, tmp_path, order):
 
 
 def test_a_base_that_is_on_disk_is_only_named(llama, tmp_path):
-    tb.compress(llama, 0.4)
+    tb.compress(llama, 0.4, calibration=None)
     llama.save_pretrained(tmp_path / "small")
     model = peft.get_peft_model(tb.from_pretrained(tmp_path / "small"), lora())
     model.save_pretrained(tmp_path / "adapter")
@@ -104,7 +107,7 @@ def test_a_base_that_is_on_disk_is_only_named(llama, tmp_path):
 
 
 def test_a_merge_is_refused_whole_and_unloading_works(llama):
-    tb.compress(llama, 0.4, exclude="*q_proj")
+    tb.compress(llama, 0.4, calibration=None, exclude="*q_proj")
     expected, model = llama(TOKENS).logits, peft.get_peft_model(llama, lora())
     state = state_of(model)
     with pytest.raises(RuntimeError, match="decompress"):
@@ -115,7 +118,7 @@ def test_a_merge_is_refused_whole_and_unloading_works(llama):
 
 def test_lora_on_attention_names_its_layers():
     block, x = torch.nn.TransformerEncoderLayer(32, 2, 64), torch.randn(2, 5, 32)
-    tb.compress(block, 0.5)
+    tb.compress(block, 0.5, calibration=None)
     with pytest.raises(AttributeError, match=r"target .*in_proj and out_proj"):
         peft.get_peft_model(copy.deepcopy(block), peft.LoraConfig(target_modules=["self_attn"]))(x)
     model = peft.get_peft_model(block, peft.LoraConfig(target_modules=["in_proj", "out_proj"]))
@@ -127,7 +130,7 @@ def test_lora_on_attention_names_its_layers():
 def test_torchao_is_told_what_to_pass_by():
     from torchao.quantization import Int8WeightOnlyConfig, quantize_
 
-    tb.compress(model := mlp(), 0.25, exclude="4")
+    tb.compress(model := mlp(), 0.25, calibration=None, exclude="4")
     x, config = torch.randn(8, 32), Int8WeightOnlyConfig(set_inductor_config=False)
     expected = model(x)
     with pytest.raises(AttributeError, match="filter_fn"):

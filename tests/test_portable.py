@@ -142,9 +142,9 @@ def test_a_shrunk_portable_mlp_has_no_map_left():
 
 def test_bad_arguments():
     with pytest.raises(TypeError, match="True or False"):
-        tb.compress(mlp(), 0.5, portable="yes")
+        tb.compress(mlp(), 0.5, calibration=None, portable="yes")
     with pytest.raises(ValueError, match="portable has none to choose"):
-        tb.compress(mlp(), 0.5, portable=True, architecture=lambda *_: None)
+        tb.compress(mlp(), 0.5, calibration=None, portable=True, architecture=lambda *_: None)
 
 
 def test_batched_gradients_through_maps():

@@ -17,7 +17,7 @@ for name in sys.argv[1:]:
     importlib.import_module(name)
 import torch, torchbutterfly as tb, numpy
 torch.set_num_threads(1)
-tb.compress(torch.nn.Sequential(torch.nn.Linear(256, 256)), 0.25)
+tb.compress(torch.nn.Sequential(torch.nn.Linear(256, 256)), 0.25, calibration=None)
 numpy.linalg.svd(numpy.eye(200))
 print(tb.build_info()["threads"], {"transformers", "timm", "peft", "matplotlib"} & set(sys.modules))
 """
@@ -119,7 +119,7 @@ blocks = [nn.Sequential(nn.Linear(8, 16), nn.GELU(), nn.Linear(16, 8)) for _ in 
 first, second, batches = nn.Sequential(*blocks[:6]), blocks[6], list(torch.randn(10, 700, 8))
 before = state()
 import torchbutterfly as tb
-tb.compress(first, 0.5, progress=True)
+tb.compress(first, 0.5, calibration=None, progress=True)
 tb.compress(second, 0.5, calibration=batches, progress=True)
 tb.distill(second, blocks[7], batches, progress=True)
 after = state()

@@ -124,7 +124,7 @@ def test_from_pretrained(tmp_path, dtype):
         patch_size=4,
     )
     model, x = hf.ViTForImageClassification(config).eval(), torch.randn(3, 3, 16, 16)
-    tb.compress(model, 0.7)
+    tb.compress(model, 0.7, calibration=None)
     names = [layer.name for layer in tb.quantize(model).layers]
     model.save_pretrained(tmp_path)
     for opener in (tb.from_pretrained, hf.AutoModelForImageClassification.from_pretrained):

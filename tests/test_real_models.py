@@ -26,7 +26,7 @@ def vit():
 
 def test_a_quarter_of_the_vit_with_no_calibration(vit):
     model = copy.deepcopy(vit.model)
-    report = tb.compress(model, keep=0.25)
+    report = tb.compress(model, keep=0.25, calibration=None)
     assert len(report.layers) == 36
     assert vit.judge(model).score >= 87
 
@@ -34,7 +34,11 @@ def test_a_quarter_of_the_vit_with_no_calibration(vit):
 def test_one_epoch_of_training_restores_a_monarch_vit(vit):
     model = copy.deepcopy(vit.model)
     tb.compress(
-        model, 0.25, include=vit.include, architecture=lambda _, layer: monarch(0.25, layer)
+        model,
+        0.25,
+        calibration=None,
+        include=vit.include,
+        architecture=lambda _, layer: monarch(0.25, layer),
     )
     assert vit.judge(model).score >= 77.5
     classifier.train(model, image_data.Split(*tasks.fashion_mnist("train")), epochs=1, lr=1e-4)

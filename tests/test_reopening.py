@@ -25,7 +25,7 @@ def buffers_of(model):
 def test_transformers_casts_leave_the_buffers_alone(tmp_path, dtype):
     config = hf.T5Config(vocab_size=60, d_model=96, d_kv=24, d_ff=190, num_layers=1, num_heads=4)
     model = hf.T5ForConditionalGeneration(config).eval()
-    tb.compress(model, 0.5, include="encoder.*")
+    tb.compress(model, 0.5, calibration=None, include="encoder.*")
     tb.quantize(model)
     model.save_pretrained(tmp_path)
     again = tb.from_pretrained(tmp_path, dtype=dtype)
@@ -54,7 +54,7 @@ def test_stretched_rotary_frequencies_are_not_state(tmp_path, device):
         return hf.LlamaForCausalLM(hf.LlamaConfig(rope_parameters=rope, **sizes, **TINY)).eval()
 
     model, short = build(), torch.randint(50, (2, 12))
-    tb.compress(model, 0.5)
+    tb.compress(model, 0.5, calibration=None)
     model(torch.randint(50, (1, 64)))
     tb.save(model, tmp_path / "model")
     with torch.device(device):
@@ -71,7 +71,7 @@ def test_a_cache_may_grow_come_or_go(tmp_path, saved, fresh):
             model.register_buffer("cache", cache, persistent=False)
         return model
 
-    tb.compress(model := build(saved), 0.5)
+    tb.compress(model := build(saved), 0.5, calibration=None)
     tb.save(model, tmp_path / "model")
     again = tb.load(build(fresh), tmp_path / "model")
     assert getattr(again, "cache", "absent") is fresh
@@ -94,9 +94,9 @@ def test_adapters_merge_into_transposed_layers(config, adapts_first):
     sizes = hf.GPT2Config(vocab_size=50, n_positions=16, n_embd=48, n_layer=1, n_head=2)
     model, tokens = hf.GPT2LMHeadModel(sizes), torch.randint(50, (2, 8))
     if not adapts_first:
-        tb.compress(model, 0.5)
+        tb.compress(model, 0.5, calibration=None)
     model = peft.get_peft_model(model, copy.deepcopy(config)).eval()
     if adapts_first:
-        tb.compress(model, 0.5)
+        tb.compress(model, 0.5, calibration=None)
     before = model(tokens).logits
     assert relative(tb.decompress(model).merge_and_unload()(tokens).logits, before) < 1e-4

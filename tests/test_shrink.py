@@ -250,7 +250,7 @@ def test_one_failure_spares_the_rest():
 def test_a_model_with_nothing_to_remove():
     model = mlp()
     assert str(tb.shrink(model, torch.randn(4, 32))) == "nothing was narrowed"
-    tb.compress(model, 0.5)
+    tb.compress(model, 0.5, calibration=None)
     assert str(tb.shrink(model, torch.randn(4, 32))) == "nothing was narrowed"
 
 

@@ -209,7 +209,7 @@ def test_a_model_that_got_slower_is_warned_of(tool, monkeypatch):
 
 def test_skipped_layers_are_grouped_by_reason():
     model = nn.Sequential(*(nn.Conv2d(16, 16, 3) for _ in range(8)), nn.Conv2d(16, 64, 1))
-    report = tb.compress(model, 0.5)
+    report = tb.compress(model, 0.5, calibration=None)
     (line,) = (line for line in str(report).splitlines() if line.startswith("skipped"))
     assert "0, 1, 2 and 5 more" in line
     assert len(report.skipped) == 8

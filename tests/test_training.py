@@ -13,7 +13,7 @@ import torchbutterfly as tb
 def pair():
     teacher = mlp()
     student = copy.deepcopy(teacher)
-    tb.compress(student, 0.25)
+    tb.compress(student, 0.25, calibration=None)
     return student, teacher
 
 

@@ -98,7 +98,7 @@ def test_padding_is_left_out_of_calibration():
 @pytest.mark.parametrize("name", MODELS)
 def test_save_pretrained(name, tmp_path):
     model, batch = MODELS[name]().eval(), batch_for(name)
-    tb.compress(model, 0.4)
+    tb.compress(model, 0.4, calibration=None)
     model.save_pretrained(tmp_path / "first", max_shard_size="40KB")
     tb.from_pretrained(tmp_path / "first").save_pretrained(tmp_path / "second")
     loaded = tb.from_pretrained(tmp_path / "second")
@@ -127,7 +127,7 @@ print(transformers.AutoModel.from_pretrained(sys.argv[1])(x).last_hidden_state.t
 def test_auto_classes_need_the_integration(tmp_path):
     model, x = MODELS["vit"]().eval(), torch.ones(1, 3, 16, 16)
     blocks = next(m for m in model.modules() if isinstance(m, torch.nn.ModuleList))
-    tb.compress(blocks, 0.4)  # only a part, and the whole must still save it
+    tb.compress(blocks, 0.4, calibration=None)  # only a part, and the whole must still save it
     model.save_pretrained(tmp_path)
     expected = ["refused", model(x).logits.tolist(), model.vit(x).last_hidden_state.tolist()]
     assert python(AUTO_CLASSES, tmp_path, cwd=tmp_path).stdout.splitlines() == list(
@@ -141,7 +141,7 @@ def test_folders_that_cannot_be_opened_are_refused(tmp_path):
     with pytest.raises(ValueError, match="no butterfly layers"):
         tb.from_pretrained(tmp_path)
     dense = (tmp_path / "model.safetensors").read_bytes()
-    tb.compress(model, 0.4)
+    tb.compress(model, 0.4, calibration=None)
     model.save_pretrained(tmp_path)
     for content, message in ((dense, "lacks a tensor"), (dense[:-9], "cut short")):
         (tmp_path / "model.safetensors").write_bytes(content)
@@ -155,7 +155,7 @@ def test_folders_that_cannot_be_opened_are_refused(tmp_path):
 def test_trainer(tmp_path):
     model, images = MODELS["vit"](), torch.randn(16, 3, 16, 16)
     data = [{"pixel_values": image, "labels": index % 2} for index, image in enumerate(images)]
-    tb.compress(model, 0.4)
+    tb.compress(model, 0.4, calibration=None)
     model.save_pretrained(tmp_path / "start")
     model = tb.from_pretrained(tmp_path / "start")
     arguments = hf.TrainingArguments(
@@ -178,7 +178,7 @@ def test_lora(tmp_path):
     import peft
 
     model, batch = MODELS["bert"]().eval(), batch_for("bert")
-    tb.compress(model, 0.4)
+    tb.compress(model, 0.4, calibration=None)
     base = copy.deepcopy(model)
     tuned = peft.get_peft_model(model, peft.LoraConfig(r=4, target_modules=["query", "value"]))
     assert all("lora" in name for name, p in tuned.named_parameters() if p.requires_grad)

@@ -81,7 +81,9 @@ def test_a_few_real_rows_overrule_the_noise():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("tool", [lambda model: tb.compress(model, 0.5), tb.quantize])
+@pytest.mark.parametrize(
+    "tool", [lambda model: tb.compress(model, 0.5, calibration=None), tb.quantize]
+)
 def test_layers_that_others_have_quantized_are_named(tool):
     model = torch.ao.quantization.quantize_dynamic(mlp(), {nn.Linear})
     model.append(packed := nn.Module())

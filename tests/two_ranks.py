@@ -74,7 +74,7 @@ def shared_compress(rank):
 def shared_distill(rank):
     teacher, x = mlp(), torch.cat(correlated(5, 32))
     student = copy.deepcopy(teacher)
-    tb.compress(student, 0.25)
+    tb.compress(student, 0.25, calibration=None)
     before = relative(student(x), teacher(x))
     tb.distill(nn.parallel.DistributedDataParallel(student), teacher, correlated(200, 32)[rank::2])
     states = [None, None]
@@ -88,7 +88,7 @@ def shared_failure(rank):
     with pytest.raises((RuntimeError, ValueError), match="no batches"):
         tb.compress(model, 0.25, calibration=batches if rank else [])
     with pytest.raises(ValueError, match="ranks differ"):
-        tb.compress(model, 0.25 + rank / 10, distributed=True)
+        tb.compress(model, 0.25 + rank / 10, calibration=None, distributed=True)
     assert not converted(model)
 
 

@@ -47,8 +47,8 @@ def test_compress_does_as_well_as_on_the_cpu(options):
     dense, errors = build(), []
     for device in (torch.device("cpu"), DEVICE):
         model = copy.deepcopy(dense).to(device)
-        given = {} if options == {"keep": 0.4} else {"calibration": batches(device)}
-        assert tb.compress(model, **options, **given).layers
+        given = None if options == {"keep": 0.4} else batches(device)
+        assert tb.compress(model, calibration=given, **options).layers
         assert devices_of(model) == {device}
         reference = copy.deepcopy(dense).to(device)
         errors.append(tb.compare(model, reference, batches(device)[:1]).output_error)
@@ -58,7 +58,7 @@ def test_compress_does_as_well_as_on_the_cpu(options):
 def test_distill_and_training():
     model = build().to(DEVICE)
     dense = copy.deepcopy(model)
-    tb.compress(model, 0.3)
+    tb.compress(model, 0.3, calibration=None)
     first, second = tb.distill(model, dense, batches("cpu"), epochs=2, lr=0.02)
     assert second < first
     twin = copy.deepcopy(model).cpu()

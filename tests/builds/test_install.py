@@ -20,7 +20,7 @@ for source; do :; done
 MAIN_JOB = """
 import sys, torch, torchbutterfly as tb
 assert tb.__file__.startswith(sys.argv[1])
-print(len(tb.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), 0.25).layers))
+print(len(tb.compress(torch.nn.Sequential(torch.nn.Linear(64, 64)), 0.25, calibration=None).layers))
 """
 
 
