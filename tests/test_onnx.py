@@ -100,6 +100,9 @@ def check_layers(layers, path, dynamo, tolerance):
             expected = wide(x[..., : layer.in_features]) @ dense_of(layer.matrix).T + layer.bias
             assert found.shape == expected.shape
             assert relative(found, expected) < tolerance, layer
+    for shape in ((2, 0), (0, 3), (0, 0)):
+        outputs = run(path, torch.zeros(*shape, width))
+        assert [x.shape for x in outputs] == [(*shape, layer.out_features) for layer in layers]
 
 
 @by_either_exporter
@@ -139,13 +142,12 @@ def test_maps_go_into_the_weights_where_they_can(tmp_path, dynamo):
 
 
 @by_either_exporter
-def test_few_shared_bases_transpose_nothing_and_fuse_their_bias(tmp_path, dynamo):
+def test_few_shared_bases_transpose_nothing(tmp_path, dynamo):
     model = nn.Sequential(layer_of(Architecture.shared_bases(768, 384, (3, 3), 96)))
     tb.quantize(model)
     x = torch.randn(4, 9, 384)
     nodes = nodes_that_run(path := exported(model, x, tmp_path / "model.onnx", dynamo))
-    assert nodes["DynamicQuantizeMatMul"] == 3 + 3
-    assert nodes["Add"] == 3 - 1  # the middle factor's terms
+    assert nodes["MatMulIntegerToFloat"] == 3 + 3
     assert not {"Transpose", "MatMul", "FusedMatMul"} & nodes.keys()
     assert relative(run(path, x)[0], model(x)) < 0.03
 
@@ -183,9 +185,42 @@ def test_8_bits_stay_8_bits_and_the_runtime_fuses_their_products(tmp_path, dynam
     path = exported(model, x, tmp_path / "model.onnx", dynamo)
     assert stored_bytes(path) < 1.1 * weights
     nodes = nodes_that_run(path)
-    assert nodes["DynamicQuantizeMatMul"] == 2 + 2 + 1
-    assert not {"MatMulInteger", "DynamicQuantizeLinear", "DequantizeLinear"} & nodes.keys()
-    assert relative(run(path, x)[0], model(x)) < 0.03
+    assert nodes["MatMulIntegerToFloat"] == 2 + 2 + 1
+    assert not {"MatMulInteger", "DequantizeLinear"} & nodes.keys()
+    assert relative(run(path, x)[0], model(x)) < 0.005
+
+
+@by_either_exporter
+def test_in_8_bits_a_row_is_rounded_by_itself_as_in_pytorch(tmp_path, dynamo):
+    layers = SideBySide(layer_of(CHAINS[name]) for name in ("one block", "monarch", "many blocks"))
+    tb.quantize(layers)
+    x = torch.randn(6, 18 * 65)
+    path = exported(layers, x, tmp_path / "model.onnx", dynamo, ["batch"])
+    x[0], x[1], x[2], x[3] = 1e4 * x[0], 0, x[2] + 50, torch.inf
+    batch, alone = run(path, x), [run(path, row) for row in x.split(1)]
+    for place, expected in enumerate(layers(x)):
+        for row in (0, 1, 2, 4, 5):
+            assert relative(batch[place][row], alone[row][place][0]) < 1e-5
+            assert relative(batch[place][row], expected[row]) < 2e-3
+
+
+def test_an_old_operator_set(tmp_path):
+    model, x = nn.Sequential(layer_of(CHAINS["monarch"])), torch.randn(2, 3, 192)
+    options = {"f": tmp_path / "model.onnx", "input_names": ["x"], "dynamo": False}
+    torch.onnx.export(model, (x,), opset_version=12, **options)
+    assert relative(run(options["f"], x)[0], model(x)) < 1e-5
+    tb.quantize(model)
+    with pytest.raises(ValueError, match="opset_version=13"):
+        torch.onnx.export(model, (x,), opset_version=12, **options)
+
+
+@by_either_exporter
+def test_layers_that_share_some_tensors(tmp_path, dynamo):
+    chain = CHAINS["low rank"]
+    layers = SideBySide([layer_of(chain), layer_of(chain), layer_of(chain, "shuffled")])
+    layers[1].factor_0 = layers[2].factor_0 = layers[0].factor_0
+    layers[2].factor_1 = layers[0].factor_1
+    check_layers(layers, tmp_path / "model.onnx", dynamo, 1e-5)
 
 
 @pytest.mark.parametrize("cols", MAPS)

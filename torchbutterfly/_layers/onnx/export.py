@@ -20,8 +20,10 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchbutterfly import _ops
 from torchbutterfly._layers.onnx.chain import Program, program_of
 from torchbutterfly._layers.onnx.maps import features_last
+from torchbutterfly._layers.onnx.operators import reshaped
 
-# By the exporter's stand-in for a first factor, so that a layer which runs twice is stored once.
+# So that a layer which runs twice is stored once. They are kept by the exporter's stand-in for a
+# first factor, and then by all of a layer's tensors, as layers may share some.
 _PROGRAMS = WeakTensorKeyDictionary()
 
 
@@ -54,9 +56,8 @@ def _program(
     """None if the values cannot be had, as when the graph computes them."""
     if torch.compiler.is_dynamo_compiling():
         return None
+    key = tuple(map(id, (*factors, *scales, rows, cols)))
     with _unseen():
-        if factors[0] in _PROGRAMS:
-            return _PROGRAMS[factors[0]]  # type: ignore[no-any-return]
         try:
             values, real_scales = [*map(_real, factors)], [*map(_real, scales)]
             rows, cols = (None if indices is None else _real(indices) for indices in (rows, cols))
@@ -66,15 +67,14 @@ def _program(
             values = [x if x.dtype == torch.int8 else x.float() for x in values]
         if not isinstance(factors[0], FakeTensor):
             return program_of(values, real_scales, rows, cols, factors[0])
-        # It must not hold its own key, which would then never go.
-        program = _PROGRAMS[factors[0]] = program_of(values, real_scales, rows, cols, values[0])
-        return program
+        known: dict[tuple[int, ...], Program] = _PROGRAMS.setdefault(factors[0], {})
+        if key not in known:  # it must not hold the stand-in, which would then never go
+            known[key] = program_of(values, real_scales, rows, cols, values[0])
+        return known[key]
 
 
 def _joined(outputs: list[Tensor], widths: Sequence[int], bias: Tensor | None) -> Tensor:
-    """Each block adds its own part of the bias, which a runtime fuses into its product."""
-    if len(outputs) == 1:
-        return outputs[0] if bias is None else outputs[0] + bias
+    """Each block adds its own part of the bias, which a runtime can fuse into its product."""
     if bias is not None:
         ends = itertools.pairwise(itertools.accumulate(widths, initial=0))
         outputs = [x + bias[first:last] for x, (first, last) in zip(outputs, ends, strict=True)]
@@ -96,13 +96,15 @@ def multiply(
     output: Any = input
     for step in program.steps:
         output = step(output)
-    if program.widths:
+    if len(program.widths) == 1:
+        (output,) = output
+    elif program.widths:
         output, bias = _joined(output, program.widths, bias), None
     # The rows may have become one axis. A last transposition can cancel the next layer's first.
     if program.gives_features_first:
-        output = features_last(output.reshape(output.shape[0], *input.shape[:-1]))
-    elif cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
-        output = output.reshape(*input.shape[:-1], output.shape[-1])
+        output = features_last(reshaped(output, (output.shape[0], *input.shape[:-1])))
+    elif scales or cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
+        output = reshaped(output, (*input.shape[:-1], output.shape[-1]))
     return output if bias is None else output + bias  # type: ignore[no-any-return]
 
 

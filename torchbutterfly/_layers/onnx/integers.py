@@ -1,15 +1,16 @@
-"""A product with 8-bit weights, in the five operators that ONNX Runtime fuses into one."""
+"""A product with 8-bit weights, whose inputs are rounded as our kernel rounds them."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchbutterfly._layers.onnx.operators import product_of_bytes, reshaped, rounded_rows
+
 # Without VNNI, x86 adds two neighbours' products in 16 bits, and an input goes up to 255.
 _LARGEST_PAIR = (2**15 - 1) // 255
+_LEAST_STEP = torch.finfo(torch.float).tiny
 
 
 def may_saturate(weights: Tensor) -> bool:
@@ -18,33 +19,20 @@ def may_saturate(weights: Tensor) -> bool:
     return bool((pairs.sum(-1).abs() > _LARGEST_PAIR).any())
 
 
-class _TracedProduct(torch.autograd.Function):
-    """For the exporter that traces."""
+def integer_product(input: Tensor, weights: Tensor, scales: Tensor, totals: Tensor) -> Tensor:
+    """input @ weights · scales, for a float32 input with as many axes as the weights.
 
-    @staticmethod
-    def forward(context: Any, input: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
-        return input @ weights.float() * scales
-
-    @staticmethod
-    def symbolic(graph: Any, input: Any, weights: Any, scales: Any) -> Any:
-        rounded, step, zero = graph.op("DynamicQuantizeLinear", input, outputs=3)
-        sums = graph.op("MatMulInteger", rounded, weights, zero)
-        floats = graph.op("Cast", sums, to_i=torch.onnx.TensorProtoDataType.FLOAT)
-        return graph.op("Mul", floats, graph.op("Mul", step, scales))
-
-
-def integer_product(input: Tensor, weights: Tensor, scales: Tensor) -> Tensor:
-    """input @ weights · scales, for a float32 input, which is rounded on one scale."""
-    if torch._C._is_tracing():
-        return _TracedProduct.apply(input, weights, scales)  # type: ignore[no-any-return, no-untyped-call]
-    rounded, step, zero = torch.onnx.ops.symbolic_multi_out(
-        "DynamicQuantizeLinear",
-        [input],
-        dtypes=(torch.uint8, torch.float, torch.uint8),
-        shapes=(input.shape, (), ()),
-    )
-    shape = (*input.shape[:-1], weights.shape[-1])
-    sums = torch.onnx.ops.symbolic(
-        "MatMulInteger", [rounded, weights, zero], dtype=torch.int, shape=shape
-    )
-    return sums.float() * (step * scales)
+    Each row is low + step·bytes, with a low and a step of its own, so that no other row changes its
+    result. `totals` is what a row of ones gives.
+    """
+    low = input.amin(-1, keepdim=True)
+    step = ((input.amax(-1, keepdim=True) - low) / 255).clamp_min(_LEAST_STEP)
+    if input.ndim == 2:
+        rounded, add_product = rounded_rows(input - low, step.squeeze(1)), torch.addmm
+    else:
+        rounded = reshaped(rounded_rows((input - low).flatten(0, 1), step.flatten()), input.shape)
+        add_product = torch.addcmul
+    # ONNX Runtime fuses this into one operator. A bias must not come next, since that would be
+    # fused too, and wrongly multiplied by the step.
+    products = product_of_bytes(rounded, weights).float() * (step * scales)
+    return add_product(products, low, totals)

@@ -82,7 +82,9 @@ def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
     if blocks.scales is None:
         return lambda x: x @ weights()
     scales = _weight(blocks.scales if blocks.scales.ndim == 1 else blocks.scales[:, None], like)
-    return lambda x: integer_product(x, weights(), scales())
+    totals = _weight((blocks.weights.sum(-1) * blocks.scales).unsqueeze(-2), like)
+    shape = *blocks.weights.shape[:-2], -1, blocks.weights.shape[-1]
+    return lambda x: integer_product(x.reshape(shape), weights(), scales(), totals())
 
 
 def batched(blocks: Blocks, like: Tensor) -> Step:
