@@ -13,7 +13,6 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchbutterfly as tb
-from torchbutterfly._calibration import fisher
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -161,11 +160,3 @@ def test_a_layer_that_few_rows_reach_is_no_worse_than_with_no_calibration(rows):
     assert tb.compress(calibrated, 0.25, calibration=x.split(100)).params_after <= 2 * 96 * 24
     without, found = (relative(m.rare(unseen), dense.rare(unseen)) for m in (plain, calibrated))
     assert found <= 1.001 * without
-
-
-def test_a_layer_too_wide_for_a_covariance_is_fitted_from_its_weights(monkeypatch):
-    monkeypatch.setattr(fisher, "WIDEST_INPUT", 32)
-    model = mlp(32, 64, 32)
-    with pytest.warns(UserWarning, match="'2', have over 32 inputs.*drop no neurons"):
-        report = tb.compress(model, 0.25, calibration=correlated(10, 32))
-    assert [layer.weighted_error is None for layer in report.layers] == [False, True]

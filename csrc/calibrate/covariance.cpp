@@ -1,12 +1,11 @@
 #include "calibrate/covariance.h"
 
-#include <ATen/ops/cholesky_solve.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_eigvalsh.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/linalg_svd.h>
 #include <torch/library.h>
 
+#include "factorize/cholesky.h"
 #include "factorize/plain_mode.h"
 #include "multiply/dense.h"
 
@@ -17,7 +16,7 @@ at::Tensor cholesky_factor(const at::Tensor& covariance) {
   at::Tensor damped = covariance;
   double damping = 1e-6;
   for (int attempt = 0; attempt < kTries; ++attempt, damping *= 10) {
-    const auto [triangle, failed] = at::linalg_cholesky_ex(damped);
+    const auto [triangle, failed] = try_cholesky(damped);
     if (!failed.any().item<bool>()) return triangle;
     const at::Tensor mean = covariance.diagonal(0, -2, -1).abs().mean(-1, true);
     damped = covariance.clone();
@@ -42,6 +41,7 @@ void add_gram(const at::Tensor& gram, const at::Tensor& rows) {
   // Our kernel reads along the sum, so one copy here spares one for each band.
   const at::Tensor features = suits_kernel(rows) ? rows.t().contiguous() : rows.t();
   for (int64_t first = 0; first < size; first += band) {
+    check_interrupt();
     add_product(gram.slice(0, first).slice(1, first, first + band), features.slice(0, first),
                 features.slice(0, first, first + band).t());
   }
@@ -50,7 +50,7 @@ void add_gram(const at::Tensor& gram, const at::Tensor& rows) {
 // The matrix that best predicts y from x, given the covariance of x and that of y with x.
 at::Tensor regression(const at::Tensor& covariance, const at::Tensor& cross_covariance) {
   const PlainMode plain_mode;
-  return at::cholesky_solve(cross_covariance.t(), cholesky_factor(covariance)).t().contiguous();
+  return solved_by(cholesky_factor(covariance), cross_covariance.t()).t().contiguous();
 }
 
 // The squared singular values in the norm tr(G·E·H·Eᵀ), largest first.
@@ -61,7 +61,9 @@ at::Tensor weighted_spectrum(const at::Tensor& matrix, const at::Tensor& output_
   if (whitened.size(0) > whitened.size(1)) whitened = whitened.t();
   const at::Tensor scale = whitened.abs().max().clamp_min(1e-30);
   whitened = whitened.div(scale);
-  return at::linalg_eigvalsh(dense_product(whitened, whitened.t()))
+  const at::Tensor gram = dense_product(whitened, whitened.t());
+  return interruptible(gram.is_cpu() ? gram.size(0) : 0,
+                       [gram] { return at::linalg_eigvalsh(gram); })
       .flip(0)
       .clamp_min(0)
       .mul(scale.square());

@@ -7,7 +7,6 @@
 // round at a time, which turns them into matrix products.
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
-#include <ATen/ops/cholesky_inverse.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/ones.h>
 #include <ATen/ops/tensor.h>
@@ -17,6 +16,7 @@
 #include <numeric>
 
 #include "calibrate/covariance.h"
+#include "factorize/cholesky.h"
 #include "factorize/plain_mode.h"
 #include "support/interrupt.h"
 
@@ -68,7 +68,7 @@ std::tuple<at::Tensor, at::Tensor> elimination_order(const at::Tensor& matrix,
   const PlainMode plain_mode;
   at::Tensor columns = whiten_rows(matrix, output_cov).t().to(at::kCPU, at::kDouble).contiguous();
   at::Tensor inverse =
-      at::cholesky_inverse(cholesky_factor(input_cov.to(at::kCPU, at::kDouble))).contiguous();
+      inverse_from(cholesky_factor(input_cov.to(at::kCPU, at::kDouble))).contiguous();
   at::Tensor remaining = at::arange(matrix.size(1), at::TensorOptions(at::kLong));
   const int64_t per_round = std::max<int64_t>(8, matrix.size(1) / kEliminationRounds);
   std::vector<at::Tensor> order;

@@ -24,9 +24,27 @@ constexpr int64_t kGroupingRounds = 8;
 // As a share of a row's mean square. It favours a group's leading directions.
 constexpr double kGroupingRidge = 0.5;
 
+// As explained(), by a matrix that is square in the columns, for a group with more rows than those.
+at::Tensor explained_by_columns(const at::Tensor& matrix, const at::Tensor& members) {
+  const at::Tensor own = matrix.index_select(0, members);
+  const at::Tensor squares = matrix.square().sum(1);
+  const at::Tensor ridge =
+      squares.index_select(0, members).mean().clamp_min(1e-20).mul(kGroupingRidge);
+  const at::Tensor gram = own.t().mm(own);
+  gram.diagonal().add_(ridge);
+  const at::Tensor leverages =
+      at::linalg_solve_triangular(cholesky_factor(gram), matrix.t(), /*upper=*/false)
+          .square()
+          .sum(0);
+  const at::Tensor of_members = leverages.index_select(0, members);
+  leverages.index_copy_(0, members, of_members.div(of_members.neg().add(1).clamp_min(1e-6)));
+  return squares.sub(leverages.mul(ridge));
+}
+
 // How much of each row's square a ridge regression on the members accounts for.
 at::Tensor explained(const at::Tensor& matrix, const at::Tensor& members) {
   if (members.numel() == 0) return matrix.new_zeros({matrix.size(0)});
+  if (members.numel() > matrix.size(1)) return explained_by_columns(matrix, members);
   const at::Tensor products = matrix.index_select(0, members).mm(matrix.t());
   const at::Tensor gram = products.index_select(1, members);
   gram.diagonal().add_(gram.diagonal().mean().clamp_min(1e-20), kGroupingRidge);
@@ -67,11 +85,11 @@ at::Tensor group_rows(const at::Tensor& matrix, int64_t groups) {
   const at::Tensor rows = at::arange(matrix.size(0), matrix.device());
   at::Tensor places = rows;
   for (int64_t round = 0; round < kGroupingRounds; ++round) {
-    check_interrupt();
     const at::Tensor group_of = places.div(room, "floor");
     std::vector<at::Tensor> columns;
     columns.reserve(groups);
     for (int64_t group = 0; group < groups; ++group) {
+      check_interrupt();
       columns.push_back(explained(unit, group_of.eq(group).nonzero().flatten()));
     }
     const at::Tensor scores = at::stack(columns, 1).clamp_min(0);

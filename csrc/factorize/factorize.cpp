@@ -5,6 +5,7 @@
 #include <torch/library.h>
 
 #include <cmath>
+#include <utility>
 
 #include "architecture/families.h"
 #include "factorize/balance.h"
@@ -15,6 +16,17 @@
 
 namespace torchbutterfly {
 namespace {
+
+// Takes a diagonal covariance out of the weighting, and returns its roots. Undefined for any other.
+at::Tensor take_roots(at::Tensor& covariance) {
+  if (!covariance.defined() || covariance.dim() != 1) return {};
+  return std::exchange(covariance, {}).sqrt();
+}
+
+// The values for the chain's rows, in the shape that meets its first factor.
+at::Tensor on_rows(const at::Tensor& values, const Pattern& first) {
+  return values.view({first.a, first.b, first.d, 1}).transpose(1, 2);
+}
 
 std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArrayRef patterns,
                                            at::IntArrayRef order, bool orthonormalize,
@@ -48,14 +60,23 @@ std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArra
     const at::Tensor both = compensated(right.mH(), target.rows, output_cov, "output_cov").mH();
     target = Target(both.contiguous(), chain, rows, cols);
   }
-  const Weighting weighting{
-      prepare_covariance(output_cov, target.rows, target.matrix, "output_cov"),
-      prepare_covariance(input_cov, target.cols, target.matrix, "input_cov")};
+  Weighting weighting{prepare_covariance(output_cov, target.rows, target.matrix, "output_cov"),
+                      prepare_covariance(input_cov, target.cols, target.matrix, "input_cov")};
+  // A diagonal only scales rows or columns, which the end factors undo exactly.
+  const at::Tensor row_roots = take_roots(weighting.output);
+  const at::Tensor col_roots = take_roots(weighting.input);
+  at::Tensor aim = target.matrix;
+  double scale = target.scale();
+  if (row_roots.defined()) aim = scaled(aim, std::exchange(scale, 1)).mul(row_roots.unsqueeze(1));
+  if (col_roots.defined()) aim = scaled(aim, std::exchange(scale, 1)).mul(col_roots);
   const auto start = guaranteed ? project_weighted : starting_point;
-  std::vector<at::Tensor> factors = start(target.matrix, target.scale(), chain, method, weighting);
+  std::vector<at::Tensor> factors = start(aim, scale, chain, method, weighting);
   if (sweeps > 0) {
-    factors = refine(scaled(target.matrix, target.scale()), factors, weighting, sweeps,
-                     matrix.scalar_type());
+    factors = refine(scaled(aim, scale), factors, weighting, sweeps, matrix.scalar_type());
+  }
+  if (row_roots.defined()) factors.front() = factors.front().div(on_rows(row_roots, chain.front()));
+  if (col_roots.defined()) {
+    factors.back() = factors.back().div(on_rows(col_roots, chain.back().transposed()).mT());
   }
   balance(factors, target.exponent);
   for (at::Tensor& factor : factors) {

@@ -4,9 +4,7 @@
 // blocks are all that couples the unknowns, and the first step is exact.
 #include "factorize/refine.h"
 
-#include <ATen/ops/cholesky_inverse.h>
 #include <ATen/ops/eye.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/real.h>
 
 #include <cfloat>
@@ -14,6 +12,7 @@
 #include <utility>
 
 #include "factorize/balance.h"
+#include "factorize/cholesky.h"
 #include "multiply/dense.h"
 #include "support/interrupt.h"
 
@@ -58,10 +57,10 @@ double inner_product(const at::Tensor& x, const at::Tensor& y) {
 }
 
 at::Tensor definite_inverse(const at::Tensor& blocks) {
-  const auto [triangles, failed] = at::linalg_cholesky_ex(blocks);
+  const auto [triangles, failed] = try_cholesky(blocks);
   const at::Tensor jacobi =
       blocks.diagonal(0, 2, 3).abs().sqrt().to(blocks.scalar_type()).diag_embed();
-  return at::cholesky_inverse(jacobi.where(failed.ne(0).unsqueeze(2).unsqueeze(3), triangles));
+  return inverse_from(jacobi.where(failed.ne(0).unsqueeze(2).unsqueeze(3), triangles));
 }
 
 // Damped, because unused and redundant channels make blocks singular.
@@ -86,10 +85,11 @@ struct Stride {
   double relaxation = 1, longest = kLongestStep;
 };
 
-// M or N for one factor.
+// M or N for one factor. The identity holds no tensors, as it may be as wide as a vocabulary.
 struct Environment {
   at::Tensor matrix, blocks, inverse;  // the last two are of its diagonal blocks
-  bool is_identity = false;
+
+  bool is_identity() const { return !matrix.defined(); }
 };
 
 class Sweeper {
@@ -99,13 +99,8 @@ class Sweeper {
         weighting_(weighting),
         weighted_(weigh(matrix)),
         identity_(at::eye(matrix.size(is_wide() ? 0 : 1), matrix.options())) {
-    const auto or_identity = [&](const at::Tensor& covariance, int64_t size) {
-      return covariance.defined() ? covariance : at::eye(size, matrix.options());
-    };
-    output_ = on_left(or_identity(weighting.output, matrix.size(0)), factors.front());
-    input_ = on_right(or_identity(weighting.input, matrix.size(1)), factors.back());
-    output_.is_identity = !weighting.output.defined();
-    input_.is_identity = !weighting.input.defined();
+    if (weighting.output.defined()) output_ = on_left(weighting.output, factors.front());
+    if (weighting.input.defined()) input_ = on_right(weighting.input, factors.back());
   }
 
   double objective(at::TensorList factors) const {
@@ -122,16 +117,20 @@ class Sweeper {
     const size_t depth = factors.size();
     std::vector<Environment> right(depth, input_);
     for (size_t i = depth - 1; i > 0; --i) {
-      const at::Tensor half = times_adjoint(right[i].matrix, factors[i]);
-      right[i - 1] = on_right(times_adjoint(half.mH(), factors[i]), factors[i - 1]);
+      const at::Tensor half = right[i].is_identity()
+                                  ? times(identity_for(factors[i], 2), factors[i])
+                                  : times_adjoint(right[i].matrix, factors[i]).mH();
+      right[i - 1] = on_right(times_adjoint(half, factors[i]), factors[i - 1]);
     }
     Environment left = output_;
     double gain = 0;
     for (size_t i = 0; i < depth; ++i) {
       check_interrupt();
       if (i > 0) {
-        const at::Tensor half = times(left.matrix, factors[i - 1]);
-        left = on_left(times(half.mH(), factors[i - 1]), factors[i]);
+        const at::Tensor half = left.is_identity()
+                                    ? times_adjoint(identity_for(factors[i - 1], 3), factors[i - 1])
+                                    : times(left.matrix, factors[i - 1]).mH();
+        left = on_left(times(half, factors[i - 1]), factors[i]);
       }
       gain += improve(factors[i], right_hand_side(factors, i), left, right[i], stride, negligible);
       right[i] = {};
@@ -140,6 +139,10 @@ class Sweeper {
   }
 
  private:
+  // As wide as the factor's outputs (axis 2) or inputs (axis 3).
+  static at::Tensor identity_for(const at::Tensor& factor, int64_t axis) {
+    return at::eye(factor.size(0) * factor.size(1) * factor.size(axis), factor.options());
+  }
   static Environment around(const at::Tensor& matrix, const at::Tensor& factor, int64_t size) {
     const at::Tensor blocks = diagonal_blocks(matrix, factor.size(0), size, factor.size(1));
     return {matrix, blocks, inverse_blocks(blocks)};
@@ -170,8 +173,8 @@ class Sweeper {
                         const Environment& right, Stride stride, double negligible) {
     const auto apply = [&](const at::Tensor& x) {
       // An identity on one side leaves the factor's blocks uncoupled.
-      if (left.is_identity) return x.matmul(right.blocks);
-      if (right.is_identity) return left.blocks.matmul(x);
+      if (left.is_identity()) return right.is_identity() ? x : x.matmul(right.blocks);
+      if (right.is_identity()) return left.blocks.matmul(x);
       return sampled_product(left.matrix, times_adjoint(right.matrix, x).mH(), x);
     };
     at::Tensor residual = target.sub(apply(factor));
@@ -179,7 +182,8 @@ class Sweeper {
     double previous = 0;
     double gain = 0;
     for (int step = 0; step < kStepsPerFactor; ++step) {
-      const at::Tensor guess = left.inverse.matmul(residual).matmul(right.inverse);
+      at::Tensor guess = left.is_identity() ? residual : left.inverse.matmul(residual);
+      if (!right.is_identity()) guess = guess.matmul(right.inverse);
       const double slope = inner_product(residual, guess);
       if (!(slope > negligible)) break;
       direction = step == 0 ? guess : guess.add(direction, slope / previous);

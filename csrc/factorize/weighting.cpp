@@ -1,11 +1,11 @@
 #include "factorize/weighting.h"
 
-#include <ATen/ops/cholesky_solve.h>
-#include <ATen/ops/linalg_cholesky_ex.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/real.h>
 
 #include <cmath>
+
+#include "factorize/cholesky.h"
 
 namespace torchbutterfly {
 namespace {
@@ -15,13 +15,16 @@ namespace {
 constexpr double kMaxDamping = 1e-2;
 
 bool is_positive_definite(const at::Tensor& matrix) {
-  return std::get<1>(at::linalg_cholesky_ex(matrix)).item<int>() == 0;
+  if (matrix.dim() == 1) return matrix.gt(0).all().item<bool>();
+  return try_cholesky(matrix).second.item<int>() == 0;
 }
 
 // S with S·Sᴴ equal to the diagonal blocks that meet the factor's inputs.
 at::Tensor whitening(const at::Tensor& covariance, const Pattern& factor) {
-  return std::get<0>(at::linalg_cholesky_ex(
-      diagonal_blocks(covariance, factor.a, factor.c, factor.d), false, true));
+  const auto [triangles, failed] =
+      try_cholesky(diagonal_blocks(covariance, factor.a, factor.c, factor.d));
+  TORCH_CHECK_VALUE(!failed.any().item<bool>(), "a block of a covariance is not positive definite");
+  return triangles;
 }
 
 at::Tensor whiten(const at::Tensor& matrix, const at::Tensor& square_factor) {
@@ -44,27 +47,32 @@ at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement&
       "] for a diagonal");
   TORCH_CHECK_TYPE(matrix.is_complex() || !covariance->is_complex(), name,
                    " is complex but A is real: pass its real part");
-  at::Tensor given =
-      working_matrix(covariance->dim() == 1 ? covariance->diag() : *covariance, name);
+  const bool is_diagonal = covariance->dim() == 1;
+  at::Tensor given = working_matrix(is_diagonal ? covariance->unsqueeze(1) : *covariance, name);
   given = scaled(given, std::ldexp(1.0, -checked_exponent(given, name)))
               .to(matrix.device(), matrix.scalar_type());
 
   const auto largest = given.abs().max().item<double>();
   if (largest == 0) return {};  // it tells nothing, so every direction counts alike
-  TORCH_CHECK_VALUE(given.sub(given.mH()).abs().max().item<double>() <= 1e-2 * largest, name,
+  const at::Tensor adjoint = is_diagonal ? given.conj() : given.mH();
+  TORCH_CHECK_VALUE(given.sub(adjoint).abs().max().item<double>() <= 1e-2 * largest, name,
                     " is not symmetric: pass a covariance such as x.T @ x / len(x)");
-  const auto mean = at::real(given.diagonal()).mean().item<double>();
+  const auto diagonal_of = [&](const at::Tensor& x) { return is_diagonal ? x : x.diagonal(); };
+  const auto mean = at::real(diagonal_of(given)).mean().item<double>();
   if (mean > 0) {
-    at::Tensor result = place(given.add(given.mH()).div_(2 * mean), placement, placement);
+    const Placement one(std::nullopt, 1, 1, matrix.device(), name);
+    at::Tensor result =
+        place(given.add(adjoint).div_(2 * mean), placement, is_diagonal ? one : placement);
+    if (is_diagonal) result = at::real(result).flatten();
     double damping = precision_of(matrix).is_double ? 1e-10 : 1e-6;
-    result.diagonal().add_(damping);
+    diagonal_of(result).add_(damping);
     while (damping <= kMaxDamping) {
       if (!is_positive_definite(result)) {
-        result.diagonal().add_(3 * damping);
+        diagonal_of(result).add_(3 * damping);
         damping *= 4;
         continue;
       }
-      result.diagonal().add_(damping);  // a margin for the factorizations of its blocks
+      diagonal_of(result).add_(damping);  // a margin for the factorizations of its blocks
       return result;
     }
   }
@@ -78,13 +86,13 @@ at::Tensor compensated(const at::Tensor& matrix, const Placement& cols,
   if (!cols.drops) return matrix;
   const Placement all(std::nullopt, cols.count, cols.count, matrix.device(), name);
   const at::Tensor whole = prepare_covariance(covariance, all, matrix, name);
-  if (!whole.defined()) return matrix;
+  if (!whole.defined() || whole.dim() == 1) return matrix;
   const at::Tensor kept = cols.kept();
   const at::Tensor dropped = cols.dropped();
   const at::Tensor of_kept = whole.index_select(0, kept);
-  const at::Tensor triangle = std::get<0>(at::linalg_cholesky_ex(of_kept.index_select(1, kept)));
+  const at::Tensor triangle = try_cholesky(of_kept.index_select(1, kept)).first;
   const at::Tensor lost = of_kept.index_select(1, dropped).mm(matrix.index_select(1, dropped).mH());
-  return matrix.index_add(1, kept, at::cholesky_solve(lost, triangle).mH().resolve_conj());
+  return matrix.index_add(1, kept, solved_by(triangle, lost).mH().resolve_conj());
 }
 
 at::Tensor diagonal_blocks(const at::Tensor& matrix, int64_t a, int64_t size, int64_t d) {

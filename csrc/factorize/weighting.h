@@ -8,7 +8,8 @@
 namespace torchbutterfly {
 
 // A checked covariance in the product's size: Hermitian, of mean diagonal 1, and damped just enough
-// to be positive definite. A vector stands for a diagonal. Undefined if none was given.
+// to be positive definite. A vector stands for a diagonal, and stays one. Undefined if none was
+// given.
 at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement& placement,
                               const at::Tensor& matrix, const char* name);
 
@@ -17,7 +18,7 @@ at::Tensor prepare_covariance(const OptionalTensor& covariance, const Placement&
 at::Tensor compensated(const at::Tensor& matrix, const Placement& cols,
                        const OptionalTensor& covariance, const char* name);
 
-// An undefined covariance is the identity.
+// Square matrices. An undefined one is the identity.
 struct Weighting {
   at::Tensor output, input;
 };

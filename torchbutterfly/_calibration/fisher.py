@@ -45,11 +45,9 @@ _LEAST_OUTPUT_DAMPING_OF_LOGITS = 0.35
 _MOST_OUTPUT_DAMPING = 0.8
 # The inputs' is this share of the gradients'.
 _INPUT_DAMPING_SHARE = 0.03
-# Past this many outputs, only the diagonal of the gradients' covariance is kept.
-_WIDEST_FULL_COVARIANCE = 8192
-# The inputs' covariance cannot be cut down that way, and at this width each copy takes 1 GiB. A
-# wider layer is fitted from its weights alone.
-WIDEST_INPUT = 16_384
+# Past this many outputs, only the diagonal of the gradients' covariance is kept. A layer with few
+# inputs does not repay so large a matrix, so its limit is lower, down to the second.
+_WIDEST_FULL_COVARIANCE, _ALWAYS_FULL, _OUTPUTS_FOR_AN_INPUT = 8192, 2048, 16
 
 
 @dataclass
@@ -192,7 +190,8 @@ class _Meter:
         self.grams = {}
         for layer in layers:
             size = layer.shape[0]
-            is_diagonal = layer in diagonal or size > _WIDEST_FULL_COVARIANCE
+            repaid = max(_OUTPUTS_FOR_AN_INPUT * layer.shape[1], _ALWAYS_FULL)
+            is_diagonal = layer in diagonal or size > min(repaid, _WIDEST_FULL_COVARIANCE)
             zeros = upcast(layer.matrix[:0]).new_zeros((size,) if is_diagonal else (size, size))
             self.grams[layer] = _GramSum(zeros, self._offload)
 
@@ -253,7 +252,7 @@ def _measure_batch(calibration: Calibration, meter: _Meter, batch: Any) -> list[
     except NotImplementedError as error:
         raise NotImplementedError(
             "calibration takes gradients through the model, and one of its operations has none "
-            "here: use another, such as a plain attn_implementation, or pass no calibration"
+            "here: use another, such as a plain attn_implementation, or pass calibration=None"
         ) from error
     for call in run.calls:
         if call.rows is not None:
@@ -293,7 +292,7 @@ def _finished(
         Fisher(calibration.offload.put(gram), mean_input, energy, damping),
         meter.counts[layer],
     )
-    if layer.shape[1] > WIDEST_INPUT or count.is_too_few(layer.shape[1], processes):
+    if count.is_too_few(layer.shape[1], processes):
         found.fallback_variance = max(count.mean_square(processes), 1e-12)
     return found
 

@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from torchbutterfly._architecture import Architecture
-from torchbutterfly._calibration import fisher
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress import families
 from torchbutterfly._compress.settings import Effort, checked_effort
@@ -24,6 +23,11 @@ from torchbutterfly._transform.selection import (
     select,
 )
 from torchbutterfly._transform.sizes import Choice, checked_keep, chosen_by
+
+# At this width each copy of the inputs' covariance takes 1 GiB.
+WIDEST_INPUT = 16_384
+# Past 4,096 inputs, a covariance may be no more than this many times the layer's own size.
+_MOST_INPUTS_FOR_AN_OUTPUT = 256
 
 
 class Goal(NamedTuple):
@@ -92,6 +96,10 @@ def candidates(
     return layers, given or {}, skipped | {x.name: reason for x, reason in left_out.items()}
 
 
+def _is_too_wide(outputs: int, inputs: int) -> bool:
+    return inputs > min(WIDEST_INPUT, max(4096, _MOST_INPUTS_FOR_AN_OUTPUT * outputs))
+
+
 def _left_out_of(
     layers: Sequence[TargetLayer], given: dict[TargetLayer, Architecture] | None, calibrated: bool
 ) -> dict[TargetLayer, str]:
@@ -101,6 +109,11 @@ def _left_out_of(
             reasons[layer] = "it is complex, and calibration is for real layers"
         elif given is not None and layer not in given:
             reasons[layer] = NOT_CHOSEN
+        elif calibrated and _is_too_wide(*layer.shape):
+            reasons[layer] = (
+                "it has too many inputs to calibrate, and a fit to its weights alone would lose "
+                "too much"
+            )
         elif given is None and layer.has_overlapping_patches:
             reasons[layer] = OVERLAPPING
     return reasons
@@ -120,15 +133,6 @@ def check_sizes(
                 f"the architecture of layer {layer.name!r} needs refinement, and is too large for "
                 "it: give a chainable one, or one with narrower factors"
             )
-    wide = [layer for layer in layers if layer.shape[1] > fisher.WIDEST_INPUT]
-    if wide and calibrated:
-        warnings.warn(
-            f"{len(wide)} of the layers, such as {wide[0].name!r}, have over "
-            f"{fisher.WIDEST_INPUT:,} inputs, too many for a covariance. They are fitted from "
-            "their weights alone, and their MLPs drop no neurons, which loses far more: consider "
-            "excluding those MLPs",
-            stacklevel=3,
-        )
     if large and calibrated:
         warnings.warn(
             f"{len(large)} of the layers, such as {large[0].name!r}, are too large to refine. They "
@@ -148,6 +152,6 @@ def check_ranks_agree(
     views = processes.gather((goal, calibrated, weights))
     if any(view != views[0] for view in views):
         raise ValueError(
-            "the ranks differ in their weights or their arguments to compress. Give all the same, "
+            "the ranks differ in their weights or their arguments. Give all the same, "
             "or pass distributed=False"
         )

@@ -49,13 +49,17 @@ class _Mlp:
             for layer, fit in fits.items()
         }
         self._first = [self.layers.get(layer) or _frozen(layer) for layer in activation.producers]
-        identity = torch.eye(len(output_cov), dtype=output_cov.dtype, device=output_cov.device)
-        self._whitening = _ops.whiten_rows(identity, output_cov).T
+        if output_cov.ndim == 1:
+            self._whitened = functools.partial(torch.mul, other=output_cov.sqrt())
+        else:
+            identity = torch.eye(len(output_cov), dtype=output_cov.dtype, device=output_cov.device)
+            root = _ops.whiten_rows(identity, output_cov).T
+            self._whitened = functools.partial(torch.matmul, other=root)
 
     def loss(self, examples: Examples) -> Tensor:
         neurons = self._activation([layer(examples.inputs) for layer in self._first])
         errors: Tensor = self.layers[self._activation.consumer](neurons) - examples.targets
-        return ((errors * examples.roots) @ self._whitening).square().sum()
+        return self._whitened(errors * examples.roots).square().sum()
 
     def loss_at(self, examples: Examples, places: Tensor) -> float:
         parts = places.split(ROWS_IN_A_TENSOR)

@@ -134,8 +134,9 @@ class Ranking:
 
 def _by_head(covariance: Tensor, places: Tensor) -> Tensor:
     """The (..., heads, size, size) blocks on the diagonal."""
-    covariance = covariance.diag() if covariance.ndim == 1 else covariance
     places = places.to(covariance.device)
+    if covariance.ndim == 1:
+        return covariance[places].diag_embed()
     return covariance[places[..., None], places[..., None, :]]
 
 
