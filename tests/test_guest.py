@@ -137,3 +137,35 @@ def test_flex_attention_is_set_aside_and_put_back():
     tb.compress(model, 0.5, calibration=list(torch.randint(50, (10, 8, 16))))
     assert converted(model)
     assert model.config._attn_implementation == "flex_attention"
+
+
+class Flowing(nn.Module):
+    def __init__(self, flow):
+        super().__init__()
+        self.flow, self.first, self.inner = flow, nn.Linear(32, 64), nn.Linear(64, 64)
+
+    def forward(self, x):
+        return self.flow(lambda y: self.inner(y).tanh(), self.first(x))
+
+
+@pytest.mark.parametrize(
+    ("flow", "in_python"),
+    [
+        (lambda f, x: torch.cond(x.norm() > 0, f, torch.cos, (x,)), lambda f, x: f(x)),
+        (
+            lambda f, x: torch.while_loop(
+                lambda i, _: i < 2, lambda i, y: (i + 1, f(y)), (torch.tensor(0), x)
+            )[1],
+            lambda f, x: f(f(x)),
+        ),
+    ],
+    ids=["cond", "while_loop"],
+)
+def test_control_flow_operators_count_as_the_python_that_they_stand_for(flow, in_python):
+    dense, batches, states = Flowing(None), correlated(6, 32), []
+    for dense.flow in (flow, in_python):
+        tb.compress(model := copy.deepcopy(dense), 0.3, calibration=batches)
+        assert converted(model) == ["first", "inner"]
+        tb.distill(model, dense, batches, lr=0.01)
+        states.append(model.state_dict())
+    assert_close(*states)

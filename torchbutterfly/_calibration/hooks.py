@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
 from torchbutterfly._calibration.dense import dense_output
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._layers.weight import LazyWeight, linear_arguments
+from torchbutterfly._models.modes import PlainControlFlow, is_control_flow
 from torchbutterfly._models.target_layers import TargetLayer
 
 Replacements = Mapping[TargetLayer, nn.Module]
@@ -42,7 +42,7 @@ def identity_of(weight: object) -> int:
     )
 
 
-class Interceptor(TorchFunctionMode):
+class Interceptor(PlainControlFlow):
     """Sees every use of the layers: as modules, and in products with their weights."""
 
     def __init__(
@@ -87,8 +87,8 @@ class Interceptor(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if self._is_inside:
-            return func(*args, **kwargs)
+        if self._is_inside or is_control_flow(func):
+            return super().__torch_function__(func, types, args, kwargs)
         name = name_of(func)
         if func is functional.linear:
             given = linear_arguments(args, kwargs)

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchbutterfly._models.batches import arrays_as_tensors, map_tensors, tensors_in
 from torchbutterfly._models.feeding import forward_to_write, ways_to_feed
+from torchbutterfly._models.modes import PlainControlFlow
 from torchbutterfly._models.randomness import own_randomness
 
 Forward = Callable[[Any, Any], Any]
@@ -30,7 +32,10 @@ class Feeder:
         self._draws: bool | None = None
 
     def __call__(self, model: nn.Module, batch: Any) -> Any:
-        with nullcontext() if self._draws is False else own_randomness() as drawn_from:
+        with (
+            nullcontext() if self._draws is False else own_randomness() as drawn_from,
+            PlainControlFlow() if torch.is_grad_enabled() else nullcontext(),
+        ):
             output = (self._fed if self._forward is None else self._forward)(model, batch)
         self._draws = self._draws or bool(drawn_from)
         return output

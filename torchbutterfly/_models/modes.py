@@ -7,6 +7,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from torch import _guards, nn
+from torch._C import DispatchKey
+from torch._ops import HigherOrderOperator
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
+
+_CONTROL_FLOW = ("cond", "while_loop", "scan", "associative_scan", "map_impl")
 
 
 @contextmanager
@@ -41,6 +47,25 @@ def eagerly() -> Iterator[None]:
         yield
     finally:
         _guards._TLS.tracing_context = before
+
+
+def is_control_flow(func: object) -> bool:
+    return isinstance(func, HigherOrderOperator) and func.name() in _CONTROL_FLOW
+
+
+class PlainControlFlow(TorchFunctionMode):
+    """Runs `torch.cond` and its kin as Python's own branches and loops.
+
+    Their gradients would otherwise need the compiler, and what runs inside them would be hidden.
+    """
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if not is_control_flow(func):
+            return func(*args, **kwargs or {})
+        with self, _disable_current_modes():
+            return func.py_kernels[DispatchKey.CompositeExplicitAutograd](*args, **kwargs or {})
 
 
 @contextmanager
