@@ -34,6 +34,7 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
         whole[:, 1:3, ::2],
         whole[0, 0, 0],
         whole[:1].expand(7, 4, 5),
+        whole[:, :1, :3].expand(-1, 2, -1),  # as attention pads the rows of its mask
     )
     with offload.offload_cache() as cache:
         waiting = list(map(cache.put, forms))
@@ -42,8 +43,9 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
         waiting.insert(0, cache.put(whole))
         assert cache._file._size == size
         assert_close([x.get() for x in waiting], list(forms), rtol=0, atol=0)
-        assert waiting[1].get().stride() == forms[1].stride()
-    assert len(written) == 6
+        assert [x.get().stride() for x in waiting] == [form.stride() for form in forms]
+    assert len(written) == 7
+    assert written[4] == (1, 4, 5)
 
 
 def encoder(depth):
@@ -62,7 +64,7 @@ def test_the_disk_changes_no_bit(request):
 def test_a_covariance_is_not_written_again_for_every_batch(written):
     model = nn.Sequential(nn.Linear(8, 200), nn.Softmax(1))
     tb.compress(model, 0.5, calibration=torch.randn(60, 2, 8).unbind())
-    assert 0 < written.count((200, 200)) <= 2
+    assert 0 < written.count((200, 200)) <= 3  # empty, finished, and restored from its record
 
 
 def test_a_disk_that_cannot_be_written_is_a_clear_error(written, monkeypatch, tmp_path):
@@ -85,7 +87,7 @@ import os, signal, sys
 from torchbutterfly._cli import carrying, main
 write = carrying.Source.write
 carrying.Source.write = lambda *args: (write(*args), os.kill(os.getpid(), signal.SIGTERM))
-sys.exit(main.main(["compress", "vit", "out", "--keep", "0.5"]))
+sys.exit(main.main(["compress", "vit", "out", "--keep", "0.5", "--no-calibration"]))
 """
 
 

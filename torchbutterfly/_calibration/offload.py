@@ -65,7 +65,7 @@ class _SpillFile:
         length = -(-tensor.nbytes // step) * step
         offset = self._free[length].pop() if self._free[length] else self._size
         self._size = max(self._size, offset + length)
-        # The layout is kept, as it decides the last bits of a product.
+        # In the order that the values lie in, which spares a copy each way.
         axes = sorted(range(tensor.ndim), key=tensor.stride().__getitem__, reverse=True)
         shape, dtype, device = [tensor.shape[axis] for axis in axes], tensor.dtype, tensor.device
         try:
@@ -88,6 +88,14 @@ class _SpillFile:
         return waiting
 
 
+def _laid_out(values: Tensor, shape: torch.Size, strides: tuple[int, ...]) -> Tensor:
+    """Strides decide the last bits of a product, and some kernels demand those that they saved."""
+    pairs = zip(values.shape, values.stride(), strides, strict=True)
+    if any(size > 1 and now != wanted for size, now, wanted in pairs):
+        values = values.new_empty_strided(values.shape, strides).copy_(values)
+    return values.as_strided(shape, strides)
+
+
 class OffloadCache:
     def __init__(self, file: _SpillFile) -> None:
         self._file, self.heap = file, Heap()
@@ -95,13 +103,20 @@ class OffloadCache:
 
     def put(self, tensor: Tensor) -> Offloaded:
         """Takes the tensor itself, so nothing may write to it afterwards."""
-        tensor, home, size = tensor.detach(), tensor.device, tensor.nbytes
+        tensor, shape, strides = tensor.detach(), tensor.shape, tensor.stride()
+        # What is expanded is held once.
+        own = tensor[tuple(slice(None if stride else 1) for stride in strides)]
+        home, size = tensor.device, own.nbytes
         rooms = {_HOST: _ROOM_OF_THE_HOST * MEMORY_BYTES, home: MEMORY_BYTES}
         place = next((x for x in (home, _HOST) if size <= max(rooms[x] - self._used[x], 0)), None)
         if place is None:
-            return self._file.put(tensor)
-        held = tensor.to(place)
-        waiting = Offloaded(lambda: held.to(home), place == home)
+            stored = self._file.put(own)
+            return Offloaded(lambda: _laid_out(stored.get(), shape, strides), False)
+        if place == home:
+            waiting = Offloaded(lambda: tensor, True)
+        else:
+            held = own.to(place)
+            waiting = Offloaded(lambda: _laid_out(held.to(home), shape, strides), False)
         self._used[place] += size
         weakref.finalize(waiting, self._used.subtract, {place: size})
         return waiting
