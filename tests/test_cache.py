@@ -5,15 +5,20 @@ import errno
 import functools
 import pathlib
 import shutil
+import warnings
 
+import numpy as np
 import pytest
 import torch
-from helpers import state_of
+from helpers import correlated, mlp, state_of
 from safetensors.torch import load_file
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
+from torchbutterfly._calibration.journal import Journal
+from torchbutterfly._compress import identity
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -72,12 +77,15 @@ def runs(monkeypatch):
     return count
 
 
-def test_measurements_serve_any_size_and_a_finished_run_needs_no_work(tmp_path, runs):
+ONE_PASS = 18  # over the training batches, by which a cache knows the model
+
+
+def test_measurements_serve_any_size_and_a_finished_run_needs_one_pass(tmp_path, runs):
     tb.estimate(encoder(), calibration=samples(), forward=Counted(), cache=tmp_path / "new" / "one")
     first, whole = runs(tmp_path / "new" / "one"), runs(None)
     assert 0 < first < whole
     assert runs(tmp_path / "new" / "one", 0.3) < runs(None, 0.3)
-    assert runs(tmp_path / "new" / "one") == 0
+    assert runs(tmp_path / "new" / "one") == ONE_PASS
     for path in (tmp_path / "new" / "one").iterdir():
         assert load_file(path)
 
@@ -87,9 +95,29 @@ def test_an_interrupted_run_goes_on_to_the_same_bits(tmp_path, runs, share):
     whole, model = runs(None), encoder()
     state = state_of(model)
     with pytest.raises(KeyboardInterrupt):
-        compressed(tmp_path, model=model, forward=Counted(round(share * whole)))
+        compressed(tmp_path, model=model, forward=Counted(ONE_PASS + round(share * whole)))
     assert state_of(model) == state
-    assert runs(tmp_path) < min(1.35 - share, 1) * whole
+    assert runs(tmp_path) - ONE_PASS < min(1.35 - share, 1) * whole
+
+
+def test_going_on_after_any_entry_gives_the_same_bits(tmp_path, monkeypatch):
+    """Heads of this size have bases whose layout shows in the last bits."""
+    layers = (nn.TransformerEncoderLayer(48, 2, 96, batch_first=True) for _ in range(2))
+    dense, batches = nn.Sequential(*layers).eval(), list(torch.randn(10, 6, 8, 48))
+    written, write = [], Journal._write
+
+    def noting(journal, name, tensors):
+        written.append(journal._path(name))
+        write(journal, name, tensors)
+
+    monkeypatch.setattr(Journal, "_write", noting)
+    expected = compressed(None, 0.5, copy.deepcopy(dense), batches)
+    assert_same_bits(compressed(tmp_path, 0.5, copy.deepcopy(dense), batches), expected)
+    order = list(written)
+    for done in range(len(order) - 4, len(order)):  # two blocks are weighed, and then fitted
+        for path in order[done:]:
+            path.unlink()
+        assert_same_bits(compressed(tmp_path, 0.5, copy.deepcopy(dense), batches), expected)
 
 
 def other_weights():
@@ -104,6 +132,23 @@ def other_activation():
     return {"model": model}
 
 
+def other_on_one_sample():
+    """As a window of attention shows on long texts alone."""
+    model, rare = encoder(), samples()[5][7]
+
+    def change(_, inputs, output):
+        return output + (inputs[0] == rare).all(2, keepdim=True) * output.roll(1, 2)
+
+    model.register_forward_hook(change)
+    return {"model": model}
+
+
+def other_epsilon():
+    model = encoder()
+    model.layers[0].norm1.eps *= 2
+    return {"model": model}
+
+
 def one_other_sample():
     batches = samples()
     batches[5][7] = samples(1)[0][0]
@@ -113,6 +158,8 @@ def one_other_sample():
 CHANGES = {
     "weights": other_weights,
     "activation": other_activation,
+    "rare behaviour": other_on_one_sample,
+    "epsilon": other_epsilon,
     "samples": one_other_sample,
     "forward": lambda: {"forward": Counted(scale=torch.arange(32))},
     "selection": lambda: {"exclude": "*linear1"},
@@ -184,9 +231,60 @@ def test_what_cannot_be_a_cache_is_refused(tmp_path):
         compressed(True)
     with pytest.raises(ValueError, match="pass calibration too"):
         tb.compress(encoder(), 0.5, calibration=None, cache=tmp_path)
-    batches = [(batch, object()) for batch in samples()]
-    with pytest.raises(TypeError, match="cannot tell one object"):
-        compressed(tmp_path, batches=batches, forward=lambda model, batch: model(batch[0]))
+
+
+def quickly(cache, batches, forward=None):
+    """Returns the cache's files."""
+    torch.manual_seed(0)
+    model = mlp()
+    torch.seed()
+    tb.compress(model, 0.5, calibration=batches, forward=forward, cache=cache, effort="quick")
+    return set(cache.iterdir())
+
+
+def test_samples_that_are_not_tensors_are_known_by_what_they_give(tmp_path):
+    def batches(shift):
+        texts = ([f"{x + shift}" for x in batch.flatten().tolist()] for batch in rows)
+        return [(np.array(batch, object), object()) for batch in texts]
+
+    def forward(model, batch):
+        return model(torch.tensor(list(map(float, batch[0]))).view(-1, 32))
+
+    rows = correlated(10, 32)
+    twins = batches(0), batches(0)
+    first = quickly(tmp_path, twins[0], forward)
+    assert quickly(tmp_path, twins[1], forward) == first
+    assert quickly(tmp_path, batches(1), forward) > first
+
+
+def test_a_loader_that_shuffles_finds_its_work(tmp_path):
+    loader = DataLoader(torch.cat(correlated(10, 32)), 16, shuffle=True)
+    assert quickly(tmp_path, loader) == quickly(tmp_path, loader)
+    assert not torch.equal(next(iter(loader)), next(iter(loader)))
+
+
+def test_other_samples_for_the_same_model_are_pointed_out(tmp_path):
+    batches = correlated(10, 32)
+    quickly(tmp_path, batches)
+    with pytest.warns(UserWarning, match="work on other samples, so it starts again"):
+        quickly(tmp_path, batches[::-1])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the cache")
+        quickly(tmp_path, batches)
+
+
+def test_the_compiled_code_is_part_of_the_key():
+    assert pathlib.Path(tb._ops.native.__file__).read_bytes() in identity._method()
+
+
+def test_a_missed_goal_is_an_error_that_leaves_the_model_and_keeps_the_work(tmp_path):
+    model, batches = mlp(), correlated(20, 32)
+    batches[9], batches[19] = 30 * torch.randn(2, *batches[0].shape)  # the test's
+    state = state_of(model)
+    with pytest.raises(ValueError, match=r"misses min_agreement=0.99: it has 0\.[0-8].*a keep"):
+        tb.compress(model, min_agreement=0.99, calibration=batches, cache=tmp_path)
+    assert state_of(model) == state
+    assert any(tmp_path.glob("block-*"))
 
 
 def test_a_search_goes_on_from_the_cache(tmp_path):

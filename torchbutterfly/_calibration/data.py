@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,13 +60,25 @@ def can_be_split(batch: Any, run: Callable[[Any], Tensor]) -> bool:
     return parts.shape == whole.shape and bool((parts - whole).norm() <= 1e-2 * whole.norm())
 
 
-def read_batches(batches: Iterable[Any]) -> list[Any]:
+@contextmanager
+def _shuffled_alike(batches: Iterable[Any], seed: int) -> Iterator[None]:
+    """A loader that shuffles gives the same order in every run, which a cache needs."""
+    sampler: Any = getattr(getattr(batches, "batch_sampler", batches), "sampler", None)
+    with ExitStack() as undo:
+        if getattr(sampler, "generator", True) is None:
+            undo.callback(setattr, sampler, "generator", None)
+            sampler.generator = torch.Generator().manual_seed(seed)
+        yield
+
+
+def read_batches(batches: Iterable[Any], seed: int = 0) -> list[Any]:
     def own(values: Tensor) -> Tensor:
         """A loader may fill the same tensor again, and autograd refuses one made for inference."""
         is_safe = isinstance(batches, list | tuple) and not values.is_inference()
         return values.detach() if is_safe else values.detach().clone()
 
-    kept = [map_tensors(own, batch) for batch in batches]
+    with _shuffled_alike(batches, seed):
+        kept = [map_tensors(own, batch) for batch in batches]
     if not kept:
         raise ValueError(
             "calibration holds no batches: pass some, or a generator that is not used up"

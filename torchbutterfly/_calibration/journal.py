@@ -8,6 +8,7 @@ other earlier steps is never looked for, and one that is damaged or renamed does
 from __future__ import annotations
 
 import contextlib
+import copy
 import hashlib
 import json
 import os
@@ -89,13 +90,24 @@ def checked_folder(cache: object) -> Path | None:
 class Journal:
     """With no folder, it keeps nothing."""
 
-    def __init__(self, folder: Path | None, digest: bytes, processes: ProcessGroup) -> None:
-        self._folder, self._digest, self._processes = folder, digest, processes
+    def __init__(
+        self, folder: Path | None, label: str, digest: bytes, processes: ProcessGroup
+    ) -> None:
+        """The label stands in the name of each of its files."""
+        self._folder, self._label, self._digest, self._processes = folder, label, digest, processes
+
+    @property
+    def keeps(self) -> bool:
+        return self._folder is not None
+
+    def depend_on(self, facts: object) -> None:
+        """All later steps do. The facts are known by their repr."""
+        self._digest = hashlib.sha256(self._digest + repr(facts).encode()).digest()
 
     def branch(self, options: object) -> Journal:
-        """For steps that depend on those so far, and on these options, known by their repr."""
-        digest = hashlib.sha256(self._digest + repr(options).encode()).digest()
-        return Journal(self._folder, digest, self._processes)
+        """For steps that depend on those so far, and on these options."""
+        (other := copy.copy(self)).depend_on(options)
+        return other
 
     def step(
         self,
@@ -104,23 +116,30 @@ class Journal:
         records_of: Callable[[_Value], Iterable[Record]],
         restore: Callable[[Iterator[Record]], _Value],
     ) -> tuple[_Value, bool]:
-        """The step's result, and whether it was found. Each record is a file, read in its turn."""
-        if self._folder is None:
-            return compute(), False
+        """The step's result, and whether it was found. Each record is a file, read in its turn.
+
+        A new result too is restored from its records, even with no folder. Its tensors then have
+        the layout of those that are read, and layout decides the last bits of a product.
+        """
         start, found = self._digest, []
         with self._processes.together(), contextlib.suppress(Unusable):
-            found.append(restore(self._read(name)))
+            found += [restore(self._read(name))] if self.keeps else []
         if all(self._processes.gather(bool(found))):
             return found[0], True
-        self._digest, value = start, compute()
+        found.clear()
+        self._digest, records = start, records_of(compute())
         with self._processes.together():
-            for record in records_of(value):
-                self._write(name, record)
-        return value, False
+            return restore(self._passed(name, records)), False
+
+    def _passed(self, name: str, records: Iterable[Record]) -> Iterator[Record]:
+        for tensors in map(_packed, records):
+            if self.keeps:
+                self._write(name, tensors)
+            yield _unpacked(tensors)
 
     def _path(self, name: str) -> Path:
         assert self._folder is not None
-        return self._folder / f"{name}-{self._digest.hex()[:32]}.safetensors"
+        return self._folder / f"{name}-{self._label}-{self._digest.hex()[:32]}.safetensors"
 
     def _read(self, name: str) -> Iterator[Record]:
         while True:
@@ -136,9 +155,9 @@ class Journal:
             self._digest = claimed
             yield _unpacked(tensors)
 
-    def _write(self, name: str, record: Record) -> None:
+    def _write(self, name: str, tensors: dict[str, Tensor]) -> None:
         """Under its own name at once: a half-written file is harmless, and gets replaced."""
-        path, tensors = self._path(name), _packed(record)
+        path = self._path(name)
         self._digest = _digest(self._digest, tensors)
         content = safetensors.torch.save(tensors | {"digest": _as_tensor(self._digest)})
         try:

@@ -56,7 +56,7 @@ def calibrating(
 ) -> Iterator[Calibration]:
     """Every tool keeps the same samples for its test. One that `validates` sets aside more."""
     with processes.together():
-        batches = data.read_batches(batches)
+        batches = data.read_batches(batches, processes.rank)
         can_split = data.can_be_split(batches[0], runner.run)
         splits = data.Splits.of(batches, can_split, validates)
         (probe,) = data.first_samples(batches[:1], 2, can_split)

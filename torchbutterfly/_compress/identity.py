@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import CodeType
 from typing import Any
@@ -18,10 +20,10 @@ from torchbutterfly._models.forward import Forward
 
 
 def _contents(value: Any) -> Iterator[Any]:
+    """What cannot be read here, such as a picture or a table, is known by the model's outputs."""
     yield type(value).__name__.encode()
     if isinstance(value, Tensor):
         yield f"{value.dtype} {tuple(value.shape)}".encode()
-        # Any other kind is known by the model's output, which the first entry holds.
         is_plain = type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided
         if is_plain and not value.is_meta and not value.is_quantized:
             yield bytes_of(value)
@@ -29,16 +31,17 @@ def _contents(value: Any) -> Iterator[Any]:
         yield str(len(value)).encode()
         for entry in value.items() if isinstance(value, dict) else value:
             yield from _contents(entry)
-    elif isinstance(value, str | bytes | int | float | complex | Path | None):
+    elif isinstance(value, bytes):
+        yield value
+    elif isinstance(value, str | int | float | None):
         yield repr(value).encode()
-    elif hasattr(value, "tobytes"):  # an array or a picture
-        yield repr([getattr(value, x, None) for x in ("shape", "size", "dtype", "mode")]).encode()
-        yield value.tobytes()
-    else:
-        raise TypeError(
-            f"a cache cannot tell one {type(value).__name__} in a batch from another: pass batches "
-            "of tensors, arrays, numbers and text, or no cache"
-        )
+
+
+def _digest(facts: Iterable[Any]) -> str:
+    found = hashlib.sha256()
+    for content in itertools.chain.from_iterable(map(_contents, facts)):
+        found.update(hashlib.sha256(content).digest())
+    return found.hexdigest()
 
 
 def _code(code: CodeType) -> list[Any]:
@@ -47,28 +50,46 @@ def _code(code: CodeType) -> list[Any]:
     return [code.co_code, code.co_names, texts]
 
 
-def _method() -> list[bytes]:
-    """Our own sources, so that no other release's entries are taken for this one's."""
-    return [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+def _method() -> list[Any]:
+    """Our own sources and binaries, so that no other release's entries are taken for this one's."""
+    package = Path(__file__).parents[1]
+    paths = sorted([*package.rglob("*.py"), *package.glob("*.so")])
+    return [torch.__version__, *(path.read_bytes() for path in paths)]
+
+
+def behaviour(work: Workspace, batches: Sequence[Any]) -> list[str]:
+    """The outputs on every sample show what weights do not: a config, buffers, hooks and code."""
+    with work.processes.together():
+        own = _digest(map(work.runner.marked, work.progress.each(batches)))
+    return work.processes.gather(own)
 
 
 def journal_for(work: Workspace, folder: Path | None, forward: Forward | None) -> Journal:
+    processes = work.processes
     if folder is None:
-        return Journal(None, b"", work.processes)
-    model, own = work.runner.model, hashlib.sha256()
-    code = getattr(forward, "__code__", None)
-    with work.processes.together():
+        return Journal(None, "", b"", processes)
+    model, code = work.runner.model, getattr(forward, "__code__", None)
+    with processes.together():
+        weights = _digest([dict(model.state_dict())])
+        # Every job on the same batches sets the same samples aside for its test.
+        samples = _digest(map(as_plain, work.splits.test))
         facts = [
             _method(),
+            weights,
             [(name, type(module).__name__) for name, module in model.named_modules()],
-            {name: x for name, x in model.state_dict().items() if isinstance(x, Tensor)},
             [layer.name for layer in work.layers],
             [[layer.name for layer in group.layers] for group in work.groups],
             code and _code(code),
             work.task.name,
             as_plain(work.in_pieces(work.splits.train)),
         ]
-        for content in _contents(facts):
-            own.update(hashlib.sha256(content).digest())
-    digests = b"".join(work.processes.gather(own.digest()))
-    return Journal(folder, digests, work.processes).branch(work.processes.rank)
+        own, label = _digest(facts), f"{weights[:8]}-{samples[:8]}"
+        is_new = not any(folder.glob(f"*-{label}-*"))
+        if is_new and any(folder.glob(f"*-{weights[:8]}-*")):
+            warnings.warn(
+                f"the cache {folder} holds this model's work on other samples, so it starts again. "
+                "To go on from it, pass the same samples in the same order, with no random changes",
+                stacklevel=3,
+            )
+    digests = "".join(processes.gather(own)).encode()
+    return Journal(folder, label, digests, processes).branch(processes.rank)

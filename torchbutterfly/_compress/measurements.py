@@ -21,6 +21,7 @@ from torchbutterfly._calibration.views import can_have_views, with_views
 from torchbutterfly._compress import records
 from torchbutterfly._compress.groups.activation import Activation
 from torchbutterfly._compress.groups.group import Kind
+from torchbutterfly._compress.identity import behaviour
 from torchbutterfly._compress.settings import LEAST_SAMPLES, Measuring
 from torchbutterfly._compress.workspace import Block, Workspace, blocks_of
 from torchbutterfly._models.target_layers import TargetLayer
@@ -87,7 +88,7 @@ def _fisher(
     fisher, was_kept = journal.step(
         "fisher",
         lambda: measure_fisher(work, work.layers, diagonal, batches, least, rows),
-        functools.partial(records.of_fisher, work),
+        records.of_fisher,
         functools.partial(records.fisher_from, work),
     )
     if was_kept:
@@ -96,7 +97,7 @@ def _fisher(
     for borrower, lender in lenders(work.runner.model, batches, range(least), choices).items():
         for by_batch in choices:
             by_batch[borrower] = by_batch.get(lender, [])
-    return dict(fisher)
+    return fisher
 
 
 def measure(work: Workspace, measuring: Measuring, journal: Journal) -> Measurements:
@@ -109,13 +110,16 @@ def measure(work: Workspace, measuring: Measuring, journal: Journal) -> Measurem
     with_gradients = count_for(batches, measuring.with_gradients)
     for_trials = batches[ranking:used][::-1] or batches
     batches = with_views(batches[:used], count_views(work, measuring))
+    if journal.keeps:
+        with work.progress.part(0.25):
+            journal.depend_on(behaviour(work, batches))
     reached = _fisher(work, batches, with_gradients, measuring.rows, journal)
     fisher = {layer: found for layer, found in reached.items() if found.energy > 0}
     if not fisher:
         raise ValueError(
             "the calibration batches reach none of the selected layers, or the output does "
             "not depend on them: check include, and that forward runs the model it is given. "
-            "Layers whose weights are only read can be compressed with no calibration"
+            "Layers whose weights are only read can be compressed with calibration=None"
         )
     unseen = {x: _why_unseen(work, x, x in reached) for x in work.layers if x not in fisher}
     data_free = {layer for layer, found in fisher.items() if found.fallback_variance is not None}

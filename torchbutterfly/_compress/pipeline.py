@@ -72,7 +72,7 @@ def fit_in_order(
         compressed.advance(fits)
         compute = functools.partial(fit_block, block)
         found, was_kept = journal.step("block", compute, records.of_fits, restore)
+        swap(found)
         if was_kept:
-            swap(found)
             progress.skip()
     return fits

@@ -4,26 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-import torch
 from torch import Tensor
 
 from torchbutterfly._calibration.fisher import Fisher
-from torchbutterfly._calibration.journal import Record, Unusable
+from torchbutterfly._calibration.journal import Record
 from torchbutterfly._calibration.rows import RowChoice
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.workspace import Workspace
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
-
-# Another processor may round the model's output differently, by this much of its size.
-_ROUNDING = 1e-5
 
 
-def of_fisher(work: Workspace, fisher: Mapping[TargetLayer, Fisher]) -> Iterator[Record]:
-    """The model's output goes first. It shows what no digest can, such as a changed `forward`."""
-    yield work.runner.run(work.probe), [layer.name for layer in fisher]
-    for found in fisher.values():
+def of_fisher(fisher: dict[TargetLayer, Fisher]) -> Iterator[Record]:
+    """Empties the dict as it goes, which leaves room for what is restored."""
+    yield [layer.name for layer in fisher]
+    for found in map(fisher.pop, list(fisher)):
         rows = [
             (
                 batch,
@@ -38,13 +33,8 @@ def of_fisher(work: Workspace, fisher: Mapping[TargetLayer, Fisher]) -> Iterator
 
 
 def fisher_from(work: Workspace, records: Iterator[Record]) -> dict[TargetLayer, Fisher]:
-    then, names = next(records)
-    now = work.runner.run(work.probe).cpu()
-    tolerance = max(_ROUNDING, 2 * torch.finfo(now.dtype).eps) * upcast(now).norm()
-    if now.shape != then.shape or not (upcast(now) - then).norm() <= tolerance:
-        raise Unusable
     by_name, fisher = {layer.name: layer for layer in work.layers}, {}
-    for layer in map(by_name.__getitem__, names):
+    for layer in map(by_name.__getitem__, next(records)):
         gram, typical_input, figures, rows = next(records)
         put, device = work.offload.put, layer.matrix.device
         fisher[layer] = found = Fisher(put(gram.to(device)), typical_input.to(device), *figures)
