@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbutterfly as tb
 from torchbutterfly._compress import settings, sizing, workspace
 from torchbutterfly._transform.frame import Transform
+from torchbutterfly._transform.verdict import is_ruined
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -81,9 +82,27 @@ def test_every_form_of_batches_gives_the_same_model():
 def test_a_lone_batch_is_parted_unless_it_is_one_sample():
     model, (batch,) = mlp(), correlated(1, 32, 50)
     assert 0 < compressed(model, calibration=[batch])[1].output_error < 0.2
-    small, report = compressed(model, calibration=[batch[:1]])
+    with pytest.raises(ValueError, match=r"one sample.*calibration=None"):
+        compressed(model, calibration=[batch[:1]])
+    with pytest.warns(UserWarning, match="agreement was not measured"):
+        _, report = compressed(model, calibration=[batch], forward=lambda m, x: m(x).cumsum(0))
     assert report.output_error is None
-    assert_close(small.state_dict(), compressed(model)[0].state_dict())  # one row tells nothing
+
+
+def test_calibration_must_be_given():
+    model = mlp()
+    state = state_of(model)
+    with pytest.raises(TypeError, match=r"calibration=batches.*calibration=None"):
+        tb.compress(model, 0.5)
+    assert state_of(model) == state
+
+
+def test_a_ruined_model_is_told_from_a_good_one():
+    model, batches = mlp(), list(torch.randn(10, 200, 32))
+    model[4].bias.data -= model(batches[0]).detach().mean(0)
+    with pytest.warns(UserWarning, match="agreement with the dense one is only"):
+        assert is_ruined(compressed(model, 0.05, calibration=batches, logits=True)[1])
+    assert not is_ruined(compressed(model, 0.8, calibration=batches, logits=True)[1])
 
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16, torch.double])

@@ -108,7 +108,7 @@ def interrupt(name, module):
         ({"keep": None, "min_agreement": 0.9}, ValueError, "pass calibration"),
         ({"keep": None, "min_agreement": 90}, ValueError, "at most 1"),
         (
-            {"keep": None, "min_agreement": 0.9, "calibration": [torch.ones(1, 32)]},
+            {"keep": None, "min_agreement": 0.9, "calibration": [torch.ones(2, 32)]},
             ValueError,
             "separate samples",
         ),

@@ -59,7 +59,7 @@ def shared_compress(rank):
     with pytest.MonkeyPatch.context() as patch:
         solve = reconstruct.regressed
         patch.setattr(reconstruct, "regressed", lambda *a: solved.append(1) or solve(*a))
-        report = tb.compress(model, 0.25, calibration=batches[rank::2])
+        report = tb.compress(model, 0.25, calibration=batches[rank::2], distributed=True)
         shared = len(solved)
         tb.compress(alone, 0.25, calibration=batches, distributed=False)
     assert 0 < shared < 0.7 * (len(solved) - shared)
@@ -86,9 +86,15 @@ def shared_distill(rank):
 def shared_failure(rank):
     model, batches = mlp(), correlated(3, 32)
     with pytest.raises((RuntimeError, ValueError), match="no batches"):
-        tb.compress(model, 0.25, calibration=batches if rank else [])
+        tb.compress(model, 0.25, calibration=batches if rank else [], distributed=True)
     with pytest.raises(ValueError, match="ranks differ"):
         tb.compress(model, 0.25 + rank / 10, calibration=None, distributed=True)
+    if rank == 0:  # alone, so it must not wait for the other
+        with pytest.raises(ValueError, match=r"distributed=True.*distributed=False"):
+            tb.compress(model, 0.25, calibration=batches)
+        with pytest.raises(ValueError, match=r"distributed=True.*distributed=False"):
+            tb.estimate(model, calibration=batches)
+        assert list(tb.estimate(model, calibration=batches, keeps=[0.5], distributed=False))
     assert not converted(model)
 
 

@@ -14,14 +14,19 @@ _Result = TypeVar("_Result")
 
 
 class ProcessGroup:
-    def __init__(self, distributed: bool | None, wanted: bool) -> None:
+    def __init__(self, distributed: bool | None, can_share: bool) -> None:
         is_running = dist.is_available() and dist.is_initialized()
         if distributed and not is_running:
             raise RuntimeError(
                 "distributed=True needs a process group: call torch.distributed."
                 "init_process_group() first"
             )
-        shares = is_running and (wanted if distributed is None else distributed)
+        if distributed is None and can_share and is_running and dist.get_world_size() > 1:
+            raise ValueError(
+                "torch.distributed has several ranks: pass distributed=True if all of them make "
+                "this call, each with its own batches, or distributed=False to work alone"
+            )
+        shares = bool(distributed)
         self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if shares else (1, 0)
         self._turn = 0
 
@@ -37,8 +42,8 @@ class ProcessGroup:
             dist.all_gather_object(values, value)
         except RuntimeError as error:
             raise RuntimeError(
-                "another rank did not take part in compress. Call it on every rank, or pass "
-                "distributed=False to compress on one alone"
+                "another rank did not take part. Make this call on every rank, or pass "
+                "distributed=False to work on one alone"
             ) from error
         return values
 

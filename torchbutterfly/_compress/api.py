@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
+from types import EllipsisType
 from typing import Any
 
 from torch import nn
@@ -32,7 +33,7 @@ from torchbutterfly._transform.frame import transforming
 from torchbutterfly._transform.report import Report
 from torchbutterfly._transform.selection import COMPRESSED_ALREADY, NEVER_REACHED, NO_SAVING, Filter
 from torchbutterfly._transform.sizes import Choice
-from torchbutterfly._transform.verdict import after_compress
+from torchbutterfly._transform.verdict import UNJUDGED, after_compress, check_goal
 
 _JUDGING = 0.05  # of the time
 
@@ -42,7 +43,7 @@ def compress(
     keep: float | None = None,
     *,
     min_agreement: float | None = None,
-    calibration: Iterable[Any] | None = None,
+    calibration: Iterable[Any] | EllipsisType | None = ...,
     forward: Forward | None = None,
     logits: bool | None = None,
     task: str | None = None,
@@ -66,10 +67,11 @@ def compress(
             cannot be converted, or that calibration never reaches, are not counted.
         min_agreement: instead of `keep`, the least agreement with the dense model, in (0, 1]. It
             needs calibration, and gives the smallest model found that reaches it. If none does,
-            the model is unchanged. It is raised if a constant answer would come near it.
+            the model is unchanged. It is raised if a constant answer would come near it. If the
+            verdict falls short of it, that is a ValueError.
         calibration: batches of typical inputs, without labels; about a thousand samples will do.
-            They are read once and held in memory. With none, only the weights guide the result,
-            which is much worse.
+            They are read once and held in memory. It must be given: None asks for the projection
+            of the weights alone, which is for a model that will be trained afterwards.
         forward: a function (model, batch) that returns the tensors to preserve. By default the
             batch is fed to the model without its targets, and all its results are preserved.
         logits: whether that tensor holds logits. By default it does if it comes from the model's
@@ -90,16 +92,23 @@ def compress(
             other size reuses the first, and an interrupted run goes on from the second.
         progress: whether to show a progress bar. By default, long work does.
         distributed: whether the ranks of torch.distributed share the work, each calling this with
-            the same model and its own batches. By default they do if there is calibration.
+            the same model and its own batches. With calibration and several ranks it must be given.
     """
     model = checked_model(model)
+    is_calibrated = calibration is not None
     goal = checked_goal(
-        keep, min_agreement, portable, effort, calibration is not None, architecture is not None
+        keep, min_agreement, portable, effort, is_calibrated, architecture is not None
     )
+    if isinstance(calibration, EllipsisType):
+        raise TypeError(
+            "compress needs calibration: pass calibration=batches, about a thousand typical "
+            "inputs. Or pass calibration=None to project the weights alone, which ruins most "
+            "pretrained models until they are trained again"
+        )
     check_arguments(calibration, forward, logits, task)
     if cache is not None and calibration is None:
         raise ValueError("cache keeps what calibration measures: pass calibration too")
-    runner, is_calibrated = Runner(model, Preserved(forward, logits, task)), calibration is not None
+    runner = Runner(model, Preserved(forward, logits, task))
     processes = ProcessGroup(distributed, is_calibrated)
     with transforming(model) as transform, ExitStack() as cleanup:
         with processes.together():
@@ -129,6 +138,10 @@ def compress(
             with bar.part(1, "judging"):
                 transform.judge(work, work.in_pieces)
         cleanup.close()
+        if transform.verdict is not None and outcome.fits:
+            check_goal(
+                transform.verdict, goal.agreement, report.params_after / report.params_before
+            )
         warning = after_compress(
             transform.verdict,
             transform.is_slower,
@@ -136,5 +149,7 @@ def compress(
             goal.agreement,
             bool(outcome.fits),
         )
+        if work is not None and transform.verdict is None:
+            warning = UNJUDGED
         transform.warn(COMPRESSED_ALREADY if COMPRESSED_ALREADY in skipped.values() else warning)
     return transform.completed(report)

@@ -52,12 +52,12 @@ def estimate(
     portable: bool = False,
     cache: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    distributed: bool | None = None,
 ) -> Estimates:
     """Forecasts what `compress` would give at several sizes. The model is not changed.
 
     It takes the measurements that `compress` starts with, at the normal effort, and fits one size
-    roughly. The speed is timed on layers of the shapes that each size would have. Under
-    torch.distributed, the ranks share the work, as they do in `compress`.
+    roughly. The speed is timed on layers of the shapes that each size would have.
 
     Args:
         model: any module.
@@ -72,14 +72,15 @@ def estimate(
         cache: a folder for the measurements. `compress` goes on from them at any `keep`, if it
             gets the same model, samples and selection.
         progress: whether to show a progress bar. By default, long work does.
+        distributed: as for `compress`.
     """
     model, keeps = checked_model(model), checks.checked_keeps(keeps)
     goal = checks.checked_goal(min(keeps), None, portable, "normal", True, False)
     if calibration is None:
         raise TypeError("estimate measures on samples: pass calibration, a list of batches")
     check_arguments(calibration, forward, logits, task)
-    runner, processes = Runner(model, Preserved(forward, logits, task)), ProcessGroup(None, True)
-    before = Size.of(model)
+    runner = Runner(model, Preserved(forward, logits, task))
+    processes, before = ProcessGroup(distributed, True), Size.of(model)
     with transforming(model), processes.progress(progress, "estimating") as bar:
         with processes.together():
             folder = checked_folder(cache)

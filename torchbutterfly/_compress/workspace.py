@@ -101,6 +101,12 @@ class Workspace(Calibration):
 
 def survey(calibration: Calibration, layers: Sequence[TargetLayer], prunes: bool) -> Workspace:
     runner, probe, processes = calibration.runner, calibration.probe, calibration.processes
+    own = calibration.splits.train + calibration.splits.test
+    if processes.gather(list(map(data.sample_count, own))) == [[1]]:
+        raise ValueError(
+            "calibration holds one sample, which is too few to fit a model and judge it: pass "
+            "about a thousand. To project the weights alone, give compress calibration=None"
+        )
     with processes.together():
         trace = Trace.of(runner, layers, probe)
         groups = find_groups(runner, trace, probe, calibration.offload) if prunes else []

@@ -1,4 +1,4 @@
-"""What a user is warned of, once a changed model has been judged."""
+"""What is refused, and what a user is warned of, once a changed model has been judged."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 
 from torchbutterfly._display.text import some_of
 from torchbutterfly._evaluate.comparison import Comparison
-from torchbutterfly._evaluate.doubts import POOR_AGREEMENT
+from torchbutterfly._evaluate.doubts import POOR_AGREEMENT, agreement_needed
+from torchbutterfly._transform.report import Report
 from torchbutterfly._transform.selection import NEVER_REACHED
 
 _COMPRESS_AGAIN = (
@@ -16,6 +17,34 @@ _COMPRESS_AGAIN = (
 _QUANTIZE_AGAIN = (
     "start again with more samples, and exclude the layers whose weighted error is largest"
 )
+UNJUDGED = (
+    "the compressed model's agreement was not measured, as its one calibration batch cannot be "
+    "parted: pass at least two batches, or call compare"
+)
+
+
+class GoalMissed(ValueError):
+    """The final model falls short of what the user asked for."""
+
+
+def check_goal(
+    found: Comparison | Report, min_agreement: float | None, keep: float | None = None
+) -> None:
+    """`keep` is the size that was judged, if a larger one can be suggested."""
+    if min_agreement is None or found.agreement is None or found.agreement >= min_agreement:
+        return
+    size = "" if keep is None else f" above the {keep:.2f} that was tried"
+    raise GoalMissed(
+        f"the result misses min_agreement={min_agreement}: it has {found.agreement:.4f} on the "
+        f"{found.samples:,} samples that had no part in choosing it, so it was discarded. Give "
+        f"more calibration samples, or a keep{size}"
+    )
+
+
+def is_ruined(found: Comparison | Report) -> bool:
+    """Whether it is surely nearer to the best constant answer than to its reference."""
+    interval = found.agreement_interval
+    return interval is not None and interval[1] < agreement_needed(0.5, found.baseline or 0)
 
 
 def _sentences(parts: Iterable[str]) -> str | None:
@@ -60,11 +89,6 @@ def after_compress(
     parts = []
     if found is not None:
         parts += _doubts(found, "compressed", "dense", _COMPRESS_AGAIN)
-        if min_agreement is not None and POOR_AGREEMENT <= found.agreement < min_agreement:
-            parts.append(
-                f"the model reached min_agreement={min_agreement} on the samples that chose its "
-                f"size, but has {found.agreement:.3f} on others. More samples would narrow the gap"
-            )
         parts += _slowness(found, is_slower)
     return _sentences(parts + _unreached(skipped))
 
