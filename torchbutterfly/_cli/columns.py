@@ -2,108 +2,132 @@
 
 from __future__ import annotations
 
-import functools
+import hashlib
 import statistics
-from collections.abc import Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from torchbutterfly._cli.output import tell
-from torchbutterfly._cli.sentences import lines_in
-from torchbutterfly._cli.tables import Record, read_records
+from torchbutterfly._cli.records import Records
+from torchbutterfly._cli.tables import opened
+from torchbutterfly._cli.wording import USUAL, words_in
 
-# The usual names, the likeliest first.
-_PAIRS = [
-    pair.split()
-    for pair in (
-        *("text text_pair", "sentence1 sentence2", "sentence_1 sentence_2", "text1 text2"),
-        *("text_a text_b", "sentence_a sentence_b", "premise hypothesis", "question1 question2"),
-        *("question context", "question sentence", "question passage", "query passage"),
-        *("query document", "query text", "query positive", "anchor positive"),
-    )
-]
-_SINGLES = ("text", "sentence", "content", "messages", "conversations", "document", "prompt")
-# With no such name, a column is the text if its cells have so many times the words of any other's.
-_WORDIER = 3
+# A sentence has so many words, and a column outweighs another with so many times its words.
+_LEAST_WORDS, _WORDIER = 3, 3
+_EXAMPLES, _EXAMPLE_LENGTH, _MOST_COLUMNS, _LISTED = 100, 2000, 16_384, 12
 
 
-def _text(cell: Any) -> str:
-    """A list is of words, or of a chat's turns."""
-    if isinstance(cell, list):
-        is_chat = any(isinstance(part, dict) for part in cell)
-        return ("\n" if is_chat else " ").join(filter(None, map(_text, cell)))
-    if isinstance(cell, dict):
-        return _text(cell.get("content", cell.get("value", cell.get("text"))))
-    # JSON can hold half a surrogate pair, which no tokenizer takes.
-    return cell.encode(errors="replace").decode().strip() if isinstance(cell, str) else ""
+@dataclass
+class _Column:
+    filled: int = 0
+    examples: list[str] = field(default_factory=list)
+
+    @cached_property
+    def words(self) -> float:
+        """In a cell, on average."""
+        return statistics.fmean(map(words_in, self.examples or [""]))
+
+    @cached_property
+    def weight(self) -> float:
+        """Its words in all. Repeats do not count, so labels and a fixed prompt weigh little."""
+        return self.words * self.filled * len(set(self.examples)) / max(len(self.examples), 1)
 
 
-def _flat(record: Record) -> Record:
-    inner = {
-        f"{name}.{key}": cell
-        for name, part in record.items()
-        if isinstance(part, dict)
-        for key, cell in part.items()
-    }
-    return {str(name): cell for name, cell in record.items()} | inner
+def _columns_of(records: Records) -> dict[str, _Column]:
+    columns: dict[str, _Column] = defaultdict(_Column)
+    for _, record in records:
+        for name, cell in record.items():
+            column = columns[name]
+            column.filled += bool(cell)
+            if cell and len(column.examples) < _EXAMPLES:
+                column.examples.append(cell[:_EXAMPLE_LENGTH])
+        if len(columns) > _MOST_COLUMNS:
+            raise ValueError(f"it has over {_MOST_COLUMNS:,} columns: give a list of records")
+    if not columns:
+        raise ValueError("it has no text: put one sample in each line or row")
+    return dict(columns)
 
 
-def _chosen(records: list[Record], asked: Sequence[str], path: Path) -> list[str]:
-    some = records[:: max(1, len(records) // 1000)]
-    names = list(dict.fromkeys(name for record in records for name in record))
-    by_lower = {name.strip().lower(): name for name in reversed(names)}
-    listed = ", ".join(map(repr, names[:12]))
+def _listed(columns: Mapping[str, _Column]) -> str:
+    names = sorted(columns, key=lambda name: -columns[name].weight)[:_LISTED]
+    starts = {name: x.examples[0][:40] for name, x in columns.items() if x.examples}
+    shown = (f"{n!r} ({repr(starts[n]) if n in starts else 'empty, or binary'})" for n in names)
+    return ", ".join(shown) + " and more" * (len(columns) > _LISTED)
+
+
+def _named(name: str, columns: Mapping[str, _Column]) -> list[str]:
+    """The column of that very name, or else those whose paths end with it, in any case."""
+    ending = f".{name.strip().lower()}"
+    found = [other for other in columns if f".{other.strip().lower()}".endswith(ending)]
+    return [name] if name in found else found
+
+
+def _chosen(columns: Mapping[str, _Column], asked: Sequence[str]) -> list[str]:
     for name in asked:
-        if name not in names and name.lower() not in by_lower:
-            raise ValueError(f"{path} has no column {name!r}: give --column one of {listed}")
-    if asked:
-        return [name if name in names else by_lower[name.lower()] for name in asked]
-
-    @functools.cache
-    def words(name: str) -> float:
-        texts = [_text(record.get(name)) for record in some]
-        is_known = name.lower() in _SINGLES  # any other that has no letters is of numbers or dates
-        texts = [text if is_known or any(map(str.isalpha, text)) else "" for text in texts]
-        lengths = (max(len(text.split()), len(text) / 8) for text in texts)
-        return statistics.fmean(lengths)
-
-    wordy = sorted(filter(words, names), key=words, reverse=True)
-    for known in (*_PAIRS, *([name] for name in _SINGLES)):
-        if all(by_lower.get(name) in wordy for name in known):
-            return [by_lower[name] for name in known]
-    if not wordy:
-        raise ValueError(f"no column of {path} holds text: it has {listed}")
-    if len(wordy) > 1 and words(wordy[0]) < _WORDIER * words(wordy[1]):
-        raise ValueError(
-            f"several columns of {path} hold text, such as {wordy[0]!r} and {wordy[1]!r}: name one "
-            "with --column, or give that twice for pairs"
-        )
-    distinct = {_text(record.get(wordy[0])) for record in some} - {""}
-    if words(wordy[0]) < 2 and 2 * len(distinct) <= len(some):
-        raise ValueError(
-            f"no column of {path} holds text, and {wordy[0]!r} looks like labels: if it is the "
-            "text, name it with --column"
-        )
-    return wordy[:1]
-
-
-def read_texts(path: Path, encoding: str | None, asked: Sequence[str]) -> list[tuple[str, ...]]:
-    """Each sample is one text, or a pair."""
-    known = [*asked, *_SINGLES, *(name for pair in _PAIRS for name in pair)]
-    records = read_records(path, encoding, [name for name in known if not name.isdigit()])
-    if isinstance(records, bytes):
-        if asked:
+        if len(_named(name, columns)) != 1:
             raise ValueError(
-                f"{path} is read as plain lines, so it has no column {asked[0]!r}: end its name "
-                "with .csv, .tsv, .json or .jsonl"
+                f"{name!r} is not one of its columns: give --column {_listed(columns)}"
             )
-        return [(line,) for line in lines_in(records, path, encoding)]
-    if not (records := list(map(_flat, records))):
-        raise ValueError(f"{path} has no records: put one sample in each row")
-    columns = _chosen(records, asked, path)
-    named = " and ".join(map(repr, columns))
-    texts = (tuple(_text(record.get(name)) for name in columns) for record in records)
-    if not (whole := list(filter(all, texts))):
-        raise ValueError(f"no record of {path} has text under {named}: name another --column")
-    tell(f"took the text under {named}, from {len(whole)} of {len(records)} records")
-    return whole
+    if asked or list(columns) == ["text"]:
+        return [_named(name, columns)[0] for name in asked or columns]
+    first, *others = sorted(columns, key=lambda name: -columns[name].weight)
+    heaviest = columns[first]
+    for usual in USUAL:
+        if all(len(_named(name, columns)) == 1 for name in usual):
+            names = [_named(name, columns)[0] for name in usual]
+            words, weights = zip(
+                *((columns[n].words, columns[n].weight) for n in names), strict=True
+            )
+            is_prose = min(words) > 0 and max(words) >= min(_LEAST_WORDS, heaviest.words)
+            if is_prose and _WORDIER * max(weights) > heaviest.weight:
+                return names
+    is_prose = heaviest.words >= _LEAST_WORDS and heaviest.weight >= heaviest.filled
+    if is_prose and all(_WORDIER * columns[name].weight <= heaviest.weight for name in others):
+        return [first]
+    raise ValueError(
+        "no column is plainly the text: name it with --column, or give that twice for pairs. It "
+        f"has {_listed(columns)}"
+    )
+
+
+def lot(name: object) -> bytes:
+    """Puts things in a fixed random order, in which no place depends on what else there is."""
+    return hashlib.blake2b(ascii(name).encode(), digest_size=8).digest()
+
+
+def _drawn(records: Records, names: Sequence[str], most: int) -> list[list[str]]:
+    """The cells under those names, of a random choice of the records that have any."""
+    kept: dict[tuple[int, ...], dict[str, str]] = {}
+    for place, record in records:
+        if cells := {name: record[name] for name in names if record.get(name, "").strip()}:
+            kept.setdefault(place, {}).update(cells)
+        if len(kept) > 2 * most:
+            for unlucky in sorted(kept, key=lot)[most:]:
+                del kept[unlucky]
+    lucky = set(sorted(kept, key=lot)[:most])
+    return [[cells.get(name, "") for name in names] for at, cells in kept.items() if at in lucky]
+
+
+def _clean(text: str) -> str:
+    # JSON can hold half a surrogate pair, which no tokenizer takes.
+    return unicodedata.normalize("NFC", text.encode(errors="replace").decode()).strip()
+
+
+def read_texts(
+    path: Path, encoding: str | None, asked: Sequence[str], most: int = 16_384
+) -> list[tuple[str, ...]]:
+    """A random choice of at most so many, in the file's order. Each is one text, or a pair."""
+    with opened(path, encoding, asked) as records:
+        columns = _columns_of(records())
+        names = _chosen(columns, asked)
+        texts = [tuple(map(_clean, row)) for row in _drawn(records(), names, most) if all(row)]
+        taken = _listed({name: columns[name] for name in names})
+        if not texts:
+            raise ValueError(f"no record has text under {taken}: name another --column")
+    count = min(columns[name].filled for name in names)
+    tell(f"took {len(texts):,} of the {count:,} texts under {taken}")
+    return texts

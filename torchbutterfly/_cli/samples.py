@@ -3,6 +3,7 @@
 import argparse
 import functools
 import inspect
+import itertools
 import math
 import random
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch
 
 from torchbutterfly._cli import transcripts
 from torchbutterfly._cli.batching import Batch, accepted_batches, failure_of, padded
-from torchbutterfly._cli.columns import read_texts
+from torchbutterfly._cli.columns import lot, read_texts
 from torchbutterfly._cli.folders import files_under, kinds_of
 from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._cli.output import tell
@@ -20,7 +21,7 @@ from torchbutterfly._models.forward import MISFITS
 from torchbutterfly._support.progress import tracked
 from torchbutterfly._tasks.choice import TASKS
 
-HELP = "a folder of images or audio, or texts: plain lines, JSON, JSON Lines, CSV, TSV or Parquet"
+HELP = "a folder of images or audio, or texts: plain lines, JSON (Lines), CSV, TSV, xlsx or Parquet"
 # A processor that scales the short side up would make a thinner picture enormous.
 _WIDEST_RATIO = 64
 _MAX_TOKENS, _MAX_SECONDS = 256, 30
@@ -31,13 +32,13 @@ _MAX_CHARACTERS = 64 * _MAX_TOKENS
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", metavar="N", type=int, default=1024, help="the most to use (%(default)s)")
-    add("--encoding", help="of the text file, if it is not UTF-8, UTF-16 or UTF-32")
+    add("--encoding", help="of the text file, if it is not recognized")
     add(
         "--column",
         metavar="NAME",
         action="append",
         default=[],
-        help="the column that holds the text, if it is not found; twice for pairs of texts",
+        help="the column that holds the text, if that is not plain; twice for pairs of texts",
     )
     add("--task", choices=list(TASKS), help="what the output means, if the model does not show it")
 
@@ -56,7 +57,8 @@ def check(path: Path | None, arguments: argparse.Namespace) -> None:
 def batches(
     path: Path, arguments: argparse.Namespace, model: Any, preprocessors: Preprocessors
 ) -> list[Any]:
-    source, tokenizer, processor, audio_processor = preprocessors
+    source, tokenizer = preprocessors.source, preprocessors.tokenizer
+    processor, audio_processor = preprocessors.image_processor, preprocessors.audio_processor
     if tokenizer is not None and processor is not None:
         raise ValueError(
             "this model takes both images and text, which the command cannot pair: call "
@@ -84,6 +86,11 @@ def _shuffled(items: list[Any]) -> list[Any]:
     return random.Random(0).sample(items, len(items))
 
 
+def _files(folder: Path) -> list[Path]:
+    """Other files, such as a cache's, change nothing in the order of the samples."""
+    return sorted(files_under(folder), key=lambda path: lot(str(path.relative_to(folder))))
+
+
 def _tensors(encoded: Any) -> Batch:
     return {name: values for name, values in encoded.items() if isinstance(values, torch.Tensor)}
 
@@ -102,9 +109,10 @@ def _image_sample(path: Path, mode: str, processor: Any) -> Batch | None:
 
 
 def image_batches(folder: Path, count: int, model: Any, processor: Any) -> list[Batch]:
-    mode = "L" if getattr(model.config, "num_channels", 3) == 1 else "RGB"
+    of_timm = getattr(model.config, "pretrained_cfg", {}).get("input_size", [3])[0]
+    mode = "L" if getattr(model.config, "num_channels", of_timm) == 1 else "RGB"
     samples, others = [], []
-    for path in tracked(_shuffled(files_under(folder)), "reading images", None):
+    for path in tracked(_files(folder), "reading images", None):
         if (sample := _image_sample(path, mode, processor)) is None:
             others.append(path)
             continue
@@ -141,10 +149,11 @@ def _with_decoder(model: Any, samples: list[Batch]) -> list[Batch]:
 def audio_batches(folder: Path, count: int, model: Any, processor: Any) -> list[Batch]:
     from torchbutterfly._cli.sounds import read_clips
 
-    rate, paths = processor.sampling_rate, _shuffled(files_under(folder))
+    rate, files = processor.sampling_rate, _files(folder)
+    paths = list(itertools.islice((path for path in files if read_clips(path, rate, 1, 1)), count))
     seconds = min(getattr(processor, "chunk_length", None) or _MAX_SECONDS, _MAX_SECONDS)
     samples: list[Batch] = []
-    others = []
+    others = sorted(set(files) - set(paths)) if len(paths) < count else []
     for number, path in enumerate(tracked(paths, "reading audio", None)):
         if (room := count - len(samples)) == 0:
             break
@@ -157,7 +166,7 @@ def audio_batches(folder: Path, count: int, model: Any, processor: Any) -> list[
 
 
 def _texts(path: Path, arguments: argparse.Namespace, model: Any) -> list[tuple[str, ...]]:
-    texts = read_texts(path, arguments.encoding, arguments.column)
+    texts = read_texts(path, arguments.encoding, arguments.column, arguments.samples)
     if len(texts[0]) > 1 and not arguments.column and model.base_model is model:
         tell("a model with no head takes one text at a time: for pairs, give --column twice")
         texts = [(text,) for pair in texts for text in pair]
