@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import argparse
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchbutterfly._cli.output import tell
-from torchbutterfly._integrations.pretrained import open_model, recorded_layout
+from torch import Tensor
+
+from torchbutterfly._cli.classes import as_its_class, headless_class
+from torchbutterfly._cli.embedders import Embedder
+from torchbutterfly._models.forward import Forward
 
 _TOKENIZER_FILES = (
     *("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json"),
@@ -30,30 +35,60 @@ class Preprocessors(NamedTuple):
     tokenizer: Any
     image_processor: Any
     audio_processor: Any = None
+    prepared: Callable[[str], str] = str  # what is done to a text before the tokenizer gets it
 
     @classmethod
     def of(cls, model: Any, *sources: str) -> Preprocessors:
         """From the first source that has any."""
         is_audio = model.main_input_name in _AUDIO_INPUTS
+        # timm keeps its preprocessing in the config.
+        is_timm = model.config.model_type == "timm_wrapper"
         for source in sources:
             if is_audio:
                 sounds = _preprocessor(source, "AutoFeatureExtractor", _PROCESSOR_FILES)
                 found = cls(source, None, None, sounds)
             else:
                 tokenizer = _preprocessor(source, "AutoTokenizer", _TOKENIZER_FILES)
-                images = _preprocessor(source, "AutoImageProcessor", _PROCESSOR_FILES)
+                files = ("config.json",) if is_timm else _PROCESSOR_FILES
+                images = _preprocessor(source, "AutoImageProcessor", files)
                 found = cls(source, tokenizer, images)
-            if any(part is not None for part in found[1:]):
+            if any(part is not None for part in found[1:4]):
                 break
-        return found
+        if found.tokenizer is None or (embedder := Embedder.of(source)) is None:
+            return found
+        if longest := embedder.tokenizing.get("max_seq_length"):
+            found.tokenizer.model_max_length = longest
+        return found._replace(prepared=embedder.prepared)
 
 
-def opened(source: str, config: Any, **options: Any) -> Any:
-    is_compressed = recorded_layout(config, source) is not None
-    model, found = open_model(source, config, **options)
-    missing = sorted(found["missing_keys"])
-    if missing and is_compressed:
-        raise ValueError(f"{source} lacks the weights {missing[:3]}: save the model again")
-    if missing:
-        tell(f"{source} lacks {len(missing)} tensors, such as {missing[0]}: they are random")
-    return model
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model-class",
+        metavar="NAME",
+        help="the class of transformers to open the model as, if its files leave that in doubt",
+    )
+
+
+def opened(source: str, config: Any, model_class: str | None = None, **options: Any) -> Any:
+    """With every weight from its files."""
+    from transformers.utils.hub import has_file
+
+    if has_file(source, "adapter_config.json"):
+        raise ValueError(
+            f"{source} holds a PEFT adapter: call merge_and_unload, and save that in a new folder"
+        )
+    if (embedder := Embedder.of(source)) is not None and embedder.pools:
+        model_class = model_class or headless_class(config)
+    return as_its_class(source, config, model_class, options)
+
+
+def embedding_of(source: str) -> Callable[[Tensor, Tensor], Tensor] | None:
+    """For a sentence-transformers folder: from the last hidden states and the attention mask."""
+    return None if (embedder := Embedder.of(source)) is None else embedder.embedding()
+
+
+def forward_of(source: str) -> Forward | None:
+    """None where the model's own output is what its user gets."""
+    if (embed := embedding_of(source)) is None:
+        return None
+    return lambda model, batch: embed(model(**batch)["last_hidden_state"], batch["attention_mask"])

@@ -73,7 +73,7 @@ def batches(
     if path.is_dir() and processor is not None:
         return image_batches(path, arguments.samples, model, processor)
     if not path.is_dir() and tokenizer is not None:
-        return text_batches(path, arguments, model, tokenizer)
+        return text_batches(path, arguments, model, preprocessors)
     lacks, other = (
         ("an image processor or a feature extractor", "one file of texts")
         if path.is_dir()
@@ -175,9 +175,10 @@ def _texts(path: Path, arguments: argparse.Namespace, model: Any) -> list[tuple[
 
 
 def text_batches(
-    path: Path, arguments: argparse.Namespace, model: Any, tokenizer: Any
+    path: Path, arguments: argparse.Namespace, model: Any, preprocessors: Preprocessors
 ) -> list[Batch]:
-    lines = _texts(path, arguments, model)
+    tokenizer = preprocessors.tokenizer
+    lines = [tuple(map(preprocessors.prepared, line)) for line in _texts(path, arguments, model)]
     what = "pairs" if len(lines[0]) > 1 else "lines"
     config = model.config.get_text_config()
 

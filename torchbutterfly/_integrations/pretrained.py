@@ -1,6 +1,8 @@
 """Hugging Face folders."""
 
+import inspect
 import os
+from collections.abc import Iterable
 from typing import Any
 
 from safetensors import SafetensorError
@@ -11,6 +13,8 @@ from torchbutterfly._integrations import register
 
 # The options that say where a model's files are.
 _WHERE = ("subfolder", "revision", "token", "cache_dir", "local_files_only", "force_download")
+# Only training reads these, and many checkpoints lack them.
+_FOR_TRAINING = ("masked_spec_embed", "num_batches_tracked")
 
 
 def read_config(source: Path, **options: Any) -> Any:
@@ -20,10 +24,16 @@ def read_config(source: Path, **options: Any) -> Any:
 
     name = os.fspath(source)
     if os.path.isfile(name):
-        raise NotADirectoryError(f"{name} is a file: name the model's folder, or use load()")
+        raise NotADirectoryError(
+            f"{name} is a file, and this takes a Hugging Face model's folder. In Python, "
+            "tb.compress takes any other model, and tb.load opens what tb.save wrote"
+        )
     path = os.path.join(name, options.get("subfolder") or "", "config.json")
     if os.path.isdir(name) and not os.path.isfile(path):
-        raise FileNotFoundError(f"{name} has no config.json: name a Hugging Face model's folder")
+        raise FileNotFoundError(
+            f"{name} has no config.json: name a Hugging Face model's folder. In Python, "
+            "tb.compress takes any other model"
+        )
     could_be_on_hub = isinstance(source, str) and name.count("/") <= 1 and name[:1].isalnum()
     if not os.path.isdir(name) and not could_be_on_hub:
         raise FileNotFoundError(f"there is no folder {name}: check the path")
@@ -42,28 +52,45 @@ def recorded_layout(config: Any, source: Path) -> Layout | None:
     return Layout.from_quantization_config(record, os.fspath(source))
 
 
-def open_model(source: Path, config: Any, /, **options: Any) -> tuple[Any, dict[str, Any]]:
-    """The model, as the class that saved it, and transformers' account of its loading."""
+def needed(names: Iterable[str]) -> list[str]:
+    """Those of the tensors that inference reads."""
+    return sorted(x for x in names if x.rpartition(".")[2] not in _FOR_TRAINING)
+
+
+def open_model(
+    source: Path, config: Any, name: str | None = None, /, **options: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The model, by default as the class that saved it, and transformers' account of that."""
     import transformers
 
     from torchbutterfly._integrations.transformers import is_too_old, too_old
 
     if is_too_old():
         raise too_old()
-    kind: Any = getattr(transformers, str((config.architectures or ["AutoModel"])[0]), None)
+    name = name or str((config.architectures or ["AutoModel"])[0])
+    kind: Any = getattr(transformers, name, None)
     is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
     if not is_model and kind is not transformers.AutoModel:
         raise ValueError(
-            f"{source} holds a {config.architectures[0]!r}, which transformers does not have: "
+            f"{source} holds a {name!r}, which transformers does not have: "
             "import torchbutterfly.huggingface, and call that class's own from_pretrained"
         )
     options |= {"use_safetensors": True, "trust_remote_code": False, "output_loading_info": True}
+    # timm records this twice for a model with a new head, and transformers would pass it twice.
+    if "num_classes" in (of_timm := dict(getattr(config, "model_args", None) or {})):
+        del of_timm["num_classes"]
+        options.setdefault("model_args", of_timm)
     try:
         model, found = kind.from_pretrained(os.fspath(source), **options)
     except SafetensorError as error:
         raise ValueError(
             f"the weights in {source} are cut short ({error}): copy them again"
         ) from None
+    # The config does not record that a model was built with no pooler.
+    pooler = {key for key in model.state_dict() if key.startswith("pooler.")}
+    is_optional = "add_pooling_layer" in inspect.signature(type(model)).parameters.keys() - options
+    if pooler and is_optional and pooler <= set(found["missing_keys"]):
+        return open_model(source, config, name, add_pooling_layer=False, **options)
     return model, found
 
 
@@ -79,6 +106,6 @@ def from_pretrained(path: Path, **options: Any) -> Any:
             "and call save_pretrained after compress"
         )
     model, found = open_model(path, config, **options)
-    if missing := sorted(found["missing_keys"]):
+    if missing := needed(found["missing_keys"]):
         raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
     return (model, found) if options.get("output_loading_info") else model
