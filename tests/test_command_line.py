@@ -13,15 +13,11 @@ from safetensors.torch import load_file, save_file
 from torch.testing import assert_close
 
 import torchbutterfly as tb
-from torchbutterfly._cli.columns import read_texts
 from torchbutterfly._cli.main import main
 from torchbutterfly._cli.pictures import read_picture
 
+BLIND = "--keep 0.25 --no-calibration"
 LINES = ["a café opens", "the cat sat", "a cat opens the café"]
-
-
-def read_lines(path, encoding):
-    return [line for (line,) in read_texts(path, encoding, [])]
 
 
 @pytest.mark.usefixtures("vit")
@@ -51,11 +47,12 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
     (tmp_path / "out" / "mine.txt").write_text("kept")
     assert len({path.stat().st_mode for path in (tmp_path / "out").iterdir()}) == 1
     (tmp_path / "out" / "model.safetensors").chmod(0o640)
-    assert "--force" in command("compress vit out", 1)
-    assert command("compress vit out --force --keep 0.2")["params_after"] < report["params_after"]
+    assert "--force" in command(f"compress vit out {BLIND}", 1)
+    smaller = command(f"compress vit out --force {BLIND}")
+    assert smaller["params_after"] < report["params_after"]
     assert (tmp_path / "out" / "mine.txt").read_text() == "kept"
     assert (tmp_path / "out" / "model.safetensors").stat().st_mode & 0o777 == 0o640
-    assert "compressed already" in command("compress out again", 1)
+    assert "compressed already" in command(f"compress out again {BLIND}", 1)
 
 
 @pytest.mark.usefixtures("bert_and_lines")
@@ -80,7 +77,7 @@ def test_a_mistyped_folder_is_named(command, monkeypatch):
         raise OSError("no connection")
 
     monkeypatch.setattr(hf.AutoConfig, "from_pretrained", unreachable)
-    message = command("compress vti out", 1)
+    message = command(f"compress vti out {BLIND}", 1)
     assert "no folder vti" in message
     assert "no connection" in message
 
@@ -88,7 +85,8 @@ def test_a_mistyped_folder_is_named(command, monkeypatch):
 def test_compress_on_a_text_file(command, tmp_path):
     tiny_bert(tmp_path / "bert")
     (tmp_path / "lines.txt").write_text("\n".join([*LINES, "cat " * 50_000]), encoding="utf-16")
-    assert command("compress bert out --calibration lines.txt")["output_error"] is not None
+    report = command("compress bert out --keep 0.25 --calibration lines.txt")
+    assert report["output_error"] is not None
     tokens = hf.AutoTokenizer.from_pretrained("out")("the cat", return_tensors="pt")
     assert tokens["input_ids"].tolist() == [[2, 8, 9, 3]]
     assert tb.from_pretrained("out")(**tokens).last_hidden_state.isfinite().all()
@@ -110,35 +108,6 @@ def test_a_size_by_agreement_and_a_second_opinion(command, tmp_path):
     assert not (tmp_path / "other").exists()
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \n\n\t\n"])
-def test_text_as_people_save_it(tmp_path, encoding, end):
-    (tmp_path / "lines").write_bytes(end.join(LINES).encode(encoding))
-    assert read_lines(tmp_path / "lines", None) == LINES
-
-
-def test_a_code_page_is_not_guessed(tmp_path):
-    (tmp_path / "lines").write_bytes("\n".join(LINES[::-1][1:]).encode("cp1252"))
-    with pytest.raises(ValueError, match=r"line 2 .* --encoding"):
-        read_lines(tmp_path / "lines", None)
-    assert read_lines(tmp_path / "lines", "cp1252") == LINES[::-1][1:]
-
-
-def test_a_stray_nul_is_not_taken_for_utf16(tmp_path):
-    (tmp_path / "lines").write_bytes(b"a cat\0\nsat")
-    with pytest.raises(ValueError, match="NUL"):
-        read_lines(tmp_path / "lines", None)
-
-
-def test_a_few_odd_lines_are_passed_over(tmp_path, capsys):
-    content = "\n".join(LINES * 3).encode()
-    (tmp_path / "lines").write_bytes(content + b"\ncaf\xe9\na\0b")
-    assert read_lines(tmp_path / "lines", None) == LINES * 3
-    assert "passed over 2 lines" in capsys.readouterr().err
-
-
 def test_the_output_is_the_input_with_smaller_weights(command, tmp_path, capsys):
     tiny_vit(source := tmp_path / "vit")
     files = {"modules.json": "[]", "1_Pooling/config.json": "{}", "2_Dense/pytorch_model.bin": "x"}
@@ -152,7 +121,7 @@ def test_the_output_is_the_input_with_smaller_weights(command, tmp_path, capsys)
     save_file(tensors := tensors | {"draft.weight": torch.ones(3)}, source / "model.safetensors")
 
     for out in (tmp_path / "out", source / "inside"):
-        assert main(["compress", "vit", str(out), "--include", "*layer*"]) == 0
+        assert main(["compress", "vit", str(out), "--include", "*layer*", *BLIND.split()]) == 0
         said = capsys.readouterr().err
         assert {name: (out / name).read_text() for name in files} == files
         assert all(name in said and not (out / name).exists() for name in ("loop", "onnx"))
@@ -163,15 +132,15 @@ def test_the_output_is_the_input_with_smaller_weights(command, tmp_path, capsys)
             if f"{name.rpartition('.')[0]}.factor_0" not in written:
                 assert_close(written[name], values, rtol=0, atol=0)
         assert len(converted(tb.from_pretrained(out))) == 6
-    assert command("compress vit out --force")["layers"]
+    assert command(f"compress vit out --force {BLIND}")["layers"]
 
 
 def test_an_audio_model(command, tmp_path):
     hf.Wav2Vec2ForCTC(hf.Wav2Vec2Config(conv_dim=(16,) * 7, **TINY)).save_pretrained("speech")
     hf.Wav2Vec2FeatureExtractor().save_pretrained("speech")
-    assert command("compress speech out")["layers"]
+    assert command(f"compress speech out {BLIND}")["layers"]
     assert type(hf.AutoFeatureExtractor.from_pretrained("out")) is hf.Wav2Vec2FeatureExtractor
-    assert "no audio" in command("compress speech other --calibration out", 1)
+    assert "no audio" in command("compress speech other --keep 0.5 --calibration out", 1)
 
 
 @pytest.mark.parametrize(
@@ -249,15 +218,20 @@ def test_factorize(command, write, options):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("compress ./absent out", "no folder"),
-        ("compress empty out", "config.json"),
-        ("compress vit out --keep 25", "at most 1"),
-        ("compress vit vit --force", "is the input"),
-        ("compress vit absent/out", "create the folder"),
-        ("compress vit out --calibration empty", "no images"),
-        ("compress vit out --calibration good.npy", "needs a tokenizer"),
-        ("compress vit out --include nothing", "selects no layer"),
-        ("compress pickled out", "safetensors"),
+        (f"compress ./absent out {BLIND}", "no folder"),
+        (f"compress empty out {BLIND}", "config.json"),
+        ("compress vit out --keep 25 --no-calibration", "at most 1"),
+        (f"compress vit vit --force {BLIND}", "is the input"),
+        (f"compress vit absent/out {BLIND}", "create the folder"),
+        ("compress vit out --keep 0.5 --calibration empty", "no images"),
+        ("compress vit out --keep 0.5 --calibration good.npy", "needs a tokenizer"),
+        (f"compress vit out --include nothing {BLIND}", "selects no layer"),
+        (f"compress pickled out {BLIND}", "safetensors"),
+        (f"compress pickled/pytorch_model.bin out {BLIND}", "tb.compress takes any other model"),
+        ("compress vit out --no-calibration", "--keep, such as 0.5, or --min-agreement"),
+        ("compress vit out --int8", "torchbutterfly quantize"),
+        ("compress vit out --keep 0.5", "--no-calibration"),
+        ("quantize vit out", "--no-calibration"),
         ("factorize good.npy objects.npy", "--force"),
         ("factorize objects.npy out", "more than numbers"),
         ("factorize cut.npy out", "cut short"),
@@ -289,9 +263,70 @@ def test_it_runs_as_a_module():
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)
 
 
+@pytest.fixture
+def touchy(tmp_path):
+    """A classifier of full rank, whose answers change easily."""
+    words = [f"w{number}" for number in range(200)]
+    sizes = TINY | {"hidden_size": 64, "num_hidden_layers": 2, "initializer_range": 0.22}
+    config = hf.BertConfig(vocab_size=205, num_labels=20, **sizes)
+    hf.BertForTokenClassification(config).save_pretrained(tmp_path / "bert")
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *words]
+    tokenizer = hf.BertTokenizer({word: index for index, word in enumerate(tokens)})
+    tokenizer.save_pretrained(tmp_path / "bert")
+    lines = np.random.default_rng(0).choice(words, (200, 6))
+    (tmp_path / "lines.txt").write_text("\n".join(map(" ".join, lines)))
+
+
+@pytest.mark.usefixtures("touchy")
+def test_a_ruined_model_is_written_only_on_request(command, tmp_path):
+    line = "compress bert out --keep 0.1 --effort quick --calibration lines.txt --cache work"
+    for rounding in ("", "--int8"):
+        assert "nothing was written, as the model is ruined" in command(f"{line} {rounding}", 1)
+        assert not (tmp_path / "out").exists()
+    kept = {path: path.stat().st_mtime_ns for path in (tmp_path / "work").iterdir()}
+    assert command(f"{line} --write-anyway")["agreement"] < 0.6
+    assert {path: path.stat().st_mtime_ns for path in (tmp_path / "work").iterdir()} == kept != {}
+    assert converted(tb.from_pretrained("out"))
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_a_goal_holds_after_rounding_too(command, tmp_path, monkeypatch):
+    def coarsely(model, **options):
+        report = tb.quantize(model, **options)
+        model.embeddings.LayerNorm.bias.data.normal_(std=0.3)
+        return report
+
+    monkeypatch.setattr("torchbutterfly._cli.int8.quantize", coarsely)
+    line = "compress bert out --min-agreement 0.99 --effort quick --calibration lines.txt --int8"
+    assert "nothing was written: the result misses" in command(line, 1)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.usefixtures("touchy")
+def test_8_bits_alone_meet_a_goal_that_no_smaller_model_does(command):
+    hf.BertModel.from_pretrained("bert", add_pooling_layer=False).save_pretrained("bert")
+    line = "compress bert out --min-agreement 0.999 --effort quick --calibration lines.txt"
+    assert "torchbutterfly quantize" in command(line, 1)
+    report = command(f"{line} --int8")
+    assert report["agreement"] >= 0.999
+    assert {len(layer["architecture"]) for layer in report["layers"]} == {1}
+    assert all(8 in layer["bits"] for layer in report["layers"])
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_quantize(command):
+    report = command("quantize bert out --calibration lines.txt --embeddings")
+    assert report["model_bytes_after"] < 0.6 * report["model_bytes_before"]
+    tokens, dense = torch.arange(10)[None], hf.BertModel.from_pretrained("bert")
+    assert_close(tb.from_pretrained("out")(tokens)[0], dense(tokens)[0], atol=0.1, rtol=0)
+
+
 @pytest.mark.usefixtures("vit")
-def test_the_default_size_is_warned_of_before_the_work(tmp_path, capsys):
-    assert main(["compress", str(tmp_path / "vit"), str(tmp_path / "out")]) == 0
-    assert "torchbutterfly estimate" in capsys.readouterr().err.splitlines()[0]
-    assert main(["compress", str(tmp_path / "vit"), str(tmp_path / "other"), "--keep", "0.25"]) == 0
-    assert "estimate`" not in capsys.readouterr().err
+def test_quantize_takes_a_compressed_folder(command):
+    command("compress vit small --keep 0.9 --no-calibration")
+    command("quantize small out --no-calibration")
+    expected, images = tb.from_pretrained("small"), torch.randn(2, 3, 16, 16)
+    assert tb.quantize(expected).layers
+    model, found = tb.from_pretrained("out", output_loading_info=True)
+    assert torch.equal(model(images).logits, expected(images).logits)
+    assert not found["unexpected_keys"]

@@ -55,7 +55,7 @@ def test_from_a_dense_encoder_to_8_bits_in_onnx(command, tmp_path):
 
 @pytest.mark.usefixtures("vit")
 def test_a_vit_with_no_samples(command, tmp_path):
-    command("compress vit small --keep 0.5")
+    command("compress vit small --keep 0.5 --no-calibration")
     found = command("export small out")
     assert found["samples_are_made_up"]
     assert found["output_error"] < 1e-4

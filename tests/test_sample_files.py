@@ -329,7 +329,8 @@ def test_a_reranker_on_pairs(command, tmp_path):
             kinds.extend(inputs[0].unique().tolist())
 
     with torch.nn.modules.module.register_module_forward_pre_hook(note):
-        report = command("compress bert out --keep 0.5 --calibration pairs.parquet --int8")
+        options = "--int8 --write-anyway"  # the random model scores every pair alike
+        report = command(f"compress bert out --keep 0.5 --calibration pairs.parquet {options}")
     assert (report["task"], set(kinds)) == ("regression", {0, 1})
     line = "compare out bert --samples-from pairs.parquet"
     assert command(f"{line} --column query --task multi-label")["agreement_kind"] == "f1"

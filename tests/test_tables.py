@@ -172,7 +172,8 @@ def test_the_command(command, tmp_path):
     tiny_bert(tmp_path / "bert")
     config = hf.BertConfig(vocab_size=100, **TINY)
     hf.BertModel(config).save_pretrained(tmp_path / "bert")
-    report = command("compress bert small --keep 0.7 --int8-embeddings --include encoder.*")
+    options = "--no-calibration --int8-embeddings --include encoder.*"
+    report = command(f"compress bert small --keep 0.7 {options}")
     assert "embeddings.word_embeddings" in [layer["name"] for layer in report["layers"]]
     assert tb.from_pretrained("small").get_input_embeddings().factor_0.dtype == torch.int8
     assert command("inspect small")

@@ -33,8 +33,9 @@ save_file({"embeddings": torch.tensor(embeddings), "logits": logits}, "found")
 def test_exported_folders_open(command, vit, tmp_path):
     peers = tmp_path / "peers"
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", peers, *PEERS)
-    command(f"compress {MINILM} encoder --keep 0.7 --portable --include encoder.layer.0.*")
-    command("compress vit classifier --keep 0.5")
+    options = "--no-calibration --portable --include encoder.layer.0.*"
+    command(f"compress {MINILM} encoder --keep 0.7 {options}")
+    command("compress vit classifier --keep 0.5 --no-calibration")
     command("export encoder text")
     command("export classifier image")
     python(USER, *LINES, cwd=tmp_path, PYTHONPATH=str(peers))

@@ -5,6 +5,7 @@ import timm
 import torch
 import torchvision
 from model_checks import check_drop_in, check_shrunk
+from PIL import Image
 
 import torchbutterfly as tb
 
@@ -57,3 +58,17 @@ def test_shrink_timms_vit(is_fused, tmp_path):
     for block in model.blocks:
         block.attn.fused_attn = not is_fused
     torch.testing.assert_close(model(batches[2]), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("classes", [0, 7])
+def test_the_command_takes_timms_own_folder(command, tmp_path, classes):
+    model = timm.create_model("test_vit", num_classes=classes).eval()
+    timm.models._hub.save_for_hf(model, tmp_path / "dense", safe_serialization=True)
+    (tmp_path / "photos").mkdir()
+    for number, pixels in enumerate(torch.randint(256, (20, 24, 32, 3), dtype=torch.uint8)):
+        Image.fromarray(pixels.numpy()).save(tmp_path / "photos" / f"{number}.png")
+    report = command("quantize dense out --calibration photos")
+    assert report["task"] == ("classification" if classes else "embedding")
+    images = torch.randn(2, 3, 160, 160)
+    found = tb.from_pretrained("out")(images)["logits" if classes else "pooler_output"]
+    assert (found - model(images)).norm() < 0.1 * model(images).norm()

@@ -12,10 +12,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbutterfly._cli.output import tell
+from torchbutterfly._cli.output import check_places, tell
 from torchbutterfly._files import reading
 from torchbutterfly._integrations import renaming
 from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._support.atomic import SCRATCH
 
 REPORT = "report.json"
 # Other copies of the dense weights. A program that preferred one would get the dense model.
@@ -28,8 +29,14 @@ _COPIES_ANYWHERE = (
     *("*.onnx", "*.onnx_data", "*.onnx.data", "*.gguf", "*.tflite", "*.mlpackage/*"),
     *("*.mlmodel", "*openvino_model*", "original/consolidated*"),
 )
-_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
-_BOOKKEEPING = (".git", ".cache")
+WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
+_BOOKKEEPING = (".git", ".cache", f"{SCRATCH}*")
+# Libraries read these wherever they find them, so one of another model would change the results.
+_SETTINGS = (
+    *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
+    *("chat_template.*", "*processor_config.json", "generation_config.json", "adapter_config.json"),
+    *("modules.json", "sentence_bert_config.json", "config_sentence_transformers.json"),
+)
 
 
 def _matches(name: str, patterns: tuple[str, ...]) -> bool:
@@ -43,16 +50,23 @@ def _is_copy(name: str) -> bool:
 class Companions:
     """All but the weights and the config, in a model's folder or in its copy from the hub."""
 
-    def __init__(self, name: str, out: Path) -> None:
+    def __init__(self, name: str, out: Path, cache: Path | None = None) -> None:
         self._left_out: list[str] = []
         self.folder = Path(name) if os.path.isdir(name) else self._downloaded(name)
         self._carried = []
-        for relative in self._files(self.folder, {os.path.realpath(out)}):
+        for relative in self._files(self.folder, {os.path.realpath(x) for x in (out, cache) if x}):
             if _is_copy(relative) or relative == REPORT or not (self.folder / relative).is_file():
                 self._left_out.append(relative)
-            elif "/" in relative or not _matches(relative, ("config.json", *_WEIGHTS)):
+            elif "/" in relative or not _matches(relative, ("config.json", *WEIGHTS)):
                 self._carried.append(relative)
         self.weight_files = self._weight_files()
+        check_places(out, ["config.json", *self._carried])
+        strays = {path.name for glob in _SETTINGS for path in out.glob(glob)} - set(self._carried)
+        if strays:
+            raise FileExistsError(
+                f"{out} has {', '.join(sorted(strays))}, which {name} has not, and which would "
+                "change how the new model is run: remove that, or name another output"
+            )
 
     def _downloaded(self, name: str) -> Path:
         import huggingface_hub as hub
@@ -74,13 +88,13 @@ class Companions:
             relative = path.relative_to(self.folder).as_posix()
             if not path.is_dir():
                 yield relative
-            elif path.name in _BOOKKEEPING or os.path.realpath(path) in above:
+            elif _matches(path.name, _BOOKKEEPING) or os.path.realpath(path) in above:
                 self._left_out.append(f"{relative}/")
             else:
                 yield from self._files(path, above)
 
     def _weight_files(self) -> list[Path]:
-        whole, index = (self.folder / name for name in _WEIGHTS[:2])
+        whole, index = (self.folder / name for name in WEIGHTS[:2])
         if whole.is_file():
             return [whole]
         names = set(json.loads(index.read_bytes())["weight_map"].values())
@@ -97,16 +111,22 @@ class Companions:
 
 
 class Source(Companions):
-    """With the weights. Make it while the model is still dense."""
+    """With the weights. Make it before the model is changed."""
 
-    def __init__(self, name: str, out: Path, model: Any) -> None:
-        super().__init__(name, out)
-        # Where each stored tensor went in the dense model. Some models leave some of them out.
+    def __init__(self, name: str, out: Path, model: Any, cache: Path | None) -> None:
+        super().__init__(name, out, cache)
+        check_places(out, [REPORT, WEIGHTS[0]])
+        # Where each stored tensor went in the model. Some models leave some of them out.
         state = model.state_dict(keep_vars=True)
         place = renaming.place_in(model, renaming.conversions_of(model), state)
         shapes = reading.shapes_in_all(self.weight_files)
         places = {name: place(name) for name in shapes}
-        self._extra = {name for name in shapes if places[name] not in state}
+        layers = butterfly_layers(model)
+        self._extra = {
+            name
+            for name, key in places.items()
+            if key not in state and key.rpartition(".")[0] not in layers
+        }
         # Loading casts all of them to one dtype.
         self._same = {
             name: (key, state[key])
@@ -137,9 +157,10 @@ class Source(Companions):
             json.loads((f / "config.json").read_bytes()) for f in (folder, self.folder)
         )
         for path in folder.iterdir():
-            if not _matches(path.name, _WEIGHTS):
+            if not _matches(path.name, WEIGHTS):
                 path.unlink()
         if butterfly_layers(model):
+            config["architectures"] = saved["architectures"]  # the class that the weights are for
             config["quantization_config"] = saved["quantization_config"]
             write_config(config, folder / "config.json")
         else:

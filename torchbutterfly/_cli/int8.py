@@ -50,12 +50,12 @@ def quantized(
     if rounding.agreement is None:
         return report
     dense = open_dense()
-    batches = options["calibration"]
+    batches, forward = options["calibration"], options["forward"]
     with torch.no_grad():
-        can_split = data.can_be_split(batches[0], Runner(dense, Preserved(None)).run)
+        can_split = data.can_be_split(batches[0], Runner(dense, Preserved(forward)).run)
     splits = data.Splits.of(batches, can_split, validates=False)
     test = tracked(splits.test, "comparing", options["progress"])
-    evaluation = evaluate_models(model, dense, Preserved(None, None, options["task"]), test)
+    evaluation = evaluate_models(model, dense, Preserved(forward, None, options["task"]), test)
     found = evaluation.comparison(Size.of(dense), Size.of(model))
     warning = after_compress(found, evaluation.is_slower, report.skipped, min_agreement, True)
     return dataclasses.replace(report, warning=warning, **vars(found))

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 import torchbutterfly
-from torchbutterfly._cli import compare, compress, estimate, export, factorize, inspect
+from torchbutterfly._cli import compare, compress, estimate, export, factorize, inspect, quantize
 from torchbutterfly._display.text import printable
 from torchbutterfly._support.progress import can_draw_bars
 
@@ -21,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchbutterfly", description=torchbutterfly.__doc__)
     parser.add_argument("--version", action="version", version=torchbutterfly.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (estimate, compress, export, compare, factorize, inspect):
+    for module in (estimate, compress, quantize, export, compare, factorize, inspect):
         name = module.__name__.rpartition(".")[2]
         # Abbreviations would break whenever an option is added.
         command = commands.add_parser(
@@ -53,7 +53,7 @@ class _Terminated(BaseException):
 
 @contextlib.contextmanager
 def _cleaning_up_when_terminated() -> Iterator[None]:
-    """By default these signals end Python at once, and would leave a half-written folder."""
+    """By default these signals end Python at once, and would leave a scratch folder."""
 
     def stop(number: int, _frame: object) -> None:
         raise _Terminated(number)

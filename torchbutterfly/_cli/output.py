@@ -2,63 +2,78 @@
 
 import os
 import sys
-import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from safetensors import SafetensorError
+
 from torchbutterfly._display.text import printable
+from torchbutterfly._support.atomic import files_in, replacing_files, scratch_in
 
 
 def tell(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
-def check_target(target: Path, source: str | Path, force: bool, is_folder: bool) -> None:
+@contextmanager
+def _naming(target: Path) -> Iterator[None]:
+    """The system's errors name a scratch file, or nothing."""
+    try:
+        yield
+    except (OSError, SafetensorError) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        if reason is None:
+            raise
+        raise OSError(f"cannot write {target} ({reason}): mend that, or name another") from None
+
+
+def check_target(
+    target: Path, source: str | Path, force: bool, is_folder: bool, cache: Path | None = None
+) -> None:
     """Before the work starts, so that none of it is wasted."""
-    if not target.absolute().parent.is_dir():
-        raise FileNotFoundError(f"cannot write {target}: create the folder {target.parent} first")
-    if not os.path.lexists(target):
-        return
-    if target.exists() and os.path.exists(source) and target.samefile(source):
-        raise FileExistsError(f"{target} is the input, which would be lost: name another output")
-    if target.is_dir() != is_folder:
-        found = "a folder" if target.is_dir() else "a file"
-        raise FileExistsError(f"{target} is {found} already: name another output")
-    if not force and not (is_folder and not any(target.iterdir())):
-        raise FileExistsError(f"{target} exists: pass --force to overwrite it, or name another")
+    with _naming(target):
+        real = Path(os.path.realpath(target))
+        if not real.parent.is_dir():
+            raise FileNotFoundError(f"cannot write {target}: create the folder {real.parent} first")
+        if real.exists() and os.path.exists(source) and real.samefile(source):
+            raise FileExistsError(f"{target} is the input, which would be lost: name another")
+        if real.exists() and not (real.is_dir() if is_folder else real.is_file()):
+            found = "a folder" if real.is_dir() else "a file" if real.is_file() else "a device"
+            raise FileExistsError(f"{target} is {found} already: name another output")
+        with scratch_in(real if real.is_dir() else real.parent) as trial:
+            spare = (trial, real / "lost+found", cache and Path(os.path.realpath(cache)))
+            is_taken = set(real.iterdir()).difference(spare) if real.is_dir() else real.exists()
+        if is_taken and not force:
+            raise FileExistsError(f"{target} exists: pass --force to overwrite it, or name another")
+
+
+def check_places(target: Path, names: Iterable[str | Path]) -> None:
+    """Whether files of those names can be put in the folder."""
+    for name in map(Path, names):
+        folders = [target / parent for parent in name.parents if parent.name]
+        blocking = [x for x in folders if x.is_symlink() or x.is_file()]
+        if blocking := blocking or [target / name] * (target / name).is_dir():
+            raise FileExistsError(f"{blocking[0]} is in the way: remove it, or name another output")
+        if locked := [x for x in folders if x.is_dir() and not os.access(x, os.W_OK | os.X_OK)]:
+            raise PermissionError(f"cannot write in {locked[0]}: allow it, or name another output")
 
 
 @contextmanager
-def new_folder(target: Path) -> Iterator[Path]:
-    """Yields a folder whose files reach `target` only if all goes well.
+def new_folder(target: Path, force: bool = True, replaces: Collection[str] = ()) -> Iterator[Path]:
+    """Yields a folder whose files reach `target` all at once, if all goes well.
 
-    In an existing folder, an earlier model's files are replaced and all others are kept.
+    With `force`, old files of the same names go, and so do those that match `replaces`.
     """
-    target = Path(os.path.realpath(target))
-    home = target if target.exists() else target.parent
-    with tempfile.TemporaryDirectory(prefix=".torchbutterfly-", dir=home) as scratch:
-        folder = Path(scratch, "new")
-        folder.mkdir()
+    with _naming(target), replacing_files(target, replaces if force else ()) as folder:
         yield folder
-        # Some writers make their files private. Each gets the mode of the one that it replaces,
-        # or the usual one.
-        names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
-        for path, old in ((folder / name, target / name) for name in names):
-            if old.is_dir() or any(parent.is_file() for parent in old.parents):
-                raise FileExistsError(f"{old} is in the way: remove it, or name another output")
-            path.chmod((old if old.is_file() else folder).stat().st_mode & 0o666)
-        if not target.exists():
-            folder.rename(target)
-            return
-        weights = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
-        stale = {path for pattern in weights for path in target.glob(pattern)}
-        for name in names:
-            (target / name).parent.mkdir(parents=True, exist_ok=True)
-            stale.discard((folder / name).replace(target / name))
-        for path in stale:
-            path.unlink()
+        check_places(target, names := files_in(folder))
+        if not force and (taken := [x for x in names if os.path.lexists(target / x)]):
+            raise FileExistsError(
+                f"{target / taken[0]} has appeared since the start: pass --force to overwrite it, "
+                "or name another output"
+            )
 
 
 @contextmanager
