@@ -61,7 +61,7 @@ class SideBySide(nn.ModuleList):
 
 
 def exported(model, example, path, dynamo, free=("batch", "tokens")):
-    axes = dict(enumerate(free))
+    axes = {axis: name for axis, name in enumerate(free) if name}
     options = {"dynamic_shapes": (axes,), "external_data": False, "verbose": False}
     options = options if dynamo else {"dynamic_axes": {"x": axes}}
     torch.onnx.export(model.eval(), (example,), path, input_names=["x"], dynamo=dynamo, **options)
@@ -246,12 +246,19 @@ def test_the_largest_inputs_do_not_saturate(tmp_path, cols):
 
 
 @by_either_exporter
-@pytest.mark.parametrize(("kernel", "stride"), [(4, 4), (1, 2), (3, 2)])
-def test_convolutions(tmp_path, dynamo, kernel, stride):
-    model = nn.Sequential(tb.ButterflyConv2d(8, 32, kernel, stride))
-    path = exported(model, torch.randn(2, 8, 9, 13), tmp_path / "model.onnx", dynamo, ["batch"])
-    x = torch.randn(3, 8, 9, 13)
-    assert relative(run(path, x)[0], model[0].to_conv()(x)) < 1e-5
+def test_convolutions_take_any_number_of_images_of_any_size(tmp_path, dynamo):
+    class Each(nn.ModuleList):
+        def forward(self, x):
+            return [layer(x) for layer in self]
+
+    forms = [(4, 4), (2, 2, 1), (1, 2), (3, 2), (3, 1, 1), ((2, 3), (1, 2), (0, 2), (3, 2))]
+    layers = Each(tb.ButterflyConv2d(8, 32, *form) for form in forms)
+    layers.append(tb.ButterflyConv2d(8, 32, 3, padding="same", padding_mode="reflect"))
+    free = ["batch", None, "height", "width"]
+    path = exported(layers, torch.randn(2, 8, 9, 13), tmp_path / "model.onnx", dynamo, free)
+    for x in (torch.randn(3, 8, 9, 13), torch.randn(1, 8, 18, 8), torch.randn(0, 8, 9, 9)):
+        for layer, found in zip(layers, run(path, x), strict=True):
+            torch.testing.assert_close(found, layer.to_conv()(x), rtol=1e-4, atol=1e-5)
 
 
 @by_either_exporter

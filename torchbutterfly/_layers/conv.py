@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.nn import functional
 
 from torchbutterfly._architecture import ArchitectureLike
 from torchbutterfly._layers.base import ButterflyLayer, Device
+from torchbutterfly._layers.onnx.operators import reshaped
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
 from torchbutterfly._matrices.factorize import factorize
 from torchbutterfly._matrices.matrix import ButterflyMatrix
@@ -30,14 +32,17 @@ def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
     """What each output pixel sees, as (..., height, width, in·kh·kw)."""
     sizes = conv.kernel_size, conv.stride, conv.dilation, conv._reversed_padding_repeated_twice
     kernel, stride, dilation, padding = map(list, sizes)
-    are_tiles = kernel == stride != [1, 1] and dilation == [1, 1] and not any(padding)
-    if are_tiles and (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
-        return _tiles(images, kernel)
+    # ONNX has no `unfold`. The exporters would gather each pixel, or need the image's size.
+    if kernel != [1, 1] and (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
+        if any(padding):
+            images = functional.pad(images, padding, conv.padding_mode.replace("zeros", "constant"))
+        are_tiles = kernel == stride and dilation == [1, 1]
+        return _tiles(images, kernel) if are_tiles else _slices(images, kernel, stride, dilation)
     return _patches(images, conv.in_channels, kernel, stride, dilation, padding, conv.padding_mode)
 
 
 def _tiles(images: Tensor, kernel: list[int]) -> Tensor:
-    """Patches that lie side by side. ONNX has no `unfold`, and would gather each pixel."""
+    """Patches that lie side by side."""
     *lead, channels, height, width = images.shape
     down, across, first = height // kernel[0], width // kernel[1], len(lead)
     tiles = images[..., : down * kernel[0], : across * kernel[1]].reshape(
@@ -45,6 +50,19 @@ def _tiles(images: Tensor, kernel: list[int]) -> Tensor:
     )
     tiles = tiles.permute(*range(first), *(first + axis for axis in (1, 3, 0, 2, 4)))
     return tiles.reshape(*lead, down, across, channels * kernel[0] * kernel[1])
+
+
+def _slices(images: Tensor, kernel: list[int], stride: list[int], dilation: list[int]) -> Tensor:
+    """Any patches, from a slice of the image for each place in the kernel."""
+    sides = [
+        [slice(place * gap, (place + 1 - size) * gap or None, step) for place in range(size)]
+        for size, step, gap in zip(kernel, stride, dilation, strict=True)
+    ]
+    places = [images[..., down, across] for down, across in itertools.product(*sides)]
+    first = images.ndim - 3
+    seen = torch.stack(places, first + 1)
+    seen = seen.permute(*range(first), *(first + axis for axis in (2, 3, 0, 1)))
+    return reshaped(seen, (*seen.shape[:-2], images.shape[first] * len(places)))
 
 
 def _patches(
