@@ -45,7 +45,7 @@ def with_its_own_int8(floats: Path, path: Path) -> Path:
 
 class InOnnxRuntime(runtime.Session):
     def forward(self, *images: Tensor, **inputs: Tensor) -> Any:
-        return SimpleNamespace(**super().forward(_named(*images, **inputs)))
+        return SimpleNamespace(**super().forward(**_named(*images, **inputs)))
 
 
 class InOpenVino(nn.Module):

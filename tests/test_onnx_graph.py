@@ -23,7 +23,7 @@ def exported_nodes(model, path, tolerance):
     """It checks the export on other sizes than the example's."""
     example, other = {"x": torch.randn(2, 3, 256)}, {"x": torch.randn(3, 5, 256)}
     runtime.write(model.eval(), example, {"x": {0: "batch", 1: "tokens"}}, path)
-    found = runtime.Session(path)(other)
+    found = runtime.Session(path)(**other)
     for name, expected in model(other).items():
         assert found[name].shape == expected.shape
         assert relative(found[name], expected) < tolerance, name

@@ -1,35 +1,33 @@
 """Shrink a Hugging Face model, and write it as ONNX into a new folder."""
 
 import argparse
+import copy
 import json
-import math
 import statistics
 import timeit
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchbutterfly._cli import samples
-from torchbutterfly._cli.batching import Batch
+from torchbutterfly._architecture import Architecture
+from torchbutterfly._cli import models, samples
 from torchbutterfly._cli.carrying import Companions
-from torchbutterfly._cli.made_up import MadeUp
-from torchbutterfly._cli.models import Preprocessors, opened
 from torchbutterfly._cli.output import check_target, new_folder, tell
+from torchbutterfly._compress.families import is_portable
 from torchbutterfly._deploy.shrink import shrink
 from torchbutterfly._evaluate.compare import compare
-from torchbutterfly._evaluate.comparison import Comparison, agreement_lines
+from torchbutterfly._evaluate.comparison import agreement_lines
 from torchbutterfly._evaluate.doubts import POOR_AGREEMENT
 from torchbutterfly._integrations.pretrained import read_config
 from torchbutterfly._models.surgery import butterfly_layers
 
 FILE = "model.onnx"
-# Samples and tokens. The export is checked at other sizes than the example's; the last is timed.
-_EXAMPLE, _CHECKS = (2, 7), ((3, 5), (4, 32), (1, 32))
-# Rounding alone changes a float model's output by far less.
-_MOST_FLOAT_ERROR = 0.01
-_TIMED_RUNS = 7
+_FILES = (FILE, f"{FILE}_data", f"{FILE}.data")
+_WEIGHTS = ("*.safetensors", "pytorch_model*.bin")
+_REAL_BATCHES_PROVED, _TIMED_RUNS = 4, 7
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,44 +41,78 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{samples.HELP}, to judge the export on",
     )
     samples.add_arguments(parser)
-    add("--force", action="store_true", help="overwrite the model in OUT")
+    models.add_arguments(parser)
+    add("--force", action="store_true", help="overwrite the export in OUT")
+
+
+def has_weights(folder: Path) -> bool:
+    return any(any(folder.glob(pattern)) for pattern in _WEIGHTS)
+
+
+def by_name(model: nn.Module, batch: Mapping[str, Tensor]) -> Any:
+    """It calls a model and an export alike."""
+    return model(**batch)
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
-    source, given = arguments.model, arguments.samples_from
+    source, given, out = arguments.model, arguments.samples_from, arguments.out
     samples.check(given, arguments)
-    check_target(arguments.out, source, arguments.force, is_folder=True)
+    check_target(out, source, arguments.force or has_weights(out), is_folder=True)
+    if has_weights(out):
+        raise FileExistsError(
+            f"{out} holds a model's weights, whose config and other files an export would replace: "
+            f"name another folder, such as {out / 'onnx'}"
+        )
+    from torchbutterfly._cli.made_up import MadeUp
     from torchbutterfly._deploy import runtime
+    from torchbutterfly._deploy.proof import check_unchanging, fresh, prove
 
     # Plain attention exports to fewer operators, and lets values be narrower than keys. Runtimes
     # have few operators for 16-bit floats on a CPU.
-    model = opened(source, read_config(source), attn_implementation="eager").float()
-    named, made_up = runtime.NamedTensors(model), MadeUp(model, source)
-    example, checks = made_up.batch(*_EXAMPLE), [made_up.batch(*sizes) for sizes in _CHECKS]
-    real = given and samples.batches(given, arguments, model, Preprocessors.of(model, source))
-    companions = Companions(source, arguments.out)
-    shrinkage = shrink(model, example, forward=lambda _, batch: named(batch))
-    is_rounded = any(layer._bits for layer in butterfly_layers(model).values())
-    with new_folder(arguments.out) as folder:
+    options = {"attn_implementation": "eager"}
+    untouched = models.opened(source, read_config(source), arguments.model_class, **options).float()
+    preprocessors, companions = models.Preprocessors.of(untouched, source), Companions(source, out)
+    made_up = MadeUp(untouched, preprocessors)
+    example, free = made_up.example, made_up.free_axes()
+    check_unchanging(untouched, example)
+    real = samples.batches(given, arguments, fresh(untouched), preprocessors) if given else []
+    real = [made_up.completed(batch) for batch in real]
+    if slow := _not_portable(untouched):
+        tell(
+            f"warning: {len(slow)} layers, such as {slow[0]}, have blocks that are slow in ONNX "
+            "Runtime. For a faster export, compress with --portable"
+        )
+    gives_positions = runtime.takes_positions(fresh(untouched), example)
+    reference = runtime.NamedTensors(untouched, gives_positions)
+    named = copy.deepcopy(reference)
+    shrinkage = shrink(named.model, example, forward=lambda _, batch: named(batch))
+    with new_folder(out, arguments.force, replaces=_FILES) as folder:
         tell("exporting, which can take a few minutes")
-        runtime.write(named, example, made_up.free_axes(example), folder / FILE)
-        size = sum(path.stat().st_size for path in folder.iterdir())
+        assumed = runtime.write(named, example, free, folder / FILE)
         session = runtime.Session(folder / FILE)
-        found = _compared(session, named, checks, None)
-        if not found.output_error < (math.inf if is_rounded else _MOST_FLOAT_ERROR):
+        unusual = made_up.unusual + made_up.longer_than(assumed)
+        prove(session, reference, made_up.usual + unusual + real[:_REAL_BATCHES_PROVED])
+        judged, forward = real or made_up.usual, models.forward_of(source) or by_name
+        found = compare(session, fresh(untouched), judged, forward=forward, task=arguments.task)
+        if real and found.agreement < POOR_AGREEMENT:
             raise runtime.cannot_export(
-                f"on inputs of other sizes, its export's output is off by {found.output_error:.0%}"
+                f"on your samples, its export agrees with it by only {found.agreement:.2f}. If it "
+                "has 8 bits, export it in floats"
             )
-        found = _compared(session, named, real, arguments.task) if real else found
-        timed = (real or checks)[-1]
-        times = [_milliseconds(each, timed) for each in (session, named)]
+        timed = judged[-1]
+        times = _milliseconds(lambda: session(**timed)), _milliseconds(lambda: named(timed))
+        size = session.bytes
         del session  # it may hold the file open
         companions.copy_to(folder)
-        _write_plain_config(companions.folder / "config.json", folder / "config.json")
-    if real and found.agreement < POOR_AGREEMENT:
-        tell("warning: the export agrees poorly with the PyTorch model. Compress without --int8")
-    tell(f"wrote {arguments.out}")
+        _write_plain_config(untouched, companions.folder / "config.json", folder / "config.json")
+    tell(f"wrote {out}")
+    shapes = {
+        name: [free[name].get(axis, length) for axis, length in enumerate(values.shape)]
+        for name, values in example.items()
+    }
     lines = [
+        *_input_lines(shapes, made_up.left_out(), made_up.refusal),
+        *(["           positions are counted from the attention mask"] if gives_positions else []),
         f"shrunk:    {len(shrinkage.narrowed)} layers",
         *(f"           {reason}" for reason in shrinkage.reasons()),
         f"size:      {size / 1e6:,.1f} MB",
@@ -88,13 +120,11 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         f"input of shape {list(next(iter(timed.values())).shape)}",
         *agreement_lines(found, "the PyTorch model", "samples" if real else "made-up samples"),
     ]
-    if is_rounded and not real:
-        lines.append(
-            "random inputs have no clear answer, so rounding easily changes it: pass "
-            "--samples-from to see what the runtime's 8 bits cost on real ones"
-        )
     figures = {k: v for k, v in found.to_dict().items() if not k.startswith(("model_", "speedup"))}
     return "\n".join(lines), figures | {
+        "inputs": shapes,
+        "inputs_left_out": made_up.left_out(),
+        "layers_not_portable": slow,
         "samples_are_made_up": not real,
         "bytes": size,
         "milliseconds": times[0],
@@ -103,22 +133,33 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     }
 
 
-def _compared(
-    session: nn.Module, model: nn.Module, batches: list[Batch], task: str | None
-) -> Comparison:
-    return compare(session, model, batches, forward=lambda each, batch: each(batch), task=task)
+def _not_portable(model: nn.Module) -> list[str]:
+    """A rotation that `quantize` has put first does not count."""
+    names = []
+    for name, layer in butterfly_layers(model).items():
+        *others, first = layer.architecture
+        is_rotated = bool(others) and layer._bits[-1:] == (16,) and first.b == first.c
+        if not is_portable(Architecture(others) if is_rotated else layer.architecture):
+            names.append(name)
+    return names
+
+
+def _input_lines(shapes: Mapping[str, list[Any]], left_out: list[str], refusal: str) -> list[str]:
+    lines = [f"input:     {name} [{', '.join(map(str, axes))}]" for name, axes in shapes.items()]
+    if refusal and any(isinstance(axes[0], int) for axes in shapes.values()):
+        lines.append(f"           one sample at a time, as the model fails on more ({refusal})")
+    return [*lines, f"not taken: {', '.join(left_out)}"] if left_out else lines
 
 
 @torch.no_grad()
-def _milliseconds(model: nn.Module, batch: Batch) -> float:
-    return 1e3 * statistics.median(
-        timeit.repeat(lambda: model(batch), repeat=_TIMED_RUNS, number=1)
-    )
+def _milliseconds(call: Callable[[], object]) -> float:
+    return 1e3 * statistics.median(timeit.repeat(call, repeat=_TIMED_RUNS, number=1))
 
 
-def _write_plain_config(source: Path, target: Path) -> None:
+def _write_plain_config(model: nn.Module, source: Path, target: Path) -> None:
     """The export has no butterfly layers, and opens without this library."""
     from torchbutterfly._integrations.transformers import without_our_entries
 
     config = without_our_entries(json.loads(source.read_bytes()))
+    config["architectures"] = [type(model).__name__]
     target.write_text(f"{json.dumps(config, indent=2)}\n", encoding="utf-8")

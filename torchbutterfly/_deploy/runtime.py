@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 try:
+    import onnx_ir as ir
     import onnxruntime  # type: ignore[import-untyped]
     import onnxscript  # noqa: F401  (the exporter needs it)
     from onnx_ir.passes.common import ClearMetadataAndDocStringPass
@@ -26,23 +27,44 @@ except ImportError as error:
 
 Batch = Mapping[str, Tensor]
 
+# One file holds at most 2 GiB. Past this, the weights go into a second.
+_MOST_BYTES_IN_ONE_FILE = 3 << 29
+
 
 class NamedTensors(nn.Module):
-    """The model with tensors alone for inputs and outputs, under its own names. It has no cache."""
+    """The model with tensors alone for inputs and outputs, under its own names. It has no cache.
 
-    def __init__(self, model: nn.Module) -> None:
+    With `gives_positions`, padding is not counted among a text's positions, as in `generate`.
+    """
+
+    def __init__(self, model: nn.Module, gives_positions: bool = False) -> None:
         super().__init__()
-        self.model, self.training = model, model.training
+        self.model, self.training, self._gives_positions = model, model.training, gives_positions
         has_cache = "use_cache" in inspect.signature(model.forward).parameters
         self._options = {"return_dict": True} | ({"use_cache": False} if has_cache else {})
 
     def forward(self, inputs: Batch) -> dict[str, Tensor]:
+        if self._gives_positions:
+            mask = inputs["attention_mask"]
+            positions = torch.where(mask > 0, mask.cumsum(1) - 1, torch.arange(mask.shape[1]))
+            inputs = {**inputs, "position_ids": positions}
         outputs = self.model(**inputs, **self._options)
         return {name: values for name, values in outputs.items() if isinstance(values, Tensor)}
 
 
+@torch.no_grad()
+def takes_positions(model: Any, example: Batch) -> bool:
+    """Whether it generates, and counts positions from 0. RoBERTa, for one, starts at 2."""
+    takes = inspect.signature(model.forward).parameters
+    if not (model.can_generate() and "position_ids" in takes and "attention_mask" in example):
+        return False
+    unpadded = {**example, "attention_mask": torch.ones_like(example["attention_mask"])}
+    own, given = (NamedTensors(model, gives)(unpadded) for gives in (False, True))
+    return all(torch.allclose(own[name], given[name], atol=1e-5) for name in own)
+
+
 class Session(nn.Module):
-    """An ONNX file that is called as `NamedTensors` is, on as many threads as PyTorch has."""
+    """An ONNX file that is called as its model is, on as many threads as PyTorch has."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
@@ -51,14 +73,32 @@ class Session(nn.Module):
         options.log_severity_level = 4  # its errors are raised too
         # Its threads spin within a run, but leave the cores to the next model after it.
         options.add_session_config_entry("session.force_spinning_stop", "1")
-        with _explained("ONNX Runtime cannot open its export"):
+        with _explained(lambda why: RuntimeError(f"ONNX Runtime cannot open the export ({why})")):
             self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+        self.bytes = sum(file.stat().st_size for file in path.parent.glob(f"{path.name}*"))
 
-    def forward(self, inputs: Batch) -> dict[str, Tensor]:
-        feed = {x.name: inputs[x.name].numpy() for x in self._session.get_inputs()}
-        with _explained("its export fails in ONNX Runtime"):
+    def forward(self, **inputs: Tensor) -> dict[str, Tensor]:
+        names = [x.name for x in self._session.get_inputs()]
+        if missing := [name for name in names if name not in inputs]:
+            raise ValueError(
+                f"the export takes {', '.join(missing)}, which the samples do not give: run it in "
+                "ONNX Runtime with inputs of your own"
+            )
+        feed = {name: as_input(inputs[name]).numpy() for name in names}
+        with _explained(lambda why: RuntimeError(f"the export fails in ONNX Runtime ({why})")):
             outputs = map(torch.from_numpy, self._session.run(None, feed))
         return dict(zip((x.name for x in self._session.get_outputs()), outputs, strict=True))
+
+
+def as_input(values: Tensor) -> Tensor:
+    """A file takes float32 and int64."""
+    return values.float() if values.is_floating_point() else values.long()
+
+
+def stored_values(path: Path) -> int:
+    """How many numbers the file holds as weights."""
+    weights = ir.load(path).graph.initializers.values()
+    return sum(x.const_value.size for x in weights if x.const_value is not None)
 
 
 def cannot_export(problem: str) -> RuntimeError:
@@ -68,18 +108,20 @@ def cannot_export(problem: str) -> RuntimeError:
     )
 
 
+def summary_of(error: BaseException) -> str:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return str(error).strip().partition("\n")[0][:300] or type(error).__name__
+
+
 @contextmanager
-def _explained(problem: str) -> Iterator[None]:
+def _explained(explain: Callable[[str], Exception]) -> Iterator[None]:
     try:
         yield
     except (OSError, MemoryError):
         raise
     except Exception as error:  # neither library has a base class of its own
-        cause: BaseException = error
-        while cause.__cause__ is not None:
-            cause = cause.__cause__
-        summary = str(cause).strip().partition("\n")[0][:300] or type(cause).__name__
-        raise cannot_export(f"{problem} ({summary})") from error
+        raise explain(summary_of(error)) from error
 
 
 @contextmanager
@@ -95,9 +137,13 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def write(model: NamedTensors, example: Batch, free: Mapping[str, Any], path: Path) -> None:
-    """`free` names the axes of each input that may have any length."""
-    with torch.no_grad(), _quietly(), _explained("PyTorch's exporter fails on it"):
+def write(model: NamedTensors, example: Batch, free: Mapping[str, Any], path: Path) -> set[int]:
+    """`free` names the axes of each input that may have any length.
+
+    Returns the lengths that the exporter took some of them not to exceed, which no file enforces.
+    """
+    failing = _explained(lambda why: cannot_export(f"PyTorch's exporter fails on it ({why})"))
+    with torch.no_grad(), _quietly(), failing:
         program = torch.onnx.export(
             model,
             (),
@@ -114,4 +160,10 @@ def write(model: NamedTensors, example: Batch, free: Mapping[str, Any], path: Pa
         graph = program.model.graph
         for value in {x for node in graph for x in node.outputs} - set(graph.outputs):
             value.shape = value.type = None
-        program.save(path)
+        weights = (x.const_value for x in graph.initializers.values())
+        is_large = sum(x.nbytes for x in weights if x is not None) > _MOST_BYTES_IN_ONE_FILE
+        # Optimum fetches the weights by this name, which is not PyTorch's.
+        ir.save(program.model, path, external_data=f"{path.name}_data" if is_large else None)
+    assert program.exported_program is not None
+    ranges = program.exported_program.range_constraints.values()
+    return {int(each.upper) for each in ranges if each.upper.is_Integer}
