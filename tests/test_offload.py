@@ -35,6 +35,8 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
         whole[0, 0, 0],
         whole[:1].expand(7, 4, 5),
         whole[:, :1, :3].expand(-1, 2, -1),  # as attention pads the rows of its mask
+        whole[1, 1, 1].expand(3, 2),
+        whole[0].unfold(1, 3, 1),
     )
     with offload.offload_cache() as cache:
         waiting = list(map(cache.put, forms))
@@ -44,7 +46,7 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
         assert cache._file._size == size
         assert_close([x.get() for x in waiting], list(forms), rtol=0, atol=0)
         assert [x.get().stride() for x in waiting] == [form.stride() for form in forms]
-    assert len(written) == 7
+    assert len(written) == 9
     assert written[4] == (1, 4, 5)
 
 

@@ -51,7 +51,8 @@ class _SpillFile:
 
     def _transfer(self, values: Tensor, offset: int, writes: bool) -> None:
         assert self._file is not None
-        data: Any = values.view(-1).view(torch.uint8).numpy()
+        # A lone value counts as contiguous at any stride, but a view of its bytes needs 1.
+        data: Any = values.as_strided([values.numel()], [1]).view(torch.uint8).numpy()
         with self._lock:
             self._file.seek(offset)
             while len(data) > 0:
