@@ -257,20 +257,28 @@ def test_samples_that_are_not_tensors_are_known_by_what_they_give(tmp_path):
     assert quickly(tmp_path, batches(1), forward) > first
 
 
-def test_a_loader_that_shuffles_finds_its_work(tmp_path):
-    loader = DataLoader(torch.cat(correlated(10, 32)), 16, shuffle=True)
-    assert quickly(tmp_path, loader) == quickly(tmp_path, loader)
-    assert not torch.equal(next(iter(loader)), next(iter(loader)))
-
-
-def test_other_samples_for_the_same_model_are_pointed_out(tmp_path):
+@pytest.mark.parametrize("size", [16, None])
+def test_a_loader_that_shuffles_finds_its_work(tmp_path, size):
     batches = correlated(10, 32)
-    quickly(tmp_path, batches)
-    with pytest.warns(UserWarning, match="work on other samples, so it starts again"):
-        quickly(tmp_path, batches[::-1])
+    loader = DataLoader(torch.cat(batches) if size else batches, size, shuffle=True)
+    assert quickly(tmp_path, loader) == quickly(tmp_path, loader)
+    assert not torch.equal(torch.cat(list(loader)), torch.cat(list(loader)))
+
+
+@pytest.mark.parametrize(
+    ("order", "scale", "cause"), [(-1, 1, "other samples"), (1, 2, "other outputs")]
+)
+def test_a_fresh_start_on_the_same_weights_is_pointed_out_once(tmp_path, order, scale, cause):
+    batches = correlated(10, 32)
+    first, second = (batches, Counted()), (batches[::order], Counted(scale=scale))
+    quickly(tmp_path, *first)
+    with pytest.warns(UserWarning, match=f"{cause}, so it starts again"):
+        quickly(tmp_path, *second)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the cache")
-        quickly(tmp_path, batches)
+        quickly(tmp_path, *first)
+        quickly(tmp_path, *second)
+        compressed(tmp_path, effort="quick")  # other weights
 
 
 def test_the_compiled_code_is_part_of_the_key():

@@ -63,7 +63,8 @@ def can_be_split(batch: Any, run: Callable[[Any], Tensor]) -> bool:
 @contextmanager
 def _shuffled_alike(batches: Iterable[Any], seed: int) -> Iterator[None]:
     """A loader that shuffles gives the same order in every run, which a cache needs."""
-    sampler: Any = getattr(getattr(batches, "batch_sampler", batches), "sampler", None)
+    batcher = getattr(batches, "batch_sampler", None)
+    sampler: Any = getattr(batches if batcher is None else batcher, "sampler", None)
     with ExitStack() as undo:
         if getattr(sampler, "generator", True) is None:
             undo.callback(setattr, sampler, "generator", None)

@@ -90,11 +90,9 @@ def checked_folder(cache: object) -> Path | None:
 class Journal:
     """With no folder, it keeps nothing."""
 
-    def __init__(
-        self, folder: Path | None, label: str, digest: bytes, processes: ProcessGroup
-    ) -> None:
-        """The label stands in the name of each of its files."""
-        self._folder, self._label, self._digest, self._processes = folder, label, digest, processes
+    def __init__(self, folder: Path | None, processes: ProcessGroup) -> None:
+        self._folder, self._processes = folder, processes
+        self._digest, self._label = b"", ""
 
     @property
     def keeps(self) -> bool:
@@ -103,6 +101,18 @@ class Journal:
     def depend_on(self, facts: object) -> None:
         """All later steps do. The facts are known by their repr."""
         self._digest = hashlib.sha256(self._digest + repr(facts).encode()).digest()
+
+    def parts_ways_at(self, facts: object) -> bool:
+        """Depends on them. True if the folder has work that agrees up to here, and none past it.
+
+        Files' names hold the digests before and after, so a later job can find that out.
+        """
+        assert self._folder is not None
+        before = f"{self._label}-{self._digest.hex()[:6]}"
+        self.depend_on(facts)
+        self._label = f"{before}-{self._digest.hex()[:6]}"
+        others, own = (any(self._folder.glob(f"*{label}-*")) for label in (before, self._label))
+        return others and not own
 
     def branch(self, options: object) -> Journal:
         """For steps that depend on those so far, and on these options."""
@@ -139,7 +149,7 @@ class Journal:
 
     def _path(self, name: str) -> Path:
         assert self._folder is not None
-        return self._folder / f"{name}-{self._label}-{self._digest.hex()[:32]}.safetensors"
+        return self._folder / f"{name}{self._label}-{self._digest.hex()[:32]}.safetensors"
 
     def _read(self, name: str) -> Iterator[Record]:
         while True:

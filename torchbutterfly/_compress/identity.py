@@ -57,25 +57,38 @@ def _method() -> list[Any]:
     return [torch.__version__, *(path.read_bytes() for path in paths)]
 
 
-def behaviour(work: Workspace, batches: Sequence[Any]) -> list[str]:
-    """The outputs on every sample show what weights do not: a config, buffers, hooks and code."""
+def _depend_on(
+    work: Workspace, journal: Journal, facts: Iterable[Any], difference: str, remedy: str
+) -> None:
+    """For what may change without the user's knowledge, so a fresh start is pointed out."""
     with work.processes.together():
-        own = _digest(map(work.runner.marked, work.progress.each(batches)))
-    return work.processes.gather(own)
+        own = _digest(facts)
+    digests = work.processes.gather(own)
+    with work.processes.together():
+        if journal.parts_ways_at(digests):
+            warnings.warn(
+                f"the cache holds work on these weights {difference}, so it starts again. To go on "
+                f"from it, {remedy}",
+                stacklevel=4,
+            )
+
+
+def depend_on_outputs(work: Workspace, journal: Journal, batches: Sequence[Any]) -> None:
+    """Those on every sample show what weights do not: a config, buffers, hooks and code."""
+    outputs = map(work.runner.marked, work.progress.each(batches))
+    remedy = "use the same config, forward, samples, device and number of threads"
+    _depend_on(work, journal, outputs, "that gave other outputs", remedy)
 
 
 def journal_for(work: Workspace, folder: Path | None, forward: Forward | None) -> Journal:
-    processes = work.processes
+    journal, processes = Journal(folder, work.processes), work.processes
     if folder is None:
-        return Journal(None, "", b"", processes)
+        return journal
     model, code = work.runner.model, getattr(forward, "__code__", None)
     with processes.together():
         weights = _digest([dict(model.state_dict())])
-        # Every job on the same batches sets the same samples aside for its test.
-        samples = _digest(map(as_plain, work.splits.test))
         facts = [
             _method(),
-            weights,
             [(name, type(module).__name__) for name, module in model.named_modules()],
             [layer.name for layer in work.layers],
             [[layer.name for layer in group.layers] for group in work.groups],
@@ -83,13 +96,10 @@ def journal_for(work: Workspace, folder: Path | None, forward: Forward | None) -
             work.task.name,
             as_plain(work.in_pieces(work.splits.train)),
         ]
-        own, label = _digest(facts), f"{weights[:8]}-{samples[:8]}"
-        is_new = not any(folder.glob(f"*-{label}-*"))
-        if is_new and any(folder.glob(f"*-{weights[:8]}-*")):
-            warnings.warn(
-                f"the cache {folder} holds this model's work on other samples, so it starts again. "
-                "To go on from it, pass the same samples in the same order, with no random changes",
-                stacklevel=3,
-            )
-    digests = "".join(processes.gather(own)).encode()
-    return Journal(folder, label, digests, processes).branch(processes.rank)
+        own = _digest(facts)
+    journal.depend_on([processes.gather(weights), processes.rank])
+    # Every job on the same batches sets the same samples aside for its test.
+    remedy = "pass the same samples in the same order, with no random changes"
+    _depend_on(work, journal, map(as_plain, work.splits.test), "with other samples", remedy)
+    journal.depend_on(processes.gather(own))
+    return journal

@@ -21,7 +21,7 @@ from torchbutterfly._calibration.views import can_have_views, with_views
 from torchbutterfly._compress import records
 from torchbutterfly._compress.groups.activation import Activation
 from torchbutterfly._compress.groups.group import Kind
-from torchbutterfly._compress.identity import behaviour
+from torchbutterfly._compress.identity import depend_on_outputs
 from torchbutterfly._compress.settings import LEAST_SAMPLES, Measuring
 from torchbutterfly._compress.workspace import Block, Workspace, blocks_of
 from torchbutterfly._models.target_layers import TargetLayer
@@ -112,7 +112,7 @@ def measure(work: Workspace, measuring: Measuring, journal: Journal) -> Measurem
     batches = with_views(batches[:used], count_views(work, measuring))
     if journal.keeps:
         with work.progress.part(0.25):
-            journal.depend_on(behaviour(work, batches))
+            depend_on_outputs(work, journal, batches)
     reached = _fisher(work, batches, with_gradients, measuring.rows, journal)
     fisher = {layer: found for layer, found in reached.items() if found.energy > 0}
     if not fisher:
