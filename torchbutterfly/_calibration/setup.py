@@ -13,7 +13,6 @@ from torchbutterfly._calibration.offload import OffloadCache, offload_cache
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._models.batches import checked_batches
 from torchbutterfly._support.progress import Progress
-from torchbutterfly._tasks.choice import TASKS
 from torchbutterfly._tasks.task import Task
 
 
@@ -64,6 +63,6 @@ def calibrating(
         # Those that are kept for the end would otherwise show their faults only then.
         for batch in (probe, *filter(data.holds_non_finite, splits.test)):
             data.check_finite(runner.run(batch))
-    task = TASKS[processes.gather(task.name)[0]]
+    task = processes.gather(task)[0]
     with offload_cache() as offload:
         yield Calibration(runner, splits, can_split, probe, task, processes, offload, progress)

@@ -92,10 +92,10 @@ class Evaluation:
         )
 
 
-def _timed(contender: Contender, forward: Preserved, batch: Any) -> tuple[Tensor, float]:
+def _timed(contender: Contender, forward: Preserved, batch: Any) -> tuple[dict[str, Tensor], float]:
     with contender() as model:
         output, seconds = Runner(model, forward).timed(batch)
-        return forward.read(output, model, batch), seconds
+        return forward.parts(output, model, batch), seconds
 
 
 def _seconds(contender: Contender, forward: Preserved, batch: Any) -> float:
@@ -121,16 +121,20 @@ def evaluate(
 ) -> Evaluation:
     """The speed comes from `batches_to_time`, or else from the same runs as the scores."""
     scores = task.scores()
+    scores.parts = {name: own.scores() for name, own in forward.own_tasks.items()}
     kept = list(batches_to_time)
     turns: list[tuple[float, float]] = []
     for batch in batches:
-        (aim, before), (output, after) = (_timed(m, forward, batch) for m in (reference, model))
+        (theirs, before), (ours, after) = (_timed(m, forward, batch) for m in (reference, model))
+        aim, output = forward.whole(theirs), forward.whole(ours)
         check_alike(output, aim)
         if not is_usable(aim):
             raise ValueError(
                 "the reference's output is NaN or infinite: remove such batches, or use float32"
             )
         scores.add(output, aim)
+        for name in scores.parts.keys() & ours.keys() & theirs.keys():
+            scores.parts[name].add(ours[name], theirs[name])
         if not batches_to_time:
             turns.append((before, after))
             if len(kept) < _BATCHES_KEPT:

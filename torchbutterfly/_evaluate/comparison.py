@@ -9,6 +9,7 @@ from typing import Any
 _WORDING = {
     "top-1": (".1%", "the same top choice as {reference} {figure} of the time"),
     "f1": (".3f", "F1 {figure} against the labels that {reference} gives"),
+    "box-f1": (".3f", "F1 {figure} against the objects that {reference} finds"),
     "r2": (".3f", "R² {figure}, the share of the variance of {reference} that is explained"),
     "cosine": (".3f", "mean cosine {figure} to the output of {reference}"),
 }
@@ -20,8 +21,8 @@ class Comparison:
 
     Attributes:
         agreement: 1 means the same. By the task: the share of the same top choices, the F1 of the
-            labels given, the share of the variance that is explained, or the mean cosine.
-        agreement_kind: "top-1", "f1", "r2" or "cosine".
+            labels or objects, the share of the variance that is explained, or the mean cosine.
+        agreement_kind: "top-1", "f1", "box-f1", "r2" or "cosine".
         agreement_interval: its 95% confidence interval.
         divergence: the mean Kullback-Leibler divergence from the reference; None if not logits.
         output_error: the relative change of the output, in the Euclidean norm.
@@ -31,8 +32,8 @@ class Comparison:
         samples: how many the figures rest on.
         model_bytes_before: the memory that the reference's parameters take.
         model_bytes_after: the model's.
-        task: what the output was taken for: "classification", "multi-label", "regression" or
-            "embedding".
+        task: what the output was taken for: "classification", "multi-label", "regression",
+            "detection" or "embedding".
         baseline: the agreement that the best constant answer would get.
         doubts: in words, each thing that a good agreement may be hiding.
     """

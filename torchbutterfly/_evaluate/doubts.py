@@ -36,4 +36,10 @@ def doubts(scores: Scores) -> tuple[str, ...]:
             f"a constant answer would have an agreement of {baseline:.3f}, beside this model's "
             f"{agreement:.3f}: it has lost most of what tells samples apart"
         )
+    found += [
+        f"the result {name[1:]!r}, judged alone as {part.task.name}, has an agreement of only "
+        f"{part.agreement:.3f}, where a constant answer has {part.baseline:.3f}"
+        for name, part in scores.parts.items()
+        if part.agreement < agreement_needed(POOR_AGREEMENT, part.baseline)
+    ]
     return (*found, *scores.losses())

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torchbutterfly._models.batches import tensors_in
 from torchbutterfly._models.heads import HEAD
 from torchbutterfly._support.tensors import upcast
-from torchbutterfly._tasks.classification import Classification, class_axis
+from torchbutterfly._tasks.channels import Channels
+from torchbutterfly._tasks.classification import Classification
 from torchbutterfly._tasks.embedding import Embedding
 from torchbutterfly._tasks.multi_label import MultiLabel
 from torchbutterfly._tasks.regression import Regression
@@ -71,8 +72,8 @@ def _shares_a_row(output: Tensor, logits: Tensor) -> bool:
     return bool(((known[known[:, best] == row[best]] == row) | row.isneginf()).all(1).any())
 
 
-def _is_log_softmax(output: Tensor) -> bool:
-    totals = upcast(output).logsumexp(class_axis(output))
+def _is_log_softmax(output: Tensor, channels: Channels) -> bool:
+    totals = upcast(output).logsumexp(channels.axis)
     totals = totals[totals.isfinite()]
     return len(totals) > 0 and bool(totals.abs().max() < 0.02) and bool((output <= 0).all())
 
@@ -92,19 +93,51 @@ def _problem_type(model: nn.Module) -> str | None:
 
 
 def task_of(
-    model: nn.Module, batch: Any, output: Tensor, logits: list[Tensor], says_logits: bool | None
+    model: nn.Module,
+    batch: Any,
+    output: Tensor,
+    channels: Channels,
+    logits: list[Tensor],
+    says_logits: bool | None,
 ) -> Task:
     """`logits` are those that were seen on the way to this output."""
     if output.numel() == 0:
         return TASKS["classification" if says_logits else "embedding"]
-    is_scores = _is_scores(output, batch) or (says_logits and output.shape[class_axis(output)] == 1)
-    is_from_head = is_scores or says_logits or any(_shares_a_row(output, x) for x in logits)
-    stated = _problem_type(model) if is_from_head else None
+    is_logits = says_logits or channels.is_head or any(_shares_a_row(output, x) for x in logits)
+    has_classes = output.ndim > 0 and output.shape[channels.axis] > 1
+    # A head that scores each of a sample's choices makes them its classes.
+    is_single = channels.is_single and not (is_logits and output.ndim == 2)
+    is_scores = is_single or _is_scores(output, batch) or (is_logits and not has_classes)
+    stated = _problem_type(model) if is_scores or is_logits else None
     if stated is not None and says_logits in (None, TASKS[stated].has_logits):
         return TASKS[stated]
     if is_scores:
         return TASKS["regression"]
-    has_classes = output.shape[class_axis(output)] > 1
-    if says_logits is not False and has_classes and (is_from_head or _is_log_softmax(output)):
-        return TASKS["classification"]
-    return TASKS["embedding"]
+    if says_logits is False or not has_classes:
+        return TASKS["embedding"]
+    return TASKS[
+        "classification" if is_logits or _is_log_softmax(output, channels) else "embedding"
+    ]
+
+
+def fitted(task: Task, batch: Any, output: Tensor, channels: Channels) -> Task:
+    """A softmax over one logit sees nothing, and one over positions sees the wrong thing."""
+    if task.name != "classification" or output.numel() == 0:
+        return task
+    if output.ndim == 0 or output.shape[channels.axis] == 1:
+        return TASKS["multi-label"]
+    sizes = {size for values in tensors_in(batch) for size in values.shape[1:]}
+    ends_as_input = output.ndim == 3 and output.shape[2] in sizes and output.shape[1] not in sizes
+    is_unknown = ends_as_input and not channels.is_known and not _is_log_softmax(output, channels)
+    if is_unknown or (channels.is_single and output.ndim > 2):
+        raise ValueError(
+            f"the model does not show which axis of its {tuple(output.shape)} logits holds the "
+            "classes: pass a forward that gives them as (rows, classes), or else "
+            'task="multi-label" if each is a yes or a no'
+        )
+    return task
+
+
+def labels_stated(model: nn.Module) -> int | None:
+    counts = (getattr(vars(m).get("config"), "num_labels", None) for m in model.modules())
+    return next(filter(None, counts), None)

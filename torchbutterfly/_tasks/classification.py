@@ -12,11 +12,6 @@ from torchbutterfly._tasks.scores import Scores
 from torchbutterfly._tasks.task import Task
 
 
-def class_axis(logits: Tensor) -> int:
-    """Maps of logits, as in segmentation, have their classes before the pixels."""
-    return 1 if logits.ndim > 3 else -1
-
-
 def _floored(logits: Tensor) -> Tensor:
     if not has_unused(logits):
         return logits
@@ -28,9 +23,6 @@ class Classification(Task):
 
     def scores(self) -> Scores:
         return _TopChoices(self)
-
-    def rows(self, output: Tensor) -> Tensor:
-        return super().rows(output.movedim(class_axis(output), -1))
 
     def comparable(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
         return _floored(found), _floored(aim)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchbutterfly._support.tensors import upcast
 from torchbutterfly._tasks.answers import RULED_OUT, AnswerScores, divergences
-from torchbutterfly._tasks.classification import class_axis
 from torchbutterfly._tasks.scores import Scores
 from torchbutterfly._tasks.task import Task
 
@@ -26,9 +25,7 @@ class MultiLabel(Task):
         return _Labels(self)
 
     def rows(self, output: Tensor) -> Tensor:
-        if output.ndim < 2:
-            return output.reshape(-1, 1, 1)
-        return super().rows(output.movedim(class_axis(output), -1))
+        return output.reshape(-1, 1, 1) if output.ndim < 2 else super().rows(output)
 
     def comparable(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
         return found.masked_fill(found.isneginf(), -RULED_OUT), aim.nan_to_num(neginf=-RULED_OUT)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from typing import Any
 
@@ -13,8 +14,16 @@ from torchbutterfly._models.batches import map_tensors
 from torchbutterfly._models.forward import Feeder, Forward
 from torchbutterfly._models.padding import at_length, padding_mask, shortened
 from torchbutterfly._support.tensors import precise
-from torchbutterfly._tasks import positions
-from torchbutterfly._tasks.choice import asked_for, task_of, watching_logits
+from torchbutterfly._tasks import detection, positions
+from torchbutterfly._tasks.channels import Channels, channels_of, watching_layers
+from torchbutterfly._tasks.choice import (
+    TASKS,
+    asked_for,
+    fitted,
+    labels_stated,
+    task_of,
+    watching_logits,
+)
 from torchbutterfly._tasks.results import results_in, with_marks_unused, zeroed
 from torchbutterfly._tasks.task import Task
 
@@ -30,33 +39,78 @@ class Preserved:
         self._task, self._logits = asked_for(task, logits)
         self._scales: dict[str, float] = {}
         self._axes: dict[str, positions.Axes] = {}
+        self._class_axes: dict[str, int] = {}
+        self.own_tasks: dict[str, Task] = {}  # of each result, if several are preserved as one
 
     def __call__(self, model: nn.Module, batch: Any) -> Tensor:
-        """Values that do not count are minus infinity."""
-        return self.read(self.feed(model, map_tensors(torch.clone, batch)), model, batch)
+        """Values that do not count are minus infinity, and classes are on the last axis."""
+        return self.whole(self.parts(self._run(model, batch), model, batch))
 
-    def read(self, output: Any, model: nn.Module, batch: Any) -> Tensor:
+    def parts(self, output: Any, model: nn.Module, batch: Any) -> dict[str, Tensor]:
+        """Each of the output's results, by its name."""
         results, mask = self._results(output), padding_mask(model, batch)
         for name, values in results.items():
-            results[name] = values = with_marks_unused(values)
-            if mask is not None and mask.ndim == 3:
-                results[name] = positions.unpadded_maps(values, mask)
-            elif mask is not None:
+            values = with_marks_unused(values)
+            if mask is not None and mask.ndim != 3:
                 axes = self._axes.get(name, positions.axes_by_shape(values, mask))
-                results[name] = positions.unpadded(values, mask, axes)
+                values = positions.unpadded(values, mask, axes)
+            elif mask is not None and (values.ndim > 3 or ".pred_boxes" not in results):
+                values = positions.unpadded_maps(values, mask)
+            results[name] = values.movedim(self._class_axes.get(name, -1), -1)
+        return results
+
+    def whole(self, results: dict[str, Tensor]) -> Tensor:
         if self._is_span(results):
             return torch.stack(list(results.values()), 1)
         return next(iter(results.values())) if len(results) == 1 else self._joined(results)
 
+    @torch.no_grad()
     def settle(self, model: nn.Module, batch: Any) -> Task:
-        """Finds out from one batch where the results hold padding, and what they mean."""
-        with torch.no_grad():
-            with watching_logits(model) as logits:
-                output = self.feed(model, map_tensors(torch.clone, batch))
-            self._find_axes(self._results(output), model, batch)
-            preserved = self.read(output, model, batch)
-        says_logits = self._is_span(self._results(output)) or self._logits
-        return self._task or task_of(model, batch, preserved, logits, says_logits)
+        """Finds out from one batch where the results hold padding and classes, and their task."""
+        with watching_logits(model) as logits, watching_layers(model) as layers:
+            output = self._run(model, batch)
+        self._class_axes, self.own_tasks, results = {}, {}, self._results(output)
+        channels = {
+            name: channels_of(values, layers, functools.partial(self._result, name, model, batch))
+            for name, values in results.items()
+        }
+        self._find_axes(results, channels, model, batch)
+        results = self.parts(output, model, batch)
+        if self._is_span(results):
+            span = self.whole(results)
+            return self._task or task_of(model, batch, span, Channels(-1), logits, True)
+        tasks, is_alone = {}, len(results) == 1
+        for name, values in results.items():
+            seen = [values] if name.endswith("logits") else logits
+            task = self._task or task_of(model, batch, values, channels[name], seen, self._logits)
+            tasks[name] = fitted(task, batch, values, channels[name]) if is_alone else task
+        self._class_axes = {name: channels[name].axis for name in tasks if tasks[name].has_logits}
+        if is_alone:
+            return next(iter(tasks.values()))
+        self.whole(results)  # which sets the scales
+        if self._task is None and (found := self._detection(results, model)):
+            self._class_axes = {}
+            return found
+        self.own_tasks = tasks
+        return self._task or TASKS["embedding"]
+
+    def _run(self, model: nn.Module, batch: Any) -> Any:
+        return self.feed(model, map_tensors(torch.clone, batch))
+
+    def _result(self, name: str, model: nn.Module, batch: Any) -> Tensor:
+        return self._results(self._run(model, batch))[name]
+
+    def _detection(self, results: dict[str, Tensor], model: nn.Module) -> Task | None:
+        """Only a config can say whether the last logit stands for no object."""
+        if list(results) != detection.RESULTS or (labels := labels_stated(model)) is None:
+            return None
+        (logits, boxes), (first, second) = results.values(), map(self._scales.__getitem__, results)
+        if boxes.shape != (*logits.shape[:2], 4) or logits.shape[2:] not in [
+            (labels,),
+            (labels + 1,),
+        ]:
+            return None
+        return detection.Detection(logits.shape[2], logits.shape[2] > labels, (first, second))
 
     def real_tokens(self, mask: Tensor | None, layout: tuple[int, int]) -> Tensor | None:
         """Which of a layer's rows are not padding, by the batch's mask. None if unknown."""
@@ -81,11 +135,17 @@ class Preserved:
     def _is_span(self, results: dict[str, Tensor]) -> bool:
         return list(results) == _SPAN and self._logits is not False
 
-    def _find_axes(self, results: dict[str, Tensor], model: nn.Module, batch: Any) -> None:
+    def _find_axes(
+        self,
+        results: dict[str, Tensor],
+        channels: dict[str, Channels],
+        model: nn.Module,
+        batch: Any,
+    ) -> None:
         mask = padding_mask(model, batch)
         if mask is None or mask.ndim != 2 or mask.shape[1] < 2:
             return
-        if all(positions.is_evident(values, mask) for values in results.values()):
+        if all(positions.is_evident(results[n], mask) and channels[n].axis == -1 for n in results):
             return
         cut = max(1, mask.shape[1] // 4)
         with contextlib.suppress(Exception):  # a model that takes one length may fail in any way

@@ -11,6 +11,8 @@ from torchbutterfly._tasks.scores import Scores, student
 from torchbutterfly._tasks.task import Task
 from torchbutterfly._tasks.vectors import Sketches, added, empty
 
+_LEAST_ABOVE_ZERO, _LEAST_F1 = 20, 0.8
+
 
 class Regression(Task):
     name, agreement_kind = "regression", "r2"
@@ -31,8 +33,19 @@ class _Explained(Scores):
         self._moments, self._aims = empty().view(3, 0), Sketches()
 
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        zeros = aim.new_zeros(len(aim))
-        return zeros, zeros, zeros
+        """The hits are of values above zero, which is all that matters in a mask's logits."""
+        ours, theirs = found > 0, aim > 0
+        return (ours & theirs).sum(1), (ours.sum(1) + theirs.sum(1)) / 2, aim.new_zeros(len(aim))
+
+    def losses(self) -> list[str]:
+        total = self._total
+        if total.chances < _LEAST_ABOVE_ZERO or total.hits >= _LEAST_F1 * total.chances:
+            return []
+        return [
+            f"the places where the output is above zero agree with an F1 of only "
+            f"{total.hits / total.chances:.2f}: if those are its answers, as in a mask, the task "
+            'is "multi-label"'
+        ]
 
     def _take_samples(self, found: Tensor, aim: Tensor, counts: Tensor) -> None:
         is_used = (counts[..., None] & ~aim.isneginf().cpu()).flatten(1)

@@ -36,6 +36,7 @@ class Scores:
     def __init__(self, task: Task) -> None:
         self.task = task
         self._sums: list[Sums] = []
+        self.parts: dict[str, Scores] = {}  # of each result alone, if the output joins several
 
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The hits, chances and divergence of each of these comparable rows."""
@@ -46,6 +47,8 @@ class Scores:
 
     def _absorb(self, other: Any) -> None:
         self._sums += other._sums
+        for name, part in self.parts.items():
+            part._absorb(other.parts[name])
 
     @property
     def baseline(self) -> float:
