@@ -211,8 +211,11 @@ def test_a_layer_is_sampled_however_its_weight_is_used_and_never_on_padding():
     assert_close(rounded(False, 1000), rounded(True, 0), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("has_samples", [True, False])
 @pytest.mark.parametrize("width", [2048, 2000])
-def test_inputs_that_are_mostly_zero_are_rotated_and_not_left_in_float(width, tmp_path):
+def test_inputs_that_are_mostly_zero_are_rotated_and_not_left_in_float(
+    width, has_samples, tmp_path
+):
     def build():
         return nn.Sequential(nn.Linear(width, 64, bias=False))
 
@@ -221,7 +224,7 @@ def test_inputs_that_are_mostly_zero_are_rotated_and_not_left_in_float(width, tm
     model[0].weight.data += 0.01
     x = torch.randn(800, width) * (torch.rand(800, width) < 0.005)
     expected = model(x)
-    (layer,) = tb.quantize(model, calibration=x[:400].split(20)).layers
+    (layer,) = tb.quantize(model, calibration=x[:400].split(20) if has_samples else None).layers
     assert layer.bits == (8, 16)
     assert layer.relative_error < 0.03
     assert relative(model(x), expected) < 0.04
@@ -230,8 +233,39 @@ def test_inputs_that_are_mostly_zero_are_rotated_and_not_left_in_float(width, tm
     assert relative(tb.decompress(model)(x), expected) < 0.03
 
 
+@pytest.mark.parametrize("cause", ["a norm's bias", "a norm's gain", "a layer", "the input"])
+@torch.no_grad()
+def test_a_few_large_channels_do_no_harm_with_no_samples(cause):
+    before = {"a layer": nn.Linear(256, 256), "the input": nn.Identity()}
+    model = nn.Sequential(before.get(cause, nn.LayerNorm(256)), nn.Linear(256, 128))
+    x, large = torch.randn(64, 256), [5, 90, 200]
+    if cause == "the input":
+        x[:, large] *= 300
+    elif cause == "a norm's gain":
+        model[0].weight[large] = 300
+    else:
+        model[0].bias[large] = 300
+    model[1].weight[:, large] /= 300
+    expected = model(x)
+    tb.quantize(model, include="1")
+    assert relative(model(x), expected) < 0.06
+
+
+def test_a_failure_after_the_swap_changes_nothing():
+    def forward(model, batch):
+        if converted(model):
+            raise KeyboardInterrupt
+        return model(batch)
+
+    model = dense_model()
+    before = state_of(model)
+    with pytest.raises(KeyboardInterrupt):
+        tb.quantize(model, calibration=[X] * 10, forward=forward)
+    assert state_of(model) == before
+
+
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_the_sums_that_the_kernel_keeps_follow_every_change_of_a_factor(mode):
+def test_every_write_to_a_factor_counts(mode):
     def drawn():
         tb.quantize(model := nn.Sequential(nn.Linear(96, 64)))
         return model

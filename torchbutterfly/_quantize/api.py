@@ -31,6 +31,7 @@ from torchbutterfly._quantize.samples import InputRows
 from torchbutterfly._quantize.tables import (
     Table,
     noting_lookups,
+    passed_over,
     rounded_table,
     select_tables,
     unjudged,
@@ -67,7 +68,8 @@ def quantize(
         model: any module, compressed or not.
         calibration: batches of typical inputs, as for `compress`. About a hundred samples show how
             large each channel is, and a tenth of them all give the verdict. Layers that they never
-            reach stay as they are.
+            reach stay as they are. With none, each layer is judged on the hardest inputs that it is
+            likely to get, so more are rotated or stay in float.
         forward: as for `compress`.
         logits: as for `compress`.
         task: as for `compress`.
@@ -85,7 +87,7 @@ def quantize(
     with transforming(model) as transform, ExitStack() as cleanup:
         layers, tables, skipped = _select(model, include, exclude, embeddings)
         bar = cleanup.enter_context(Progress(progress, "quantizing"))
-        inputs, samples = InputRows(), None
+        inputs, samples = InputRows(model), None
         if calibration is not None:
             samples = cleanup.enter_context(calibrating(runner, calibration, alone, bar))
             heads = [head for table in tables for head in table.heads]
@@ -114,6 +116,8 @@ def _select(
     chosen = chosen_layers(model, include, exclude, embeddings)
     allowed = chosen_layers(model, None, exclude, True) if embeddings else []
     tables, skipped = select_tables(chosen, obstacles, {layer.module for layer in allowed})
+    if embeddings:
+        skipped |= passed_over(model, chosen)
     heads = {head.module for table in tables for head in table.heads}
     for layer in chosen:
         if isinstance(layer.module, nn.Embedding) or layer.module in heads:

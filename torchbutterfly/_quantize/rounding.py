@@ -68,9 +68,15 @@ def rounding_of(
     blocks, maps = [factor.contiguous() for factor in chain._blocks], (chain.rows, chain.cols)
     flags = [index in chosen for index in range(len(blocks))]
     values, scales, gains = _ops.round_factors(blocks, flags, inputs.shaping, chain.cols, dtype)
-    found = _ops.multiply_rounded(inputs.judging, values, scales, gains.float(), None, *maps)
-    aim = _ops.multiply(inputs.judging, blocks, None, *maps)
-    return Result(chain, Rounded(values, scales, gains), error_of_rows(found, aim))
+
+    def error_on(rows: Tensor) -> float:
+        found = _ops.multiply_rounded(rows, values, scales, gains.float(), None, *maps)
+        aim = _ops.multiply(rows, blocks, None, *maps)
+        # A large part that all made-up rows share would hide the error in what tells them apart.
+        shared = 0 if inputs.are_judged_truly else aim.mean(0)
+        return error_of_rows(found - shared, aim - shared)
+
+    return Result(chain, Rounded(values, scales, gains), max(map(error_on, inputs.judging)))
 
 
 def best_rounding(chain: ButterflyMatrix, inputs: Inputs, dtype: torch.dtype) -> Result | None:

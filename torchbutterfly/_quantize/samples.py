@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.hooks import InputWatcher
@@ -17,6 +17,7 @@ from torchbutterfly._calibration.setup import Calibration
 from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._models.padding import padding_mask
 from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._quantize.blind import HardInputs
 from torchbutterfly._transform.selection import why_never_called
 
 _SAMPLES, _ROWS, _LEAST_ROWS = 128, 512, 32
@@ -32,12 +33,13 @@ def _enough_of(batches: Sequence[Any], can_split: bool) -> list[Any]:
 
 class Inputs(NamedTuple):
     shaping: Tensor  # sets the channels' scales
-    judging: Tensor
-    are_judged_truly: bool  # and not on noise
+    judging: Sequence[Tensor]  # the worst of these counts
+    are_judged_truly: bool  # and not on made-up rows
 
 
 class InputRows:
-    def __init__(self) -> None:
+    def __init__(self, model: nn.Module) -> None:
+        self._hard = HardInputs(model)
         self._generator = torch.Generator().manual_seed(0)
         self._rows: dict[TargetLayer, list[Offloaded]] = defaultdict(list)
 
@@ -80,11 +82,11 @@ class InputRows:
         data.check_finite(InputWatcher(layers, keep).run(runner, batch))
 
     def take(self, layer: TargetLayer) -> Inputs:
-        """Noise stands in for the inputs of a layer that saw too few, as far as it must."""
+        """Made-up rows stand in for those of a layer that saw too few, as far as they must."""
         none = torch.empty(0, layer.shape[1], dtype=torch.float, device="cpu")
         rows = torch.cat([none, *(part.get() for part in self._rows.pop(layer, ()))])
         rows = rows[rows.isfinite().all(1) & rows.any(1)]
         if len(rows) >= _LEAST_ROWS:
-            return Inputs(rows[::2], rows[1::2], True)
-        noise = none.new_empty(_ROWS // 2, layer.shape[1]).normal_(generator=self._generator)
-        return Inputs(noise[::2], rows if len(rows) else noise[1::2], len(rows) > 0)
+            return Inputs(rows[::2], [rows[1::2]], True)
+        shaping, judging = self._hard.of(layer)
+        return Inputs(shaping, [rows] if len(rows) else judging, len(rows) > 0)

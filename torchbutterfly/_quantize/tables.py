@@ -78,6 +78,18 @@ def select_tables(
     return tables, skipped
 
 
+def passed_over(model: nn.Module, chosen: Sequence[TargetLayer]) -> dict[str, str]:
+    """The tables that were no candidates, each with the reason."""
+    candidates = {layer.module for layer in chosen}
+    return {
+        name: "there is no 8-bit EmbeddingBag"
+        if isinstance(module, nn.EmbeddingBag)
+        else "include or exclude leaves it out"
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag) and module not in candidates
+    }
+
+
 @contextmanager
 def noting_lookups(tables: Sequence[Table]) -> Iterator[set[nn.Module]]:
     """Collects the tables' modules that are called meanwhile."""
