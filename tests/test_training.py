@@ -103,3 +103,31 @@ def test_a_failure_leaves_the_student_unchanged(pair, options, message):
 def test_a_model_cannot_teach_itself(pair):
     with pytest.raises(ValueError, match="deepcopy"):
         tb.distill(pair[0], pair[0], correlated(2, 32))
+
+
+def test_a_loader_that_augments_its_samples_never_trains_on_those_held_back(pair):
+    class Augmented(torch.utils.data.Dataset):
+        def __len__(self):
+            return 200
+
+        def __getitem__(self, index):
+            return index, torch.randn(32)
+
+    seen = {True: set(), False: set()}
+
+    def forward(model, batch):
+        if model is pair[0]:
+            seen[torch.is_grad_enabled()].update(batch[0].tolist())
+        return model(batch[1])
+
+    tb.distill(*pair, DataLoader(Augmented(), 5, shuffle=True), forward=forward, epochs=3, lr=0.01)
+    assert (len(seen[False]), len(seen[True])) == (20, 180)
+    assert seen[False].isdisjoint(seen[True])
+
+
+def test_distillation_learns_as_much_under_autocast(pair):
+    (student, teacher), batches, x = pair, correlated(60, 32), torch.cat(correlated(5, 32))
+    before = relative(student(x), teacher(x))
+    with torch.autocast("cpu", torch.bfloat16):
+        tb.distill(student, teacher, batches, epochs=2, lr=0.01)
+        assert relative(student(x).float(), teacher(x).float()) < 0.6 * before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import itertools
 import math
@@ -11,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
 
 from torchbutterfly._calibration import data
 from torchbutterfly._models.batches import map_tensors, tensors_in
@@ -46,6 +48,30 @@ def _fingerprints(batch: Any) -> list[bytes]:
 
 
 @dataclass(frozen=True)
+class _Without:
+    """A batch sampler, less some of its indices."""
+
+    sampler: Iterable[list[Any]]
+    left_out: set[str]
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        return filter(None, ([i for i in x if str(i) not in self.left_out] for x in self.sampler))
+
+
+def _parts(batches: Iterable[Any], held: int) -> tuple[Iterable[Any], Iterable[Any]]:
+    """The first batches, and the whole. A DataLoader leaves them out even if it augments them."""
+    is_indexed = type(batches) is DataLoader and not isinstance(batches.dataset, IterableDataset)
+    if not is_indexed or (sampler := vars(batches)["batch_sampler"]) is None:
+        return itertools.islice(batches, held), batches
+    indices = list(itertools.islice(sampler, held))
+    left_out = {str(index) for batch in indices for index in batch}  # some are tensors
+    first, others = copy.copy(batches), copy.copy(batches)
+    vars(first).update(batch_sampler=indices, _iterator=None)
+    vars(others).update(batch_sampler=_Without(sampler, left_out), _iterator=None)
+    return first, others
+
+
+@dataclass(frozen=True)
 class TrainingData:
     """A long loader is read again for each epoch. Anything else is held in memory."""
 
@@ -67,7 +93,8 @@ class TrainingData:
             training = splits.train + splits.test[_MOST_HELD_BACK:]
             return cls(splits.test[:_MOST_HELD_BACK] or kept, training, len(training))
         held = min(_MOST_HELD_BACK, math.ceil(count / data.ROUND_OF_BATCHES))
-        held_back = list(map(_copy, itertools.islice(batches, held)))
+        first, batches = _parts(batches, held)
+        held_back = list(map(_copy, first))
         known = {mark for batch in held_back for mark in _fingerprints(batch)}
         return cls(held_back, batches, count - held, known)
 

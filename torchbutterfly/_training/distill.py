@@ -136,9 +136,14 @@ class _Trainer:
         for values, saved in zip(self._trained, state, strict=True):
             values.copy_(saved)
 
+    def _forget_derived(self) -> None:
+        """What was worked out from the parameters before they were written."""
+        clear_caches(self._student.model)
+        torch.clear_autocast_cache()
+
     def _outputs(self, batch: Any, aim: Tensor) -> tuple[Tensor, Tensor]:
         """The student's and the teacher's."""
-        clear_caches(self._student.model)
+        self._forget_derived()
         with WithoutCheckpointing() as checkpoints:
             output = self._student.marked(batch)
         output = checkpoints.tracked(output)
@@ -178,7 +183,7 @@ class _Trainer:
             final = self._best_state
         finally:
             self._restore(final)
-            clear_caches(self._student.model)
+            self._forget_derived()
             for values, gradient in zip(self._trained, gradients, strict=True):
                 values.grad = gradient
 
