@@ -19,6 +19,7 @@ from torchbutterfly._layers.quantized import make_quantized
 from torchbutterfly._models.mending import OUTPUT_SCALE, to_full_shapes
 from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model, operating_on
+from torchbutterfly._models.tables import keep_ties
 from torchbutterfly._support.atomic import replacing
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -139,6 +140,7 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
                     surgery.set(layer, "_given_maps", layer._checked_maps())
                 except (TypeError, ValueError) as error:
                     raise damaged(str(path), f"in layer {name!r}, {error}") from None
+            keep_ties(inner)
     return model
 
 

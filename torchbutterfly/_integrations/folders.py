@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchbutterfly._files import reading
 from torchbutterfly._files.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._layers.base import ButterflyLayer
+from torchbutterfly._layers.live import plain
 from torchbutterfly._models.names import plain_name
 from torchbutterfly._models.surgery import butterfly_layers, operating_on
 
@@ -27,7 +28,7 @@ def stored_state(
 
     The `tied` layers keep only their bias.
     """
-    stored = {plain_name(name): values for name, values in state.items()}
+    stored = {plain_name(name): plain(values) for name, values in state.items()}
     first_names: dict[nn.Module, str] = {}
     held: set[int] = set()
     for name, layer in model.named_modules(remove_duplicate=False):

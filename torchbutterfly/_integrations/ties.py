@@ -72,10 +72,31 @@ def tie_again(model: Any, missing: set[str]) -> None:
         if target not in missing:  # the folder has one of its own
             continue
         missing.discard(target)
-        dense = model.get_submodule(target.removesuffix(".weight"))
-        vars(dense)["_is_hf_initialized"] = True
-        if Obstacles(model).reason(dense, may_be_tied=True) is not None:
-            dense.weight = table.to_embedding().weight
-            continue
+        _tie(model, target, table)
+
+
+def _tie(model: nn.Module, target: str, table: QuantizedEmbedding) -> None:
+    layer = model.get_submodule(target.removesuffix(".weight"))
+    vars(layer)["_is_hf_initialized"] = True
+    if isinstance(layer, Quantized) and layer.architecture == table.architecture:
+        layer._share(table)
+    elif Obstacles(model).reason(layer, may_be_tied=True) is not None:
+        layer.weight = table.to_embedding().weight
+    else:
         with operating_on(model) as surgery:
-            surgery.swap({dense: tied_to(table, dense)})
+            surgery.swap({layer: tied_to(table, layer)})
+
+
+def tying_tables(tie_weights: Callable[..., Any]) -> Callable[..., Any]:
+    """For a call of the user's, after a new head or a loader that replaces tensors by itself."""
+
+    @functools.wraps(tie_weights)
+    def tie(model: Any, *args: Any, **kwargs: Any) -> Any:
+        result = tie_weights(model, *args, **kwargs)
+        if not args and not kwargs and (view := _with_weights(model)) is not model:
+            ties = inspect.unwrap(type(model).get_expanded_tied_weights_keys)(view)
+            for target, table in list(_to_tables(model, ties)):
+                _tie(model, target, table)
+        return result
+
+    return tie

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -50,15 +50,18 @@ class ButterflyLayer(MappedModule):
         _bits: tuple[int, ...]
         _scale_names: tuple[str, ...]
         _narrowed: dict[str, narrowing.Narrowing]
+        _tied: Sequence[ButterflyLayer]
     # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
     _is_from_folder = False
     # So that decompress gives GPT-2 its own transposed layer back.
     _replaces_conv1d = False
-    # Of its outputs at the start, if `convert` made it.
+    # Of its outputs at the start, if `convert` or `to_empty` made it. Initializers then draw it.
     _start_variance = None
     # Of each factor, if the layer is quantized.
     _bits = ()
     _scale_names = ()
+    # An 8-bit table and what is tied to it, if this layer is among them.
+    _tied = ()
     # For each side that `shrink` has narrowed. It is replaced, never written to.
     _narrowed = {}  # noqa: RUF012
 
@@ -225,21 +228,27 @@ class ButterflyLayer(MappedModule):
 
     def reset_parameters(self) -> None:
         """Draws new factors, so that outputs have the variance of a new dense layer's."""
-        chain, inputs = self.architecture, self._shape[1]
-        if self._start_variance is not None:
-            start.draw_orthogonal(self._factors(), chain, inputs, self._start_variance)
-        else:
-            spreads = start.spreads(chain, inputs, start.DENSE_VARIANCE)
-            for factor, spread in zip(self._factors(), spreads, strict=True):
-                nn.init.normal_(factor, std=spread)
+        self._draw_factors()
+        inputs = self._shape[1]
         if self.bias is not None:
             nn.init.uniform_(self.bias, -(inputs**-0.5), inputs**-0.5)
         self._reset_maps()
 
+    def _draw_factors(self) -> None:
+        variance = start.DENSE_VARIANCE if self._start_variance is None else self._start_variance
+        start.draw_orthogonal(self._factors(), self.architecture, self._shape[1], variance)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        had_no_values = self._start_variance is None and self._factors()[0].is_meta
+        super()._apply(fn, recurse)
+        if had_no_values and not self._factors()[0].is_meta:
+            self._start_variance = start.DENSE_VARIANCE
+        return self
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not keep_vars:  # tracers ask for the tensors that the layer runs with
-            destination.update({prefix + k: x for k, x in narrowing.full_tensors(self).items()})
+            destination.update({prefix + k: x for k, x in narrowing.live_tensors(self).items()})
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from torchbutterfly._layers.live import LiveTensor, plain
+from torchbutterfly._matrices.matrix import check_indices
 
 SIDES = ("rows", "cols")
 # The parameter that has an entry for each feature on that side, and the entry of a dropped one.
@@ -71,6 +75,33 @@ def full_tensors(layer: Any) -> dict[str, Tensor]:
     return found
 
 
+def live_tensors(layer: Any) -> dict[str, Tensor]:
+    """The same, for a state dict: code that averages or copies weights writes to its entries."""
+
+    def read(name: str, last: Tensor) -> Tensor:
+        if isinstance(layer._parameters.get(name), LiveTensor):  # as functional_call puts it there
+            raise RuntimeError(
+                "a shrunk model's state dict has its full shapes, which it cannot run with: take "
+                "its named_parameters(), or leave out torchbutterfly.shrink"
+            )
+        return full_tensors(layer).get(name, last)
+
+    def write(name: str, values: Tensor) -> None:
+        try:
+            if name in SIDES:
+                check_indices(values, layer.architecture.shape[SIDES.index(name)], name)
+        except ValueError:  # a moving average has rounded some indices down
+            return
+        layer.load_state_dict({name: values}, strict=False)
+
+    return {
+        name: LiveTensor.of(partial(read, name, x), partial(write, name))
+        if type(x) is Tensor and not x.is_meta
+        else x
+        for name, x in full_tensors(layer).items()
+    }
+
+
 def widen(layer: Any) -> None:
     tensors, sides = full_tensors(layer), layer._narrowed
     layer._narrowed = {}
@@ -79,7 +110,10 @@ def widen(layer: Any) -> None:
 
 
 def narrow_state(layer: Any, state: dict[str, Any], prefix: str) -> None:
-    """Makes a state at the full shape fit the layer."""
+    """Makes a state at the full shape fit the layer, which keeps what it has no place for."""
+    for name in (*SIDES, "bias", "gains"):
+        if prefix + name in state:
+            state[prefix + name] = plain(state[prefix + name])
     for side, (kept, full_map, _) in layer._narrowed.items():
         for name in (side, _COMPANIONS[side][0]):
             values = state.get(prefix + name)
@@ -90,6 +124,9 @@ def narrow_state(layer: Any, state: dict[str, Any], prefix: str) -> None:
                     f"the state's {prefix}{side} keeps features that shrink has removed: load it "
                     "into a model that is not shrunk, and shrink that"
                 )
+            if name != side and not values.is_meta:
+                full = Narrowing(kept, full_map, values.detach().to("cpu", copy=True))
+                layer._narrowed = layer._narrowed | {side: full}
             state[prefix + name] = values = values[kept.to(values.device)]
             is_plain = name == side and getattr(layer, side) is None
             if is_plain and torch.equal(values.cpu().long(), map_of(layer, side)):

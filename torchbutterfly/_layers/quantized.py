@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -71,9 +71,33 @@ class Quantized(ButterflyLayer):
         self.gains = nn.Parameter(rounded.gains, self.gains.requires_grad)
 
     def _share(self, other: Quantized) -> None:
-        """Takes the very tensors of a layer that it is tied to."""
-        self._hold(other._rounded())
-        self.gains = other.gains
+        """Ties it to that layer, whose very tensors it takes now and whenever they are replaced."""
+        theirs = other._tied if other in other._tied else [other]
+        for layer in self._tied if self in self._tied else ():
+            layer._tied = [former for former in layer._tied if former is not self]
+        tied = list(dict.fromkeys([*theirs, self]))
+        for layer in tied:
+            layer._tied = tied
+        other._hand_on()
+
+    def _hand_on(self) -> None:
+        for layer in self._tied if self in self._tied else ():  # a shallow copy is not
+            names = (*self._factor_names, *self._scale_names)
+            layer._buffers.update({name: self._buffers[name] for name in names})
+            layer._parameters["gains"] = self.gains
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
+        self._hand_on()
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        self._hand_on()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        super()._apply(fn, recurse)
+        self._hand_on()
+        return self
 
     def _factors(self) -> list[Tensor]:
         return [self.gains]
@@ -88,6 +112,8 @@ class Quantized(ButterflyLayer):
 
     def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
         values, scales, gains = self._rounded()
+        if self.cols is not None:  # or a dropped input would widen its row's range
+            gains = gains.masked_fill(self.cols < 0, 0)
         scaled, shift = input.float() * gains.float(), None if bias is None else bias.float()
         return export.multiply(scaled, values, scales, shift, self.rows, self.cols).to(input.dtype)
 
@@ -134,10 +160,6 @@ class Quantized(ButterflyLayer):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self._check_stored(state_dict, prefix)  # copying would cast floats to whole numbers
-        for name in self._factor_names:
-            if (values := self.get_buffer(name)).is_inference():
-                with torch.inference_mode(False):  # so that the kernel sees it change
-                    self.register_buffer(name, values.clone())
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:

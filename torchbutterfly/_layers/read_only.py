@@ -20,7 +20,7 @@ _IN_PLACE_OPERATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itr
 _IN_PLACE_OPERATORS |= {"__idiv__", "__ipow__", "__ifloordiv__", "__imod__"}
 
 
-_is_alias: Callable[[Tensor, Tensor], bool] = vars(torch._C)["_is_alias_of"]
+is_alias: Callable[[Tensor, Tensor], bool] = vars(torch._C)["_is_alias_of"]
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -57,7 +57,7 @@ def guarded(result: Any, dense: Tensor) -> Any:
     if isinstance(result, np.ndarray) and not result.flags.owndata:
         result.flags.writeable = False
     is_plain = type(result) is Tensor and not torch._C._are_functorch_transforms_active()
-    if is_plain and result.layout == torch.strided and _is_alias(result, dense):
+    if is_plain and result.layout == torch.strided and is_alias(result, dense):
         return result.as_subclass(WeightView)
     return result
 

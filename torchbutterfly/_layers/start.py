@@ -12,7 +12,7 @@ from torchbutterfly._architecture import Architecture
 DENSE_VARIANCE = 1 / 3
 
 
-def spreads(chain: Architecture, inputs: int, variance: float) -> list[float]:
+def _spreads(chain: Architecture, inputs: int, variance: float) -> list[float]:
     """Of each factor's entries, in the proportions of Qiu et al. (2024), "Compute Better Spent"."""
     log_gain = sum(math.log(min(b, c) / c) for _, b, c, _ in chain)
     log_gain += math.log(min(1, inputs / chain.shape[1]))  # padding feeds in zeros
@@ -26,7 +26,7 @@ def draw_orthogonal(
 ) -> None:
     """Each block is orthogonal, so that a product of them loses no direction at the start."""
     for factor, spread in zip(
-        factors, spreads(chain, inputs, variance or DENSE_VARIANCE), strict=True
+        factors, _spreads(chain, inputs, variance or DENSE_VARIANCE), strict=True
     ):
         nn.init.normal_(factor, std=spread)
         if type(factor) is not nn.Parameter or factor.is_meta:  # a shard holds no whole blocks

@@ -10,8 +10,9 @@ from torch.fx import Proxy
 from torch.nn import functional
 from torch.utils._pytree import tree_map_only
 
-from torchbutterfly._layers.read_only import guarded, name_of, refuse_writes
+from torchbutterfly._layers.read_only import guarded, is_in_place, name_of, refuse_writes
 from torchbutterfly._matrices.matrix import ButterflyMatrix
+from torchbutterfly._support.tensors import precise
 
 _METADATA = {
     *("shape", "dtype", "device", "ndim", "layout", "grad", "size", "dim"),
@@ -25,6 +26,7 @@ _NO_GRADIENT = (
     "the weight of a butterfly layer is not a parameter, and has no gradient of its own: use its "
     "factors, which are in layer.parameters()"
 )
+_INITIALIZERS = {"normal_", "uniform_", "kaiming_uniform_", "zero_"}  # the others call these
 _CONVERSIONS = {"to", "type_as", "contiguous", "float", "double", "half", "bfloat16", "cpu"}
 
 
@@ -34,10 +36,12 @@ class Layer(Protocol):
     rows: Tensor | None
     cols: Tensor | None
     _bits: tuple[int, ...]
+    _start_variance: float | None
 
     @property
     def matrix(self) -> ButterflyMatrix: ...
     def _factors(self) -> list[Tensor]: ...
+    def _draw_factors(self) -> None: ...
     def _refuse_training(self) -> None: ...
     def _weight_shape(self) -> tuple[int, ...]: ...
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor: ...
@@ -54,8 +58,7 @@ class LazyWeight(Tensor):
     _transposed: bool
     _detached: bool
     _is_trained: bool
-    # Tells transformers' initializers, which write to `.weight`, to pass it by.
-    _is_hf_initialized = True
+    _drawn: Tensor | None = None  # what an initializer has written so far
 
     @staticmethod
     def __new__(cls: Any, layer: Layer, transposed: bool = False, detached: bool = False) -> Any:
@@ -71,7 +74,32 @@ class LazyWeight(Tensor):
         weight._is_trained = not detached and any(factor.requires_grad for factor in factors)
         return weight
 
+    @property
+    def _is_hf_initialized(self) -> bool:
+        """Tells transformers' initializers, which write to `.weight`, to pass fitted factors by."""
+        return self._layer._start_variance is None or bool(self._layer._bits)
+
+    def _initialize(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        """Draws the factors anew, at the variance that this call gives a dense layer's outputs."""
+        if self.is_meta:
+            return self
+        if self._drawn is None:
+            self._drawn = torch.empty(self.shape, dtype=self.dtype, device=self.device)
+        LazyWeight.__torch_dispatch__(func, (), args, kwargs)
+        total = float(precise(self._drawn).norm()) ** 2
+        self._layer._start_variance = total / self._layer._weight_shape()[0]
+        self._layer._draw_factors()
+        return self
+
+    def _is_initialized_by(self, func: Any, kwargs: dict[str, Any]) -> bool:
+        if self._is_hf_initialized:
+            return False
+        is_under_way = self._drawn is not None and is_in_place(func, kwargs)
+        return is_under_way or name_of(func) in _INITIALIZERS
+
     def _dense(self) -> Tensor:
+        if self._drawn is not None:
+            return self._drawn
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self._detached):
             dense = self._layer.matrix.to_dense().view(self._layer._weight_shape())
         return dense.T if self._transposed else dense
@@ -114,6 +142,8 @@ class LazyWeight(Tensor):
                 subject._freeze_or_thaw(*args[1:], **kwargs)
                 return None if is_setter else subject
             return subject._is_trained
+        if isinstance(subject, cls) and subject._is_initialized_by(func, kwargs):
+            return subject._initialize(func, args, kwargs)
         refuse_writes(cls, func, args, kwargs)
         if name in _ON_ITS_GRADIENT or _is_gradient_target(func, args, kwargs):
             raise RuntimeError(_NO_GRADIENT)

@@ -21,3 +21,13 @@ def tied_to(table: Quantized, dense: nn.Module) -> Quantized:
         twin.bias = dense.bias  # which may be tied in its turn
     twin._share(table)
     return twin
+
+
+def keep_ties(model: nn.Module) -> None:
+    """For a loader that has given several 8-bit layers the same tensors."""
+    firsts: dict[int, Quantized] = {}
+    for layer in model.modules():
+        if isinstance(layer, Quantized):
+            first = firsts.setdefault(id(layer.gains), layer)
+            if layer is not first:
+                layer._share(first)
