@@ -18,7 +18,7 @@ def test_layers_fill_their_share_and_keep_their_variance(keep, spread):
     model = nn.ModuleList([nn.Linear(256, 1024), nn.Linear(301, 203, bias=False)])
     for layer in model:
         nn.init.normal_(layer.weight, std=spread)
-    dense, report = copy.deepcopy(model), tb.convert(model, keep)
+    dense, report = copy.deepcopy(model), tb.convert(model, keep, include="*")
     for layer, old, entry in zip(model, dense, report.layers, strict=True):
         assert 0.75 * keep <= entry.params_after / old.weight.numel() <= keep
         assert float(layer.weight.norm() / old.weight.norm()) == pytest.approx(1, abs=0.1)
@@ -64,6 +64,74 @@ def test_a_transformer_keeps_its_ends_trains_and_opens_again(family, tmp_path):
     assert torch.equal(tb.from_pretrained(tmp_path)(x).logits, model.eval()(x).logits)
 
 
+class TwoHeads(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.moves = nn.Linear(32, 50)
+        self.blocks = nn.ModuleList([mlp(32, 96, 32)])
+        self.ranks = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 32))
+
+
+TEXT = TINY | {"vocab_size": 50, "num_labels": 32}
+HEADS = {
+    "classifier.out_proj": lambda: hf.RobertaForSequenceClassification(hf.RobertaConfig(**TEXT)),
+    "score": lambda: hf.LlamaForSequenceClassification(hf.LlamaConfig(**TEXT)),
+    "cls_classifier distillation_classifier": lambda: hf.DeiTForImageClassificationWithTeacher(
+        hf.DeiTConfig(num_channels=16, num_labels=32, **TINY)
+    ),
+    "4": mlp,
+    "moves ranks.2": TwoHeads,
+    "": lambda: hf.LlamaModel(hf.LlamaConfig(**TEXT)),
+}
+
+
+@pytest.mark.parametrize("heads", HEADS)
+def test_the_heads_stay_dense_whatever_their_names(heads):
+    with torch.device("meta"):
+        model = HEADS[heads]()
+    skipped = tb.convert(model, 0.25).skipped
+    assert [name for name, reason in skipped.items() if "an end" in reason] == heads.split()
+
+
+@pytest.mark.parametrize("family", ["vit", "gpt2", "llama"])
+def test_the_models_own_initializer_draws_the_factors(family):
+    with torch.device("meta"):
+        model = build(family)[0]
+    dense = copy.deepcopy(model)
+    tb.convert(model, 0.25)
+    for each in (model, dense):
+        for values in each.to_empty(device="cpu").parameters():
+            values.data.fill_(torch.nan)
+        each.init_weights()
+    assert all(values.isfinite().all() for values in model.parameters())
+    for name in converted(model):
+        found, expected = (each.get_submodule(name).weight.norm() for each in (model, dense))
+        assert float(found / expected) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda weight: nn.init.trunc_normal_(weight, std=0.5, a=-0.5, b=0.5),
+        lambda weight: nn.init.xavier_uniform_(weight, 3),
+        lambda weight: nn.init.kaiming_normal_(weight),
+        lambda weight: weight.data.normal_().mul_(4),
+        nn.init.zeros_,
+    ],
+)
+def test_pytorchs_initializers_draw_a_layer_that_has_no_values_yet(draw):
+    layer, dense = tb.ButterflyLinear(128, 64, device="meta"), nn.Linear(128, 64)
+    draw(layer.to_empty(device="cpu").weight)
+    draw(dense.weight)
+    assert_close(layer.weight.norm(), dense.weight.norm(), rtol=0.1, atol=0)
+
+
+def test_a_fresh_layer_starts_with_orthogonal_blocks():
+    for block in tb.ButterflyLinear(256, 128).factor_1.flatten(0, 1):
+        values = torch.linalg.svdvals(block)
+        assert_close(values[0], values[-1])
+
+
 def test_on_the_meta_device():
     with torch.device("meta"):
         model = nn.Sequential(nn.Linear(250, 256), nn.TransformerEncoderLayer(256, 4, 512))
@@ -81,7 +149,7 @@ def test_on_the_meta_device():
 def test_dtypes_modes_and_frozen_layers_carry_over(dtype):
     model = nn.Sequential(nn.Linear(64, 64, dtype=dtype), nn.Conv2d(32, 64, 1, dtype=dtype)).eval()
     model[0].requires_grad_(False)
-    tb.convert(model, 0.5)
+    tb.convert(model, 0.5, include="*")
     assert converted(model) == ["0", "1"]
     assert [(x.dtype, x.requires_grad) for x in model.parameters()] == 3 * [(dtype, False)] + 3 * [
         (dtype, True)
@@ -122,7 +190,7 @@ def test_filters_and_architectures():
 )
 def test_a_failure_changes_nothing(options, message):
     model = mlp()
-    model[4].weight.data[0, 0] = torch.nan
+    model[2].weight.data[0, 0] = torch.nan
     before = state_of(model)
     with pytest.raises(ValueError, match=message):
         tb.convert(model, **{"keep": 0.25} | options)

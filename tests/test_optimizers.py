@@ -20,11 +20,15 @@ def test_each_factor_gets_its_own_rate():
     assert [rates[id(values)] for values in model.parameters()] == [4, 1, 0.5, 0.5, 0.5]
 
 
-def test_weight_decay_shrinks_a_chain_as_it_does_a_dense_weight():
+@pytest.mark.parametrize("given_to", ["groups", "optimizer"])
+def test_weight_decay_shrinks_a_chain_as_it_does_a_dense_weight(given_to):
     chain = tb.ButterflyLinear(64, 64, architecture=tb.Architecture.square_dyadic(64))
     model = nn.Sequential(chain, nn.Linear(64, 64), nn.LayerNorm(64)).double()
     before = copy.deepcopy(model)
-    optimizer = torch.optim.AdamW(tb.param_groups(model, 1e-2, weight_decay=0.1))
+    if given_to == "groups":
+        optimizer = torch.optim.AdamW(tb.param_groups(model, 1e-2, weight_decay=0.1))
+    else:
+        optimizer = torch.optim.AdamW(tb.param_groups(model, 1e-2), weight_decay=0.1)
     for _ in range(100):
         for values in model.parameters():
             values.grad = torch.zeros_like(values)
@@ -32,6 +36,22 @@ def test_weight_decay_shrinks_a_chain_as_it_does_a_dense_weight():
     for layer, old, share in zip(model, before, [0.999**100] * 2 + [1], strict=True):
         assert_close(layer.weight.clone(), share * old.weight, rtol=1e-4, atol=0)
         assert torch.equal(layer.bias, old.bias)
+
+
+def test_only_matrices_and_tables_decay():
+    class Model(nn.ModuleDict):
+        def no_weight_decay(self):
+            return {"positions"}
+
+    model = Model({"norm": nn.LayerNorm((8, 4, 4)), "score": nn.Linear(8, 1)})
+    model.update({"table": nn.Embedding(9, 8), "depthwise": nn.Conv1d(8, 8, 1, groups=8)})
+    shapes = {"experts": (2, 8, 8), "experts_bias": (2, 8), "scale": (8, 1, 1), "positions": (5, 8)}
+    for name, shape in shapes.items():
+        model.register_parameter(name, nn.Parameter(torch.ones(shape)))
+    groups = tb.param_groups(model, 1e-3, weight_decay=0.1)
+    decayed = {id(x) for group in groups if group["weight_decay"] for x in group["params"]}
+    names = [name for name, values in model.named_parameters() if id(values) in decayed]
+    assert names == ["experts", "score.weight", "table.weight", "depthwise.weight"]
 
 
 def llama():

@@ -10,7 +10,7 @@ from torchbutterfly._architecture import Architecture
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.narrowing import SIDES
 from torchbutterfly._layers.start import DENSE_VARIANCE
-from torchbutterfly._models.heads import head_of
+from torchbutterfly._models.heads import heads_of
 from torchbutterfly._models.surgery import checked_model
 from torchbutterfly._models.target_layers import TargetLayer
 from torchbutterfly._support.tensors import upcast
@@ -47,8 +47,8 @@ def convert(
     with `param_groups`. If this fails, the model is unchanged.
 
     Args:
-        model: any module. If it is on the meta device, call `to_empty` afterwards, and then each
-            module's `reset_parameters`.
+        model: any module. If it is on the meta device, call `to_empty` afterwards, and then the
+            model's own initializer, or each module's `reset_parameters`.
         keep: the share of each converted layer's weights that may remain, in (0, 1].
         include: as for `compress`. By default the head, a patch embedding and very narrow layers
             stay dense, since they have few weights and none to spare.
@@ -86,7 +86,7 @@ def convert(
 def _left_dense(
     model: nn.Module, layers: Sequence[TargetLayer], keep: float, are_named: bool
 ) -> dict[TargetLayer, str]:
-    head, reasons = head_of(model), {}
+    heads, reasons = heads_of(model), {}
     for layer in layers:
         is_patches = isinstance(layer.module, nn.Conv2d) and layer.module.in_channels < _NARROWEST
         if keep == 1:
@@ -94,7 +94,7 @@ def _left_dense(
         elif layer.has_overlapping_patches:
             reasons[layer] = OVERLAPPING
         elif not are_named and (
-            layer.module is head or is_patches or min(layer.shape) < _NARROWEST
+            layer.module in heads or is_patches or min(layer.shape) < _NARROWEST
         ):
             reasons[layer] = (
                 "it is narrow, or at an end of the model: name it in include to convert it"

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchbutterfly._models.heads import head_of
+from torchbutterfly._models.heads import heads_of
 from torchbutterfly._models.surgery import butterfly_layers, checked_model
-from torchbutterfly._models.target_layers import dense_class
+from torchbutterfly._models.target_layers import dense_class, is_layer
 from torchbutterfly._support import checks
 from torchbutterfly._training.blocks import blocks_of
 
@@ -17,6 +17,16 @@ class _Role(NamedTuple):
     rate: float
     share_of_decay: float
     is_matrix: bool
+
+
+class _Group(dict[str, Any]):
+    """An optimizer hands each group its defaults by `setdefault`. This takes its share of one."""
+
+    share_of_decay = 1.0
+
+    def setdefault(self, key: str, default: Any = None, /) -> Any:
+        is_decay = key == "weight_decay" and default is not None
+        return super().setdefault(key, default * self.share_of_decay if is_decay else default)
 
 
 def checked_rate(lr: object) -> float:
@@ -36,14 +46,35 @@ def _factor_roles(model: nn.Module, lr: float) -> Iterator[tuple[Tensor, _Role]]
             yield factor, _Role(lr * layer._shape[1] / (depth * pattern.c), 1 / depth, True)
 
 
+def _decaying(model: nn.Module) -> set[int]:
+    """The matrices and tables: no bias, no part of a norm, and none that the model exempts."""
+    found: set[int] = set()
+    exempt: set[int] = set()
+    for module in model.modules():
+        is_norm = any("Norm" in kind.__name__ for kind in type(module).__mro__)
+        for name, values in module.named_parameters(recurse=False):
+            if nn.parameter.is_lazy(values):
+                is_matrix = name == "weight" and not is_norm
+            elif is_layer(module):
+                is_matrix = values.ndim > 1
+            else:  # a vector may have axes of length 1, to broadcast
+                is_matrix = sum(size > 1 for size in values.shape) > 1 and not is_norm
+            if is_matrix and "bias" not in name:
+                found.add(id(values))
+        if hasattr(type(module), "no_weight_decay"):  # as timm's models say it
+            names = set(module.no_weight_decay())  # type: ignore[operator]
+            exempt |= {id(values) for name, values in module.named_parameters() if name in names}
+    return found - exempt
+
+
 def _hidden_weights(model: nn.Module) -> set[int]:
-    """Of the dense layers, but for the head and any that are tied to a table."""
-    head = head_of(model)
+    """Of the dense layers, but for the heads and any that are tied to a table."""
+    heads = heads_of(model)
     hidden: set[int] = set()
     others: set[int] = set()
     for module in model.modules():
         is_attention = isinstance(module, nn.MultiheadAttention)
-        is_hidden = (dense_class(module) is not None or is_attention) and module is not head
+        is_hidden = (dense_class(module) is not None or is_attention) and module not in heads
         found = (id(values) for values in module.parameters(recurse=False) if values.ndim == 2)
         (hidden if is_hidden else others).update(found)
     return hidden - others
@@ -61,8 +92,8 @@ def param_groups(
         model: any module.
         lr: the dense model's rate.
         weight_decay: the dense model's, for an optimizer that decays as AdamW does. Each layer's
-            matrix then shrinks as a dense one would, and biases and norms do not. By default the
-            groups leave it to the optimizer, which shrinks factors several times as fast.
+            matrix then shrinks as a dense one would, and biases and norms do not. By default it
+            is the optimizer's own, shared out in the same way.
         only: "matrices" gives what Muon and its like should step: each block of each factor as a
             matrix of its own, and the weights of hidden dense layers. "others" gives the rest.
     """
@@ -74,16 +105,17 @@ def param_groups(
         raise ValueError(f"only must be None, 'matrices' or 'others', got {only!r}")
     factors = {id(factor): role for factor, role in _factor_roles(model, lr)}
     hidden = set() if only is None else _hidden_weights(model)
-    groups: dict[tuple[float, float], dict[str, Any]] = {}
+    decaying = _decaying(model)
+    groups: dict[tuple[float, float], _Group] = {}
     for values in model.parameters():
-        has_axes = not nn.parameter.is_lazy(values) and values.ndim > 1
-        role = factors.get(id(values), _Role(lr, has_axes, id(values) in hidden))
+        role = factors.get(id(values), _Role(lr, id(values) in decaying, id(values) in hidden))
         if not values.requires_grad or only == ("others" if role.is_matrix else "matrices"):
             continue
-        own_decay = decay * role.share_of_decay * lr / role.rate  # AdamW multiplies it by the rate
-        group = groups.setdefault((role.rate, own_decay), {"params": [], "lr": role.rate})
+        share = role.share_of_decay * lr / role.rate  # AdamW multiplies its decay by the rate
+        group = groups.setdefault((role.rate, share), _Group(params=[], lr=role.rate))
+        group.share_of_decay = share
         if weight_decay is not None:
-            group["weight_decay"] = own_decay
+            group["weight_decay"] = decay * share
         if only == "matrices":
             group["adjust_lr_fn"] = "match_rms_adamw"  # Muon then takes Adam's rates
         is_split = only == "matrices" and id(values) in factors
