@@ -1,6 +1,8 @@
 """diffusers, sentence-transformers, PEFT and torchao."""
 
 import copy
+import inspect
+import sys
 
 import diffusers
 import peft
@@ -9,6 +11,7 @@ import sentence_transformers as st
 import torch
 import transformers as hf
 from helpers import TINY, converted, mlp, python, state_of, tiny_bert
+from reference import relative
 from torch.testing import assert_close
 
 import torchbutterfly as tb
@@ -114,6 +117,33 @@ def test_a_merge_is_refused_whole_and_unloading_works(llama):
         model.merge_and_unload()
     assert state_of(model) == state
     assert torch.equal(model.unload()(TOKENS).logits, expected)
+
+
+@pytest.mark.parametrize("start", ["RANDOM", "SAMPLE_VOCAB"])
+def test_a_prompt_is_tuned_on_an_8_bit_table(llama, start):
+    tb.quantize(llama, embeddings=True)
+    assert llama.get_input_embeddings().factor_0.dtype == torch.int8
+    names, gradients = list(llama.state_dict()), []
+    options = {"task_type": "CAUSAL_LM", "num_virtual_tokens": 3, "prompt_tuning_init": start}
+    for base in (tb.decompress(copy.deepcopy(llama)), llama):
+        torch.manual_seed(0)
+        model = peft.get_peft_model(base, peft.PromptTuningConfig(**options))
+        model(TOKENS, labels=TOKENS).loss.backward()
+        gradients.append(model.prompt_encoder.default.embedding.weight.grad)
+    assert relative(*gradients) < 0.05
+    assert list(llama.state_dict()) == names
+
+
+def test_a_release_that_cannot_be_taught_saves_only_dense_models(dit, tmp_path, monkeypatch):
+    base = diffusers.ModelMixin
+    monkeypatch.setattr(base, "save_pretrained", inspect.unwrap(base.save_pretrained))
+    monkeypatch.setitem(sys.modules, "torchbutterfly._integrations.diffusers", None)
+    monkeypatch.setitem(tb._integrations._waiting, "diffusers", "diffusers")
+    tb.ButterflyLinear(32, 32)
+    with pytest.raises(RuntimeError, match="this release of diffusers"):
+        dit.save_pretrained(tmp_path / "small")
+    tb.decompress(dit).save_pretrained(tmp_path / "dense")
+    assert [path.parent.name for path in tmp_path.glob("*/*.safetensors")] == ["dense"]
 
 
 def test_lora_on_attention_names_its_layers():

@@ -1,6 +1,8 @@
 """`shrink`, and the widths that `compress` chooses for it."""
 
 import copy
+import io
+import json
 import pickle
 
 import pytest
@@ -118,6 +120,8 @@ def test_generate_with_a_cache(name):
     for cache in ("dynamic", "static"):
         found = model.generate(**batch, max_new_tokens=6, cache_implementation=cache)
         assert torch.equal(found, expected)
+    in_chunks = {"cache_implementation": "static", "prefill_chunk_size": 4}
+    assert torch.equal(model.generate(**batch, max_new_tokens=6, **in_chunks), expected)
 
 
 @pytest.mark.parametrize("name", ["mpnet", "llama, eager"])
@@ -197,6 +201,99 @@ def test_training_goes_into_the_state_and_a_state_comes_back():
     with pytest.raises(RuntimeError, match="keeps features that shrink has removed"):
         model.load_state_dict(start | {"0.rows": start["0.rows"].roll(1)})
     assert_close(model(x), before)
+
+
+WRITES = {
+    "lerp_": lambda own, new: [own[name].lerp_(x, 1.0) for name, x in floats(new).items()],
+    "foreach": lambda own, new: torch._foreach_copy_([*own.values()], [*new.values()]),
+    "data": lambda own, new: [own[name].data.copy_(x) for name, x in new.items()],
+    "view": lambda own, new: [own[name].view(-1)[:].copy_(x.flatten()) for name, x in new.items()],
+    "average": lambda own, new: [
+        own[name].copy_(0.3 * own[name] + 0.7 * x) for name, x in [*new.items()] * 20
+    ],
+}
+
+
+def floats(state):
+    return {name: x for name, x in state.items() if x.dtype == torch.float}
+
+
+@pytest.mark.parametrize("has_8_bits", [False, True])
+@pytest.mark.parametrize("way", WRITES)
+def test_a_state_dict_follows_the_model_and_writes_to_it(way, has_8_bits):
+    model, x = pruned_mlp(), torch.randn(16, 32)
+    if has_8_bits:
+        model[2] = tb.ButterflyLinear.from_matrix(
+            tb.ButterflyMatrix([torch.randn(1, 32, 42, 1)], None, model[2].cols)
+        )
+        assert tb.quantize(model).layers[-1].name == "2"
+    assert tb.shrink(model, x).narrowed
+    average = copy.deepcopy(model)
+    own, new = average.state_dict(), model.state_dict()
+    for values in model.parameters():
+        values.data += torch.randn_like(values)
+    if has_8_bits:  # these cannot be averaged
+        own, new = floats(own), floats(new)
+    WRITES[way](own, new)
+    assert_close(average(x), model(x), atol=1e-4, rtol=1e-4)
+    torch.save(own, stream := io.BytesIO())
+    for form in (copy.deepcopy(own), torch.load(io.BytesIO(stream.getvalue()))):
+        assert {type(values) for values in form.values()} == {torch.Tensor}
+        assert_close(form, own)
+
+
+@pytest.mark.parametrize("was_shrunk", [False, True])
+def test_an_optimizers_state_for_the_other_shapes_is_refused(was_shrunk):
+    first, x = pruned_mlp(), torch.randn(4, 32)
+    second = copy.deepcopy(first)
+    tb.shrink(first if was_shrunk else second, x)
+    old, new = (torch.optim.AdamW(model.parameters(), fused=True) for model in (first, second))
+    first(x).sum().backward()
+    old.step()
+    with pytest.raises(ValueError, match=r"called torchbutterfly\.shrink"):
+        new.load_state_dict(old.state_dict())
+    assert not new.state
+    old.load_state_dict(old.state_dict())
+
+
+def shapes_of(model):
+    return [values.shape for values in model.parameters()]
+
+
+@pytest.mark.parametrize("name", ["vit", "bert", "gpt2"])
+def test_a_folder_opens_as_it_was_saved(name, tmp_path):
+    model = compressed(name)
+    whole, batch = copy.deepcopy(model), batch_for(model)
+    options = {} if name == "gpt2" else {"add_pooling_layer": False}
+    tb.shrink(model, batch)
+    model.save_pretrained(tmp_path)
+    opened = tb.from_pretrained(tmp_path, **options)
+    assert shapes_of(opened) == shapes_of(model) != shapes_of(whole)
+    assert torch.equal(first_output(opened, batch), first_output(model, batch))
+    opened.save_pretrained(tmp_path / "again")
+    assert shapes_of(tb.from_pretrained(tmp_path / "again", **options)) == shapes_of(model)
+    assert shapes_of(tb.from_pretrained(tmp_path, shrink=False, **options)) == shapes_of(whole)
+
+    config = json.loads((tmp_path / "config.json").read_text())
+    config["quantization_config"]["shrunk_on"][model.main_input_name]["shape"] = [1 << 20] * 2
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    with pytest.warns(UserWarning, match="cannot be shrunk again"):
+        assert shapes_of(tb.from_pretrained(tmp_path, **options)) == shapes_of(whole)
+
+
+@pytest.mark.parametrize("kind", ["LoraConfig", "PrefixTuningConfig"])
+def test_an_adapter_on_a_model_that_opened_shrunk_fits_its_folder(kind, tmp_path):
+    import peft
+
+    model = compressed("gpt2")
+    tb.shrink(model, batch := batch_for(model))
+    model.save_pretrained(tmp_path)
+    options = {"init_lora_weights": False} if kind == "LoraConfig" else {"num_virtual_tokens": 3}
+    config = getattr(peft, kind)(task_type="CAUSAL_LM", **options)
+    tuned = peft.get_peft_model(tb.from_pretrained(tmp_path), config).eval()
+    tuned.save_pretrained(tmp_path / "adapter")
+    again = peft.AutoPeftModelForCausalLM.from_pretrained(tmp_path / "adapter")
+    assert_close(again(**batch).logits, tuned(**batch).logits)
 
 
 def test_again_and_over_a_file(tmp_path):

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import pickle
 
 import pytest
 import torch
@@ -66,6 +67,41 @@ def test_a_tied_head_shares_the_table_through_casts_copies_and_files(dtype, tmp_
     assert relative(fresh(IDS), model(IDS)) < 0.02
 
 
+def without_the_head(model):
+    return {name: x for name, x in model.state_dict().items() if name[0] == "0" or "bias" in name}
+
+
+def by_attribute(model, state):
+    for name in ("factor_0", "scale_0"):
+        setattr(model[0], name, state[f"0.{name}"])
+    model[0].gains, model[2].bias = nn.Parameter(state["0.gains"]), nn.Parameter(state["2.bias"])
+
+
+WRITES = {
+    "load": lambda model, state: model.load_state_dict(state, strict=False),
+    "assign": lambda model, state: model.load_state_dict(state, strict=False, assign=True),
+    "meta": lambda model, state: (
+        model.to("meta").to_empty(device="cpu").load_state_dict(state, strict=False)
+    ),
+    "attribute": by_attribute,
+}
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("way", WRITES)
+def test_a_write_to_the_table_reaches_its_head(tied, way, mode, tmp_path):
+    tb.quantize(other := tied_model(), embeddings=True)
+    before = tied(IDS)
+    tb.save(tied, path := tmp_path / "tied.safetensors")
+    with mode():
+        opened = tb.load(tied_model(), path)
+        for model in (copy.deepcopy(tied), pickle.loads(pickle.dumps(tied)), opened):
+            WRITES[way](model, without_the_head(other))
+            assert torch.equal(model(IDS), other(IDS))
+            assert model[2].factor_0 is model[0].factor_0
+    assert torch.equal(tied(IDS), before)
+
+
 def test_format_4_still_opens():
     path = ROOT / "tests" / "data" / "format_4.safetensors"
     with safe_open(path, "pt") as file:
@@ -88,7 +124,10 @@ def test_what_is_left_says_why():
     )
     model.update({"scaled": Scaled(100, 32), "normed": nn.Embedding(100, 32, max_norm=1)})
     model["narrow"] = nn.Embedding(100, 4)
-    skipped = tb.quantize(copy.deepcopy(model), embeddings=True, exclude="tied.2").skipped
+    model["bag"] = nn.EmbeddingBag(100, 32)
+    skipped = tb.quantize(copy.deepcopy(model), embeddings=True, exclude=["tied.2", "idle"]).skipped
+    assert "no 8-bit EmbeddingBag" in skipped["bag"]
+    assert "exclude leaves it out" in skipped["idle"]
     assert "tied to tied.2" in skipped["tied.0"]
     report = tb.quantize(model, calibration=IDS.split(4), embeddings=True)
     assert [layer.name for layer in report.layers] == ["plain"]
@@ -157,6 +196,27 @@ def test_a_folder_holds_a_tied_table_once(family, tmp_path):
     tb.decompress(model).save_pretrained(tmp_path / "dense")
     again = type(model).from_pretrained(tmp_path / "dense")
     assert relative(again(**inputs).logits, expected) < 0.03
+
+
+@pytest.mark.parametrize("new", ["tensors", "table", "head"])
+@torch.no_grad()
+def test_tie_weights_mends_the_tie_as_it_does_a_dense_one(new):
+    from accelerate.utils import set_module_tensor_to_device
+
+    model, other = language_model("gpt2").eval(), language_model("gpt2").eval()
+    for each in (model, other):
+        tb.quantize(each, embeddings=True)
+    if new == "tensors":
+        for name, values in other.transformer.wte.state_dict().items():
+            set_module_tensor_to_device(model.transformer.wte, name, "cpu", values)
+    elif new == "table":
+        model.set_input_embeddings(other.get_input_embeddings())
+    else:
+        (model := copy.deepcopy(other)).set_output_embeddings(nn.Linear(32, 100, bias=False))
+    model.tie_weights()
+    x = torch.randn(5, 32)
+    assert torch.equal(model.lm_head(x), other.lm_head(x))
+    assert model.lm_head.factor_0 is model.transformer.wte.factor_0
 
 
 @torch.no_grad()

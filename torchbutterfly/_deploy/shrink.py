@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchbutterfly._calibration.offload import offload_cache
@@ -15,18 +16,23 @@ from torchbutterfly._compress.groups.group import Kind, PruningGroup
 from torchbutterfly._compress.groups.verify import all_groups
 from torchbutterfly._deploy import changes
 from torchbutterfly._deploy.changes import Change
+from torchbutterfly._deploy.examples import Form, example_of, noting_forms
 from torchbutterfly._deploy.shrinkage import Shrinkage
 from torchbutterfly._deploy.trials import Trials, relative_error
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.narrowing import SIDES, full_shape, map_of
+from torchbutterfly._models.batches import tensors_in
 from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.mending import to_full_shapes
+from torchbutterfly._models.mending import set_attributes, to_full_shapes
 from torchbutterfly._models.names import is_under_an_adapter
-from torchbutterfly._models.surgery import butterfly_layers, checked_model
+from torchbutterfly._models.surgery import Surgery, butterfly_layers, checked_model
 from torchbutterfly._models.target_layers import TargetLayer, followed_layers
 from torchbutterfly._tasks.preserved import Preserved
 from torchbutterfly._transform.frame import transforming
 from torchbutterfly._transform.selection import check_weights
+
+# Marks on a shrunk model: the form of its example, and whether it was shrunk as it was opened.
+FORM, ON_OPENING = "_form_of_example", "_is_shrunk_on_opening"
 
 _NOT_REACHED = "the example does not reach it"
 _NOT_COUPLED = "nothing shows that only an MLP or an attention reads the features that it drops"
@@ -47,7 +53,8 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
     no longer run over zeros. Each change is proved on the example, and what fails is left alone. If
     the call fails or is interrupted, the model is unchanged.
 
-    Files and state dicts keep the full shapes, so shrink again after opening one.
+    Files and state dicts keep the full shapes. `from_pretrained` shrinks a folder's model again if
+    it was saved shrunk. After any other way of loading, call this again.
 
     Args:
         model: a compressed model, quantized or not. Make its optimizer afterwards.
@@ -62,7 +69,9 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
         layers = followed_layers(model)
         for name, module in butterfly_layers(model).items():
             check_weights(TargetLayer(name, module))
-        if not runner.run(example).isfinite().any():
+        with noting_forms(model) as forms:
+            output = runner.run(example)
+        if not output.isfinite().any():
             raise ValueError(
                 "the example's output is not finite, so it proves nothing: pass another"
             )
@@ -80,9 +89,37 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
         trials = Trials.after_true_run(runner, example, list(options), offload)
         for change in trials.proved(map(iter, options.values())):
             change.apply(surgery)
+        _mark(model, forms, surgery)
         reasons |= {layer: _WOULD_SLOW for change in trials.slowed for layer in change.layers}
         error = relative_error(runner.run(example), trials.output)
     return _account(model, {layer.name: reason for layer, reason in reasons.items()}, error)
+
+
+def shrink_again(model: nn.Module, form: Form) -> None:
+    """For a model that has just been opened."""
+
+    def outputs(model: nn.Module, batch: Any) -> Tensor:
+        found = tensors_in(model(**batch))
+        return torch.cat([x.flatten() for x in found if x.is_floating_point() and x.ndim])
+
+    like = next(values for values in model.parameters() if values.is_floating_point())
+    shrink(model, example_of(form, like), forward=outputs)
+    set_attributes(model, {ON_OPENING: True})
+
+
+def _mark(model: nn.Module, forms: dict[nn.Module, Form], surgery: Surgery) -> None:
+    for part in model.modules():
+        marks: dict[str, Any] = {FORM: forms[part]} if part in forms else {}
+        # transformers would size a static cache by the config. This makes it wait for the keys.
+        if hasattr(part, "_get_static_cache_init_shape"):
+            marks["_get_static_cache_init_shape"] = _unknown
+        if marks and any(layer._narrowed for layer in butterfly_layers(part).values()):
+            surgery.remember(part)
+            set_attributes(part, marks)
+
+
+def _unknown() -> None:
+    return None
 
 
 def _by_consumer(groups: Sequence[PruningGroup]) -> list[list[PruningGroup]]:

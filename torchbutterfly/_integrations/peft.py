@@ -10,10 +10,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
+from torchbutterfly._deploy.shrink import ON_OPENING
+from torchbutterfly._layers.table import QuantizedEmbedding
+from torchbutterfly._models.mending import to_full_shapes
 from torchbutterfly._models.names import is_under_an_adapter
-from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._models.surgery import butterfly_layers, operating_on
 
 _BASE_FOLDER = "compressed_base"
 
@@ -91,6 +95,41 @@ def _refusing_layers(check_merge_allowed: Callable[..., Any]) -> Callable[..., A
     return check
 
 
+def _undo_shrink(model: nn.Module) -> None:
+    if any(layer._narrowed for layer in butterfly_layers(model).values()):
+        with operating_on(model) as surgery, torch.inference_mode(False):
+            to_full_shapes(model, surgery)
+
+
+def _on_full_shapes(make_tuner: Callable[..., Any]) -> Callable[..., Any]:
+    """An adapter must fit its base as PEFT opens it, unless the user has asked for shrink."""
+
+    @functools.wraps(make_tuner)
+    def make(tuner: Any, model: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        for part in [part for part in model.modules() if ON_OPENING in vars(part)]:
+            _undo_shrink(part)
+        return make_tuner(tuner, model, *args, **kwargs)
+
+    return make
+
+
+def _showing_tables(set_up_prompts: Callable[..., Any]) -> Callable[..., Any]:
+    """PEFT looks for the table among the parameters, by its number of rows."""
+
+    @functools.wraps(set_up_prompts)
+    def set_up(model: Any, *args: Any, **kwargs: Any) -> Any:
+        _undo_shrink(model)  # a prefix has the config's width
+        with ExitStack() as undo:
+            for table in model.modules():
+                if isinstance(table, QuantizedEmbedding):
+                    rows = nn.Parameter(table.gains.new_empty(table.num_embeddings, 0), False)
+                    undo.callback(vars(table).update, _parameters=table._parameters)
+                    vars(table)["_parameters"] = {"weight": rows} | table._parameters
+            return set_up_prompts(model, *args, **kwargs)
+
+    return set_up
+
+
 @functools.cache  # so that it is done once
 def register() -> None:
     import peft
@@ -100,3 +139,5 @@ def register() -> None:
     tuner: Any = tuners_utils.BaseTuner
     model.save_pretrained = _saving_the_base(model.save_pretrained)
     tuner._check_merge_allowed = _refusing_layers(tuner._check_merge_allowed)
+    tuner.__init__ = _on_full_shapes(tuner.__init__)
+    model._setup_prompt_encoder = _showing_tables(model._setup_prompt_encoder)

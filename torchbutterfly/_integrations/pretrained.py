@@ -2,14 +2,17 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from safetensors import SafetensorError
 
+from torchbutterfly._deploy.shrink import shrink_again
 from torchbutterfly._files.layout import Layout
 from torchbutterfly._files.reading import Path
 from torchbutterfly._integrations import register
+from torchbutterfly._models.forward import MISFITS
 
 # The options that say where a model's files are.
 _WHERE = ("subfolder", "revision", "token", "cache_dir", "local_files_only", "force_download")
@@ -63,10 +66,6 @@ def open_model(
     """The model, by default as the class that saved it, and transformers' account of that."""
     import transformers
 
-    from torchbutterfly._integrations.transformers import is_too_old, too_old
-
-    if is_too_old():
-        raise too_old()
     name = name or str((config.architectures or ["AutoModel"])[0])
     kind: Any = getattr(transformers, name, None)
     is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
@@ -94,10 +93,11 @@ def open_model(
     return model, found
 
 
-def from_pretrained(path: Path, **options: Any) -> Any:
+def from_pretrained(path: Path, *, shrink: bool = True, **options: Any) -> Any:
     """Opens a folder that `save_pretrained` wrote after `compress`, as the class that saved it.
 
-    `options` go to transformers' own `from_pretrained`.
+    A model that was saved shrunk is shrunk again, unless `shrink` is False or a `device_map`
+    offloads it. `options` go to transformers' own `from_pretrained`.
     """
     config = read_config(path, **{name: options[name] for name in _WHERE if name in options})
     if recorded_layout(config, path) is None:
@@ -108,4 +108,19 @@ def from_pretrained(path: Path, **options: Any) -> Any:
     model, found = open_model(path, config, **options)
     if missing := needed(found["missing_keys"]):
         raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
+    if shrink and (form := config.quantization_config.get("shrunk_on")) is not None:
+        _shrink_again(model, form, path)
     return (model, found) if options.get("output_loading_info") else model
+
+
+def _shrink_again(model: Any, form: Any, path: Path) -> None:
+    if any(values.is_meta for values in model.parameters()):
+        return
+    try:
+        shrink_again(model, form)
+    except (*MISFITS, AssertionError) as error:  # it computes the same without
+        warnings.warn(
+            f"{path} was saved shrunk, but cannot be shrunk again ({error}), so it runs a little "
+            "slower: call torchbutterfly.shrink with an example of your own",
+            stacklevel=3,
+        )

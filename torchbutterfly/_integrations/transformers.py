@@ -27,6 +27,7 @@ except ImportError as error:
         "the packages that it uses, such as torchvision, were built for this PyTorch"
     ) from error
 
+from torchbutterfly._deploy.shrink import FORM
 from torchbutterfly._files.layout import KEY, Layout
 from torchbutterfly._integrations import folders, renaming, ties
 from torchbutterfly._integrations.peft import naming_the_compressed_base
@@ -126,7 +127,8 @@ def _stored(model: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[s
     else:
         layout = Layout({moves[name]: layer for name, layer in layout.layers.items()}, {})
         names = {f"{name}.weight": f"{old}.weight" for name, old in moves.items() if old != name}
-    return state, folders.record_of(layout) | {"original_names": names}
+    shrunk = {"shrunk_on": vars(model)[FORM]} if FORM in vars(model) else {}
+    return state, folders.record_of(layout) | {"original_names": names} | shrunk
 
 
 def _taking_the_record(get_hf_quantizer: _Method) -> _Method:
@@ -212,37 +214,19 @@ def _draw_new_layers(model: Any, found: Any, source: str) -> None:
             warnings.warn(f"{source} lacks the butterfly layer {name!r}: it is new", stacklevel=4)
 
 
-def _refusing_layers(save_pretrained: _Method) -> _Method:
-    @functools.wraps(save_pretrained)
-    def save(model: Any, *args: Any, **kwargs: Any) -> Any:
-        if butterfly_layers(model):
-            raise too_old()
-        return save_pretrained(model, *args, **kwargs)
-
-    return save
-
-
-def is_too_old() -> bool:
-    return tuple(map(int, re.findall(r"\d+", transformers.__version__)[:2])) < OLDEST
-
-
-def too_old() -> RuntimeError:
-    return RuntimeError(
-        "folders with butterfly layers need transformers {}.{} or later: upgrade it, or use "
-        "torchbutterfly.save".format(*OLDEST)
-    )
-
-
 @functools.cache  # so that it is done once
 def register() -> None:
+    if tuple(map(int, re.findall(r"\d+", transformers.__version__)[:2])) < OLDEST:
+        raise RuntimeError(
+            "folders with butterfly layers need transformers {}.{} or later: upgrade it, or use "
+            "torchbutterfly.save".format(*OLDEST)
+        )
     loading: Any = modeling_utils
     base = loading.PreTrainedModel
-    if is_too_old():
-        base.save_pretrained = _refusing_layers(base.save_pretrained)
-        return
     base.save_pretrained = _recording_layers(base.save_pretrained)
     base._load_pretrained_model = staticmethod(_swapping_layers(base._load_pretrained_model))
     base.get_expanded_tied_weights_keys = ties.passing_tables_by(
         base.get_expanded_tied_weights_keys
     )
+    base.tie_weights = ties.tying_tables(base.tie_weights)
     loading.get_hf_quantizer = _taking_the_record(loading.get_hf_quantizer)
