@@ -1,6 +1,8 @@
 """What outgrows memory during calibration, and what a terminated job leaves."""
 
+import _thread
 import copy
+import operator
 import signal
 import tempfile
 
@@ -48,6 +50,17 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
         assert [x.get().stride() for x in waiting] == [form.stride() for form in forms]
     assert len(written) == 9
     assert written[4] == (1, 4, 5)
+
+
+@pytest.mark.parametrize("room", [0, 1000])
+def test_ctrl_c_is_heard_while_a_tensor_is_freed(monkeypatch, room):
+    monkeypatch.setattr(offload, "MEMORY_BYTES", room)
+    with offload.offload_cache() as cache:
+        waiting = [cache.put(torch.ones(200))]
+        steps = _thread.interrupt_main, waiting.clear
+        with pytest.raises(KeyboardInterrupt):  # no Python runs between the two steps
+            list(map(operator.methodcaller("__call__"), steps))
+        assert cache.put(torch.ones(200)).is_resident == bool(room)
 
 
 def encoder(depth):

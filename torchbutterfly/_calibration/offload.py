@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import tempfile
 import threading
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from io import FileIO
 from typing import Any
@@ -37,6 +38,25 @@ class Offloaded:
     is_resident: bool
 
 
+class _Releases:
+    """What to do for each tensor once it is gone.
+
+    It is put off until `run`, as Python drops a Ctrl-C that it notices inside a finalizer.
+    """
+
+    def __init__(self) -> None:
+        self._actions: dict[weakref.ref[Offloaded], Callable[[], object]] = {}
+        self._gone: list[weakref.ref[Offloaded]] = []
+
+    def add(self, waiting: Offloaded, action: Callable[[Any], object], value: object) -> None:
+        self._actions[weakref.ref(waiting, self._gone.append)] = functools.partial(action, value)
+
+    def run(self) -> None:
+        with suppress(IndexError):  # another thread may take the last
+            while self._gone:
+                self._actions.pop(self._gone.pop())()
+
+
 class _SpillFile:
     """It has no name, so the system removes it however the process ends."""
 
@@ -44,6 +64,7 @@ class _SpillFile:
         self._file: FileIO | None = None
         self._size, self._lock = 0, threading.Lock()  # autograd has a thread for each GPU
         self._free: dict[int, list[int]] = defaultdict(list)  # offsets, by their length
+        self._releases = _Releases()
 
     def close(self) -> None:
         if self._file is not None:
@@ -61,6 +82,7 @@ class _SpillFile:
                 data = data[count:]
 
     def put(self, tensor: Tensor) -> Offloaded:
+        self._releases.run()
         # Eight lengths to each doubling, so that freed places fit later tensors.
         step = 1 << max(tensor.nbytes.bit_length() - 4, 0)
         length = -(-tensor.nbytes // step) * step
@@ -85,7 +107,7 @@ class _SpillFile:
             return values.to(device).movedim(list(range(len(axes))), axes)
 
         waiting = Offloaded(get, is_resident=False)
-        weakref.finalize(waiting, self._free[length].append, offset)
+        self._releases.add(waiting, self._free[length].append, offset)
         return waiting
 
 
@@ -99,11 +121,12 @@ def _laid_out(values: Tensor, shape: torch.Size, strides: tuple[int, ...]) -> Te
 
 class OffloadCache:
     def __init__(self, file: _SpillFile) -> None:
-        self._file, self.heap = file, Heap()
+        self._file, self.heap, self._releases = file, Heap(), _Releases()
         self._used: Counter[torch.device] = Counter()
 
     def put(self, tensor: Tensor) -> Offloaded:
         """Takes the tensor itself, so nothing may write to it afterwards."""
+        self._releases.run()
         tensor, shape, strides = tensor.detach(), tensor.shape, tensor.stride()
         # What is expanded is held once.
         own = tensor[tuple(slice(None if stride else 1) for stride in strides)]
@@ -119,7 +142,7 @@ class OffloadCache:
             held = own.to(place)
             waiting = Offloaded(lambda: _laid_out(held.to(home), shape, strides), False)
         self._used[place] += size
-        weakref.finalize(waiting, self._used.subtract, {place: size})
+        self._releases.add(waiting, self._used.subtract, {place: size})
         return waiting
 
 
