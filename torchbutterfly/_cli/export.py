@@ -6,6 +6,7 @@ import json
 import statistics
 import timeit
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
                 "has 8 bits, export it in floats"
             )
         timed = judged[-1]
-        times = _milliseconds(lambda: session(**timed)), _milliseconds(lambda: named(timed))
+        times = _milliseconds(partial(session, **timed)), _milliseconds(partial(named, timed))
         size = session.bytes
         del session  # it may hold the file open
         companions.copy_to(folder)
