@@ -114,7 +114,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(avx2 AVX2 -mavx2 -mfma -mf16c)
   # GCC 12 warns about its own AVX-512 header.
   add_kernels(avx512 AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mf16c
-              $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+              "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized;-Wno-uninitialized>")
 endif()
 
 if(TORCHBUTTERFLY_PYTHON)

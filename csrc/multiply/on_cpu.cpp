@@ -83,7 +83,7 @@ at::Tensor rounded_on_cpu(const at::Tensor& input, at::TensorList values, at::Te
         .to(dtype);
   }
   Pointers pointers(std::move(operands.patterns), values, rows, cols);
-  pointers.add_scales(values, scales, dtype == at::kFloat ? gains : gains.to(at::kFloat));
+  pointers.add_scales(scales, dtype == at::kFloat ? gains : gains.to(at::kFloat));
   return run_forward(pointers, input, bias, new_output(input, operands));
 }
 

@@ -1,7 +1,6 @@
 #include "multiply/pointers.h"
 
 #include "multiply/cpu/ends.h"
-#include "multiply/row_sums.h"
 
 namespace torchbutterfly {
 
@@ -31,13 +30,11 @@ Pointers::Pointers(Architecture patterns, at::TensorList blocks, const OptionalT
   }
 }
 
-void Pointers::add_scales(at::TensorList values, at::TensorList scales, const at::Tensor& gains) {
+void Pointers::add_scales(at::TensorList scales, const at::Tensor& gains) {
   const auto* next = scales.begin();
-  for (size_t index = 0; index < values.size(); ++index) {
-    cpu::Factor& factor = chain_.factors[index];
+  for (cpu::Factor& factor : chain_.factors) {
     if (factor.storage != cpu::Storage::int8) continue;
     factor.scales = static_cast<const float*>(contiguous(*next++));
-    factor.sums = sums_.emplace_back(row_sums(values[index].contiguous())).get();
   }
   chain_.gains = contiguous(copies_.emplace_back(gains));
 }

@@ -17,7 +17,7 @@ class Pointers {
 
   const cpu::Chain& chain() const { return chain_; }
   // For a chain with 8-bit factors: float32 scales for each of those, and gains for the inputs.
-  void add_scales(at::TensorList values, at::TensorList scales, const at::Tensor& gains);
+  void add_scales(at::TensorList scales, const at::Tensor& gains);
   // The kernel does this itself, where it runs.
   void check_maps() const;
 
@@ -28,7 +28,6 @@ class Pointers {
  private:
   cpu::Chain chain_;
   std::vector<at::Tensor> copies_;
-  c10::SmallVector<std::shared_ptr<const float>, 2> sums_;
 };
 
 }  // namespace torchbutterfly

@@ -48,6 +48,27 @@ TORCHBUTTERFLY_INLINE Ints repeat_four(const int8_t* source) {
   return four - Ints{};
 }
 
+// The same sixteen bytes in every four lanes.
+TORCHBUTTERFLY_INLINE Ints repeat_sixteen(const int8_t* source) {
+#ifdef CPU_CAPABILITY_AVX512
+  return Ints(_mm512_broadcast_i32x4(_mm_loadu_si128(reinterpret_cast<const __m128i*>(source))));
+#elif defined(CPU_CAPABILITY_AVX2)
+  return Ints(
+      _mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(source))));
+#else
+  int8_t copies[kVectorBytes];
+  for (int64_t at = 0; at < kVectorBytes; at += 16) std::memcpy(copies + at, source, 16);
+  return load_bytes(copies);
+#endif
+}
+
+// Bytes of which the first `count` are one, and any others zero.
+TORCHBUTTERFLY_INLINE Ints leading_ones(int64_t count) {
+  static constexpr Ints kOnesThenZeros[2] = {0x01010101 - Ints{}, Ints{}};
+  const int64_t skipped = count < kVectorBytes ? kVectorBytes - count : 0;
+  return load_bytes(reinterpret_cast<const char*>(kOnesThenZeros) + skipped);
+}
+
 // Two neighbouring products in each 16-bit lane. The caller's weights keep that within range.
 TORCHBUTTERFLY_INLINE Shorts pair_products(Ints inputs, Ints weights) {
 #ifdef CPU_CAPABILITY_AVX512

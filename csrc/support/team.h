@@ -31,6 +31,8 @@ class Member {
     run_tasks(size, std::cref(join));
   }
 
+  int64_t team_size() const { return size_; }
+
   // Returns once task(0) .. task(size - 1) have each run, on some member.
   template <class Task>
   void step(const Task& task) {

@@ -31,6 +31,29 @@ bool counts_up(const std::vector<int32_t>& slots) {
   return std::ranges::all_of(slots, [&](int32_t slot) { return slot == expected++; });
 }
 
+// For each of that many slots, the feature that it holds.
+std::vector<int32_t> inverted(const std::vector<int32_t>& slots, int64_t count, int32_t absent) {
+  std::vector<int32_t> features(count, absent);
+  for (int32_t feature = 0; feature < std::ssize(slots); ++feature) {
+    if (slots[feature] < count) features[slots[feature]] = feature;
+  }
+  return features;
+}
+
+void add_inverses(Ends& ends) {
+  const Plan& plan = *ends.plan;
+  const auto outputs = static_cast<int32_t>(ends.exit.size());
+  ends.sources = inverted(ends.entry, std::ranges::max(plan.entry) + 1, -1);
+  const std::vector<int32_t> features = inverted(ends.exit, plan.slots, outputs);
+  for (const int32_t slot : plan.stages.back().slots) ends.targets.push_back(features[slot]);
+  ends.outlets = ends.exit;
+  for (int32_t feature = 0; feature < outputs; ++feature) {
+    if (ends.exit[feature] < plan.slots) continue;
+    ends.constants.push_back(feature);
+    ends.outlets[feature] = -1;
+  }
+}
+
 Ends make_ends(const std::shared_ptr<const Plan>& plan, Map inputs, Map outputs, bool is_adjoint) {
   const int64_t parts = plan->is_complex ? 2 : 1;
   check_map(outputs, plan->chain.front().rows(), is_adjoint ? "cols" : "rows");
@@ -52,6 +75,7 @@ Ends make_ends(const std::shared_ptr<const Plan>& plan, Map inputs, Map outputs,
   }
   ends.enters_in_order = counts_up(ends.entry);
   ends.exits_in_order = counts_up(ends.exit);
+  if (plan->layout == Layout::windows || plan->layout == Layout::paired_tiles) add_inverses(ends);
   return ends;
 }
 

@@ -6,8 +6,8 @@
 
 #include "multiply/cpu/fused.h"
 #include "multiply/cpu/merged.h"
-#include "multiply/cpu/program.h"
 #include "multiply/cpu/route.h"
+#include "multiply/cpu/stages.h"
 #include "support/integers.h"
 #include "support/team.h"
 
@@ -71,20 +71,8 @@ struct Call {
     program.store_rows(kernels, input_of(depth), stride, bias, slice_rows<T>(output, first, rows));
   }
 
-  // Runs the chain on tiles that start in `from`. Returns the buffer with the result.
-  T* run_stages(Member& member, const Program<T>& program, int64_t rows, int64_t stride, T* from,
-                T* to) const {
-    for (size_t stage = 0; stage < program.plan().stages.size(); ++stage) {
-      T* const target = program.plan().stages[stage].is_pair() ? from : to;
-      run_stage(member, program, stage, [&](const Part& part) {
-        program.apply_to_tiles(kernels, stage, part, rows, from, stride, target, stride);
-      });
-      if (target == to) std::swap(from, to);
-    }
-    return from;
-  }
-
-  // The same, by way of the saved values of the rows from `first` on.
+  // Runs the chain on tiles that start in `from`, by way of the saved values of the rows from
+  // `first` on.
   T* run_saving(Member& member, const Program<T>& program, int64_t first, int64_t rows,
                 int64_t stride, T* from, T* result) const {
     const size_t depth = program.plan().stages.size();
@@ -103,7 +91,8 @@ struct Call {
     return result;
   }
 
-  void run_panel(const Program<T>& program, int64_t first, int64_t rows) const {
+  void run_panel(const Program<T>& program, RowSums<T>& own_sums, int64_t first,
+                 int64_t rows) const {
     const int64_t width = 2 * kernels.tile.lanes;
     const int64_t stride = program.ends().slots * width;
     const int64_t tiles = ceil_div(rows, width);
@@ -121,7 +110,11 @@ struct Call {
         program.load_tiles(kernels, slice_features<T>(source, feature, count), feature, from,
                            stride);
       });
-      T* result = saved == nullptr ? run_stages(member, program, rows, stride, from, to)
+      const Scratch<T> room(team > 1 ? RowSums<T>::size_for(program) : 0);
+      RowSums<T> member_sums{room.data()};
+      const Stages<T> stages(kernels, program, member, team > 1 ? member_sums : own_sums, rows,
+                             {from, stride}, to);
+      T* result = saved == nullptr ? stages.between_ends()
                                    : run_saving(member, program, first, rows, stride, from, to);
       share_features(member, output.features, team, [&](int64_t feature, int64_t count) {
         program.store_tiles(kernels, result, stride, feature, bias,
@@ -130,12 +123,13 @@ struct Call {
     });
   }
 
-  void drain(const Program<T>& program, Queue& queue) const {
+  void drain(const Program<T>& program, RowSums<T>& sums, Queue& queue) const {
     const int64_t width = 2 * kernels.tile.lanes;
     for (int64_t panel = queue.next++; panel < queue.panels; panel = queue.next++) {
       const Share tiles(ceil_div(queue.tiled, width), panel, queue.panels);
       const int64_t first = tiles.begin * width;
-      run_panel(program, queue.first + first, std::min(tiles.size() * width, queue.tiled - first));
+      run_panel(program, sums, queue.first + first,
+                std::min(tiles.size() * width, queue.tiled - first));
     }
   }
 };
@@ -161,12 +155,11 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   }
   const Weights<T> weights(kernels, chain, Direction::forward, route.widens_ahead,
                            chain.patterns.size());
-  const bool may_pair = saved == nullptr && !chain.has_integers();
   std::optional<Program<T>> tiled;
   std::optional<Program<T>> loose;
   if (route.has_tiles) {
     tiled.emplace(chain, weights, Direction::forward,
-                  may_pair ? Layout::paired_tiles : Layout::tiles);
+                  saved == nullptr ? layout_for(chain) : Layout::tiles);
   }
   if (route.has_loose_rows) loose.emplace(chain, weights, Direction::forward, Layout::rows);
 
@@ -179,11 +172,13 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
 
   const auto work = [&](int64_t worker) {
     Queue& own = queues[worker];
+    const Scratch<T> sums_room(tiled ? RowSums<T>::size_for(*tiled) : 0);
+    RowSums<T> sums{sums_room.data()};
     // Tiles first: they have arithmetic enough to hide the wait for weights that are not cached.
-    if (tiled) call.drain(*tiled, own);
+    if (tiled) call.drain(*tiled, sums, own);
     if (loose && own.loose > 0) call.run_rows(*loose, own.first + own.tiled, own.loose);
     for (int64_t turn = 1; tiled && turn < workers; ++turn) {
-      call.drain(*tiled, queues[(worker + turn) % workers]);
+      call.drain(*tiled, sums, queues[(worker + turn) % workers]);
     }
   };
   run_tasks(workers, std::cref(work));

@@ -17,12 +17,12 @@ namespace {
 template <class T>
 constexpr IntegerKernels<T> kIntegerKernels{};
 template <>
-constexpr IntegerKernels<float> kIntegerKernels<float>{
-    apply_integers_to_tile, apply_integers_to_row, sum_integer_rows<float>};
+constexpr IntegerKernels<float> kIntegerKernels<float>{round_tiles, apply_integers_to_tiles,
+                                                       apply_integers_to_row};
 
 template <class T>
 constexpr Kernels<T> kKernels{
-    {kLanes<T>, load_tile<T>, store_tile<T>, apply_to_tile<T>},
+    {kLanes<T>, load_tile<T>, store_tile<T>, gather_slots<T>, apply_to_tile<T>},
     {load_rows<T>, store_rows<T>, gather_inputs<T>, apply_to_rows<T>},
     kIntegerKernels<T>,
     {sum_weight_gradient<T>, sum_bias_gradient<T>},

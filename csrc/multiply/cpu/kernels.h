@@ -24,9 +24,8 @@ struct Rows {
 struct Factor {
   const void* values;  // [blocks][b][c]
   Storage storage;
-  // Of 8-bit values, [blocks][b]: what each row is to be multiplied by, and its sum.
+  // Of 8-bit values, [blocks][b]: what each row is to be multiplied by.
   const float* scales = nullptr;
-  const float* sums = nullptr;
 };
 
 // A stage of a plan together with its weights. If they are complex, c counts real numbers, and each
@@ -60,6 +59,17 @@ struct Panel {
   int64_t row_stride = 0;
 };
 
+// Consecutive tiles, as a stage reads them.
+template <class T>
+struct Inputs {
+  const T* data;
+  int64_t stride;  // numbers from one tile to the next
+  // If given, slot s is read from slot sources[s] and multiplied by that one's gain, if there are
+  // any. It is zero where that is -1.
+  const int32_t* sources = nullptr;
+  const T* gains = nullptr;
+};
+
 template <class T>
 struct TileKernels {
   int64_t lanes;
@@ -70,6 +80,8 @@ struct TileKernels {
   // `streaming` says that the whole result is too large to stay in any cache.
   void (*store)(const T* tile, const int32_t* slots, const T* bias, const Rows& target,
                 bool streaming);
+  // Copies that many slots of the first tile through its sources, and adds shifts[slot] if given.
+  void (*gather)(const Inputs<T>& inputs, int64_t count, const T* shifts, int64_t rows, T* tile);
   // Takes native weights.
   void (*apply)(const Pass& pass, const Part& part, int64_t rows, const T* input, T* output);
 };
@@ -88,19 +100,39 @@ struct RowKernels {
                 T* output);
 };
 
-// For 8-bit weights; null where T is double. `work` has room for integer_work_size(c) floats.
+// Where a stage puts the results of its 8-bit weights, and what it needs for each of their rows.
 template <class T>
-struct IntegerKernels {
-  void (*apply_to_tile)(const Pass& pass, const Part& part, int64_t rows, const T* input,
-                        void* work, T* output);
-  void (*apply_to_row)(const Pass& pass, const Part& part, const T* input, void* work, T* output);
-  // Of the rows from `first` up to `end`.
-  void (*sum_rows)(const int8_t* weights, int64_t c, int64_t first, int64_t end, T* sums);
+struct IntegerOutputs {
+  T* data;
+  int64_t stride;   // numbers from one tile to the next
+  const T* shifts;  // which are added; they may be null
+  // Of the weights. The kernel fills them in as it goes unless `has_sums`, and may write a strip
+  // past the last.
+  T* sums;
+  bool has_sums;
+  int8_t* spare;  // integer_work_size(c) numbers
 };
 
-// The widest tile's 32 rows of bytes, and a strip of weights.
+// For 8-bit weights; null where T is double.
+template <class T>
+struct IntegerKernels {
+  // For each of the part's blocks and each tile, it writes rounded_size numbers.
+  void (*round)(const Pass& pass, const Part& part, int64_t rows, const Inputs<T>& inputs,
+                T* rounded);
+  void (*apply_to_tiles)(const Pass& pass, const Part& part, int64_t rows, const T* rounded,
+                         const IntegerOutputs<T>& outputs);
+  // `work` has room for integer_work_size(c) numbers.
+  void (*apply_to_row)(const Pass& pass, const Part& part, const T* input, void* work, T* output);
+};
+
+// Two vectors' levels, and their bytes in whole groups of 16.
+static constexpr int64_t rounded_size(int64_t c, int64_t lanes) {
+  return (4 + ((c + 15) / 16 * 8)) * lanes;
+}
+
+// A row of bytes, and a strip of weights.
 static constexpr int64_t integer_work_size(int64_t c) {
-  return (32 + RegisterUse::kTallest) * (c + 64) / 4;
+  return (1 + RegisterUse::kTallest) * (c + 64) / 4;
 }
 
 template <class T>

@@ -4,6 +4,7 @@
 #include <numeric>
 #include <optional>
 
+#include "multiply/cpu/tuning.h"
 #include "support/thread_cache.h"
 
 namespace torchbutterfly::cpu {
@@ -97,6 +98,22 @@ Plan plan_on_rows(Patterns chain, int64_t parts) {
   return plan;
 }
 
+// The values between the two would otherwise be the chain's widest, and leave the cache.
+void add_window(Patterns chain, std::vector<Stage>& stages) {
+  for (size_t index = 0; index + 1 < stages.size(); ++index) {
+    Stage& first = stages[index];
+    const Stage& next = stages[index + 1];
+    const Pattern& mixing = chain[next.factor];
+    if (first.b <= kWindow || chain[first.factor].d != 1 || mixing.a != 1 || mixing.d != first.b ||
+        next.is_pair()) {
+      continue;
+    }
+    for (int32_t& slot : first.slots) slot %= static_cast<int32_t>(kWindow * next.pitch);
+    first.fills_window = true;
+    return;
+  }
+}
+
 Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
   if (layout == Layout::rows) return plan_on_rows(chain, parts);
   std::vector<Wiring> wirings;
@@ -129,6 +146,7 @@ Plan make_plan(Patterns chain, Layout layout, int64_t parts) {
                            std::move(wiring->outputs), std::move(wiring->quartets)});
   }
   std::ranges::reverse(plan.stages);
+  if (layout != Layout::tiles && parts == 1) add_window(chain, plan.stages);
   return plan;
 }
 

@@ -17,7 +17,8 @@ namespace torchbutterfly::cpu {
 enum class Layout : std::uint8_t {
   rows,          // a slot is one number
   tiles,         // a slot is one feature of a tile's rows; blocks are spaced against cache aliasing
-  paired_tiles,  // the same, and two neighbouring factors of 2×2 blocks make one stage
+  windows,       // the same, and the first two factors of shared bases meet in a window
+  paired_tiles,  // the same again, and two neighbouring factors of 2×2 blocks make one stage
 };
 
 struct Stage {
@@ -28,6 +29,9 @@ struct Stage {
   // empty if they are in order.
   std::vector<int32_t> slots;
   std::vector<int32_t> quartets;  // of a pair, [blocks][4]: two blocks of each factor
+  // If so, each block's output r goes to the next stage's block r. The two then take turns, on
+  // kWindow of those at a time, and `slots` lead into a window with room for just so many.
+  bool fills_window = false;
 
   // A pair works in place: its inputs are in the slots that its outputs go to.
   bool is_pair() const { return !quartets.empty(); }

@@ -100,20 +100,9 @@ void Program<T>::load_tiles(const Kernels<T>& kernels, const Rows& source, int64
 }
 
 template <class T>
-void Program<T>::apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part,
-                                int64_t rows, const T* input, int64_t input_stride, T* output,
-                                int64_t output_stride) const {
-  const Pass& pass = passes_[stage];
+void apply_floats(const Kernels<T>& kernels, const Pass& pass, const Part& part, int64_t rows,
+                  const T* input, int64_t input_stride, T* output, int64_t output_stride) {
   const int64_t width = 2 * kernels.tile.lanes;
-  if (pass.factor.storage == Storage::int8) {
-    const Scratch<T> work(integer_work_size(pass.c));
-    for (int64_t tile = 0; tile * width < rows; ++tile) {
-      kernels.integer.apply_to_tile(pass, part, std::min(width, rows - (tile * width)),
-                                    input + (tile * input_stride), work.data(),
-                                    output + (tile * output_stride));
-    }
-    return;
-  }
   const auto apply = [&](const Pass& native, const Part& piece) {
     for (int64_t tile = 0; tile * width < rows; ++tile) {
       kernels.tile.apply(native, piece, std::min(width, rows - (tile * width)),
@@ -168,6 +157,10 @@ void Program<T>::store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t 
   }
 }
 
+template void apply_floats(const Kernels<float>&, const Pass&, const Part&, int64_t, const float*,
+                           int64_t, float*, int64_t);
+template void apply_floats(const Kernels<double>&, const Pass&, const Part&, int64_t, const double*,
+                           int64_t, double*, int64_t);
 template class Program<float>;
 template class Program<double>;
 

@@ -22,7 +22,17 @@ inline Share share_of_rows(int64_t rows, int64_t step, int64_t index, int64_t pa
 
 template <class T>
 int64_t bytes_of(Storage storage) {
+  if (storage == Storage::int8) return 1;
   return storage == Storage::native ? sizeof(T) : 2;
+}
+
+template <class T>
+int64_t weight_bytes(const Chain& chain) {
+  int64_t bytes = 0;
+  for (size_t factor = 0; factor < chain.factors.size(); ++factor) {
+    bytes += chain.numbers_in(factor) * bytes_of<T>(chain.factors[factor].storage);
+  }
+  return bytes;
 }
 
 template <class T>
@@ -45,6 +55,11 @@ bool outgrows_caches(const Rows& result) {
   return result.count * result.features * bytes_of<T>(result.storage) > thresholds().streamed_bytes;
 }
 
+// A stage whose weights are floats, on consecutive tiles.
+template <class T>
+void apply_floats(const Kernels<T>& kernels, const Pass& pass, const Part& part, int64_t rows,
+                  const T* input, int64_t input_stride, T* output, int64_t output_stride);
+
 template <class T>
 class Program {
  public:
@@ -53,6 +68,7 @@ class Program {
   const Plan& plan() const { return *ends_->plan; }
   const Ends& ends() const { return *ends_; }
   const Pass& pass(size_t stage) const { return passes_[stage]; }
+  const T* gains() const { return gains_; }
 
   // For the layout of rows, `stride` numbers apart.
   void load_rows(const Kernels<T>& kernels, const Rows& source, T* rows, int64_t stride) const;
@@ -66,7 +82,10 @@ class Program {
   void load_tiles(const Kernels<T>& kernels, const Rows& source, int64_t feature, T* tiles,
                   int64_t stride) const;
   void apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
-                      const T* input, int64_t input_stride, T* output, int64_t output_stride) const;
+                      const T* input, int64_t input_stride, T* output,
+                      int64_t output_stride) const {
+    apply_floats(kernels, passes_[stage], part, rows, input, input_stride, output, output_stride);
+  }
   // Before a store: outputs whose index is -1 read one slot, of `width` numbers, in each of `count`
   // tiles or rows.
   void clear_zero_slot(T* buffer, int64_t count, int64_t stride, int64_t width) const;

@@ -26,8 +26,8 @@ bool repays_exchange(const Chain& chain, int64_t number_bytes) {
 
 // Widening 16-bit weights by pieces takes panels of several tiles, which crowd the cache. Once the
 // activations far outnumber the weights, one copy of those is cheaper.
-bool repays_widening(const Chain& chain, int64_t rows, bool has_tiles) {
-  if (chain.has_integers()) return has_tiles;
+bool repays_widening(const Chain& chain, int64_t rows) {
+  if (chain.has_integers()) return false;  // the few floats beside them stay in L1 by pieces
   int64_t features = chain.patterns.back().cols();
   for (const Pattern& pattern : chain.patterns) {
     if (pattern.b == 2 && pattern.c == 2) return true;  // their kernels take no pieces
@@ -45,8 +45,9 @@ Cost::Cost(const Chain& chain, int64_t lanes) : lanes(lanes) {
     const int64_t outputs = chain.patterns[factor].rows() * parts;
     const int64_t c = chain.patterns[factor].c * parts;
     if (chain.factors[factor].storage == Storage::int8) {
-      per_row += outputs * ((ceil_div(c, 4 * lanes) * 5 / 4) + 4);
+      per_row += outputs * ((ceil_div(c, 4 * lanes) * 2) + 6);
       per_vector += outputs * (c + 12) / 5;
+      if (c >= kLeastSavedByQuarters) per_quarter += outputs * (c - 20) / 20;
       continue;
     }
     per_row += outputs * (c < lanes ? c : (ceil_div(c, lanes) * 2 / 3) + 3);
@@ -58,7 +59,7 @@ Cost::Cost(const Chain& chain, int64_t lanes) : lanes(lanes) {
 }
 
 int64_t Cost::loose_rows(int64_t rows) const {
-  return (rows % lanes) * per_row < per_vector ? rows % lanes : 0;
+  return (rows % lanes) * per_row < in_a_tile(rows % lanes) ? rows % lanes : 0;
 }
 
 int64_t Cost::of(int64_t rows) const {
@@ -86,7 +87,7 @@ Route::Route(const Chain& chain, const Workload& workload)
     has_tiles |= lot.tiled > 0;
     has_loose_rows |= lot.loose > 0;
   }
-  widens_ahead = repays_widening(chain, rows, has_tiles);
+  widens_ahead = repays_widening(chain, rows);
   panel_rows = width * (as_team ? threads : panel_tiles_for(chain, number_bytes, widens_ahead));
 }
 

@@ -9,11 +9,16 @@ namespace torchbutterfly::cpu {
 // Rough cycle counts, for a core that starts two vector FMAs a cycle.
 struct Cost {
   int64_t lanes;
-  int64_t per_row = 0;     // one row by dot products
-  int64_t per_vector = 0;  // `lanes` rows in a tile
+  int64_t per_row = 0;      // one row by dot products
+  int64_t per_vector = 0;   // `lanes` rows in a tile
+  int64_t per_quarter = 0;  // what each idle quarter of a vector saves of that
 
   Cost(const Chain& chain, int64_t lanes);
 
+  // Of a vector's rows or fewer.
+  int64_t in_a_tile(int64_t rows) const {
+    return per_vector - ((lanes - rows) * 4 / lanes * per_quarter);
+  }
   // The rows past the last whole vector, if they are cheaper one by one.
   int64_t loose_rows(int64_t rows) const;
   int64_t of(int64_t rows) const;

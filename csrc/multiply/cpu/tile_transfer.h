@@ -165,5 +165,23 @@ void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& 
   });
 }
 
+template <class T>
+void gather_slots(const Inputs<T>& inputs, int64_t count, const T* shifts, int64_t rows, T* tile) {
+  with_constant<2>(ceil_div(rows, kLanes<T>), [=]<int Width>() {
+    for (int64_t slot = 0; slot < count; ++slot) {
+      const int64_t source = inputs.sources[slot];
+      const Vec<T> gain(inputs.gains != nullptr && source >= 0 ? inputs.gains[source] : T{1});
+      const Vec<T> shift(shifts != nullptr ? shifts[slot] : T{0});
+      TORCHBUTTERFLY_UNROLL
+      for (int64_t lane = 0; lane < Width * kLanes<T>; lane += kLanes<T>) {
+        const Vec<T> value =
+            source < 0 ? shift
+                       : fmadd(Vec<T>::loadu(inputs.data + (source * kSlot<T>)+lane), gain, shift);
+        value.store(tile + (slot * kSlot<T>)+lane);
+      }
+    }
+  });
+}
+
 }  // namespace
 }  // namespace torchbutterfly::cpu

@@ -39,6 +39,12 @@ struct RegisterUse {
 // The most tiles in a panel, which is the rows that meet the same weights while those are cached.
 inline constexpr int64_t kMostPanelTiles = 8;
 
+// A few rows go by quarters of a vector if their idle quarters, times a block's inputs, reach this.
+inline constexpr int64_t kLeastSavedByQuarters = 128;
+
+// The ranks of shared bases that pass from the first factor to the middle one at a time.
+inline constexpr int64_t kWindow = 8;
+
 // Blocks with this many inputs get a kernel compiled for that depth.
 inline constexpr std::array<int, 5> kFixedDepths{8, 12, 16, 24, 32};
 

@@ -28,7 +28,7 @@ template <class T>
 void derive_share(const Kernels<T>& kernels, const Chain& chain, Direction direction, size_t factor,
                   int64_t index, int64_t parts, T* target) {
   const Pattern& pattern = chain.patterns[factor];
-  const auto [source, storage, scales, sums] = chain.factors[factor];
+  const auto [source, storage, scales] = chain.factors[factor];
   const Part part = share_of(pattern.blocks(), pattern.b, index, parts);
   if (chain.is_complex) {
     kernels.pack.adjoint(static_cast<const T*>(source), pattern.b, pattern.c, part, target);
