@@ -21,6 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 KERNEL_TESTS = (
     "tests/test_multiply.py",
     "tests/test_integer_multiply.py",
+    "tests/test_fused_steps.py",
     "tests/test_truncated_svd.py::test_small_blocks",
 )
 # Runs pytest on the copy of the package in the folder that comes first.

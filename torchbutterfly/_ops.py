@@ -15,6 +15,7 @@ multiply: Callable[
 multiply_portable: Callable[..., Tensor] = _library.multiply_portable.default
 multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
 multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
+run_block: Callable[..., Tensor] = _library.run_block.default
 # Takes a layer's dicts, and gives None where `multiply` must be called instead.
 multiply_eagerly: Callable[..., Tensor | None] = native.multiply_eagerly
 round_factors: Callable[..., tuple[list[Tensor], list[Tensor], Tensor]] = (

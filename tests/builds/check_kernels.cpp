@@ -6,8 +6,10 @@
 #include <cmath>
 #include <complex>
 #include <cstdio>
+#include <numeric>
 
 #include "factorize/cpu/blockwise.h"
+#include "fuse/cpu/kernels.h"
 #include "multiply/cpu/fused.h"
 #include "multiply/cpu/route.h"
 #include "simd/dot_product.h"
@@ -146,18 +148,11 @@ bool integers_agree(const Pattern& p, int64_t rows, bool is_extreme) {
   const std::vector<float> scales(p.rows(), 1);
   const std::vector<float> gains(p.cols(), 1);
   std::vector<float> output(expected.size());
-  const auto& kernels = kernels_for<cpu::Kernels<float>, kSet>();
-  std::vector<float> sums(p.rows());
-  kernels.integer.sum_rows(weights.data(), p.c, 0, p.rows(), sums.data());
-  cpu::forward(kernels,
-               {{p},
-                {{weights.data(), cpu::Storage::int8, scales.data(), sums.data()}},
-                false,
-                {},
-                {},
-                gains.data()},
-               {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
-               {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
+  cpu::forward(
+      kernels_for<cpu::Kernels<float>, kSet>(),
+      {{p}, {{weights.data(), cpu::Storage::int8, scales.data()}}, false, {}, {}, gains.data()},
+      {input.data(), cpu::Storage::native, rows, p.cols(), p.cols(), 1}, nullptr,
+      {output.data(), cpu::Storage::native, rows, p.rows(), p.rows(), 1});
   return output == expected;
 }
 
@@ -174,6 +169,52 @@ bool halves_agree(const Pattern& p, int64_t rows, cpu::Storage storage) {
                {input.data(), storage, rows, p.cols(), p.cols(), 1}, nullptr,
                {output.data(), storage, rows, p.rows(), p.rows(), 1});
   return std::equal(output.begin(), output.end(), expected.begin());
+}
+
+// A norm, causal attention of its result with itself, and a GELU.
+bool block_agrees(int64_t sequences, int64_t length, int64_t width) {
+  const int64_t rows = sequences * length;
+  std::vector<float> input = stored<float>(draw(rows * width, false), false);
+  std::vector<double> normed(input.begin(), input.end());
+  std::vector<float> expected(input.size());
+  for (int64_t row = 0; row < rows; ++row) {
+    double* query = &normed[row * width];
+    const auto dot = [&](const double* key) {
+      return std::inner_product(query, query + width, key, 0.0) / static_cast<double>(width);
+    };
+    const double mean = std::accumulate(query, query + width, 0.0) / static_cast<double>(width);
+    for (int64_t k = 0; k < width; ++k) query[k] -= mean;
+    const double spread = std::sqrt(dot(query) + 1);
+    for (int64_t k = 0; k < width; ++k) query[k] /= spread;
+    std::vector<double> mixed(width);
+    double total = 0;
+    for (const double* key = query - (row % length * width); key <= query; key += width) {
+      const double weight = std::exp(dot(key));
+      total += weight;
+      for (int64_t k = 0; k < width; ++k) mixed[k] += weight * key[k];
+    }
+    for (int64_t k = 0; k < width; ++k) {
+      const double x = mixed[k] / total;
+      expected[(row * width) + k] = static_cast<float>(x * std::erfc(-x / std::sqrt(2)) / 2);
+    }
+  }
+
+  std::vector<cpu::Step> steps(4);
+  for (cpu::Step& step : steps) step.width = width;
+  steps[0].input = {input.data(), cpu::Storage::native, rows, width, width, 1};
+  steps[1].kind = cpu::Kind::norm;
+  steps[1].operands = {{0}};
+  steps[1].epsilon = 1;
+  steps[1].subtracts_mean = true;
+  steps[2].kind = cpu::Kind::attention;
+  steps[2].operands = {{1}, {1}, {1}};
+  steps[2].attention = {1, width, 1 / static_cast<float>(width), true, {}};
+  steps[3].kind = cpu::Kind::gelu;
+  steps[3].operands = {{2}};
+  std::vector<float> output(input.size());
+  cpu::run_steps(kernels_for<cpu::Kernels<float>, kSet>(), kernels_for<cpu::BlockKernels, kSet>(),
+                 steps, length, {output.data(), cpu::Storage::native, rows, width, width, 1});
+  return agree(output, expected);
 }
 
 // Each row has one worker. One row of a large layer is shared by all threads, and a tiny one by
@@ -254,6 +295,7 @@ int main() try {
         !multiply_agrees<double>(chain, rows, is_complex) ||
         !integers_agree({between(1, 3), between(1, 30), between(2, 200), between(1, 3)}, rows,
                         trial % 7 == 0) ||
+        !block_agrees(between(1, 3), rows, between(2, 20)) ||
         !truncation_agrees(between(1, 16), between(3, 20), between(20, 50))) {
       std::printf("trial %d is wrong\n", trial);
       return 1;

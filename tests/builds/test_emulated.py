@@ -26,6 +26,7 @@ def linked(program, instruction_set, *more):
     builds = (ROOT / "build").glob(f"torch-{torch.__version__}-*/CMakeFiles")
     objects = max(builds, key=lambda folder: (folder.parent / ".ninja_log").stat().st_mtime)
     parts = "architecture/* support/memory support/interrupt factorize/cpu/truncate multiply/cpu/*"
+    parts += " fuse/cpu/*"
     paths = [
         *(x for part in parts.split() for x in objects.glob(f"raw_objects.dir/csrc/{part}.cpp.o")),
         *objects.glob(f"kernels_{instruction_set.upper()}.dir/**/*.o"),

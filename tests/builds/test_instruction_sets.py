@@ -31,6 +31,7 @@ def build_check(compiler, program, *flags):
     sources = [ROOT / "csrc" / f"{part}.cpp" for part in parts.split()]
     sources += [
         *(ROOT / "csrc/multiply/cpu").glob("*.cpp"),
+        *(ROOT / "csrc/fuse/cpu").glob("*.cpp"),
         ROOT / "tests/builds/check_kernels.cpp",
     ]
     includes = f"-I{ROOT / 'csrc'}", f"-isystem{Path(torch.__file__).parent / 'include'}"

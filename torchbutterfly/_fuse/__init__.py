@@ -1,0 +1,1 @@
+"""Runs whole transformer blocks as one call of the kernel."""

@@ -1,0 +1,107 @@
+"""A module's work as the kernel's steps. csrc/fuse/operator.cpp lists what each step takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchbutterfly import _ops
+
+
+class Uncovered(Exception):
+    """The kernel's steps cannot do what a module does. The message says why."""
+
+
+class Kind(IntEnum):
+    INPUT = 0
+    LINEAR = 1
+    NORM = 2
+    AFFINE = 3
+    GELU = 4
+    RELU = 5
+    LOGISTIC = 6
+    ADD = 7
+    MULTIPLY = 8
+    ATTENTION = 9
+
+
+class Operand(NamedTuple):
+    """Some features of an earlier step's value."""
+
+    step: int
+    first: int = 0
+    head_stride: int = 0
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A tensor that differs between calls: an argument, or the result of a `Preparation`."""
+
+    index: int
+
+
+def _filled(value: Any, slots: list[Any]) -> Any:
+    if type(value) is Slot:
+        return slots[value.index]
+    if type(value) in (tuple, list):
+        return type(value)(_filled(part, slots) for part in value)
+    return value
+
+
+class Preparation(NamedTuple):
+    """An operation of PyTorch that each call repeats before the kernel, such as on a mask."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def run(self, slots: list[Any]) -> Any:
+        kwargs = {name: _filled(value, slots) for name, value in self.kwargs.items()}
+        return self.function(*_filled(self.args, slots), **kwargs)
+
+
+@dataclass
+class Program:
+    """It holds the model's own tensors and no copies, so it sees every write to them."""
+
+    kinds: list[Kind] = field(default_factory=list)
+    widths: list[int] = field(default_factory=list)
+    preparations: list[Preparation] = field(default_factory=list)
+    _integers: list[int] = field(default_factory=list)
+    _numbers: list[float] = field(default_factory=list)
+    tensors: list[Tensor | None] = field(default_factory=list)
+    _holes: list[tuple[int, Slot]] = field(default_factory=list)
+
+    def add(
+        self,
+        kind: Kind,
+        width: int,
+        operands: Sequence[Operand] = (),
+        *,
+        integers: Sequence[int] = (),
+        numbers: Sequence[float] = (),
+        tensors: Sequence[Tensor | Slot | None] = (),
+    ) -> int:
+        """Returns the new step's place."""
+        self.kinds.append(kind)
+        self.widths.append(width)
+        self._integers += [int(kind), width, *(x for part in operands for x in part), *integers]
+        self._numbers += numbers
+        for entry in tensors:
+            if isinstance(entry, Slot):
+                self._holes.append((len(self.tensors), entry))
+            self.tensors.append(None if isinstance(entry, Slot) else entry)
+        return len(self.kinds) - 1
+
+    def run(self, arguments: list[Tensor]) -> Tensor:
+        """The last step's value, as (sequences, length, features)."""
+        slots, tensors = arguments.copy(), self.tensors.copy()
+        for preparation in self.preparations:
+            slots.append(preparation.run(slots))
+        for place, slot in self._holes:
+            tensors[place] = slots[slot.index]
+        return _ops.run_block(tensors, self._integers, self._numbers, self.widths[-1])
