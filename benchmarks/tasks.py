@@ -16,12 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from PIL import Image
+from safetensors.torch import load_file
 from scipy.stats import spearmanr
 from torch import Tensor, nn
 from transformers import (
     AutoModel,
     AutoModelForCausalLM,
     AutoModelForImageClassification,
+    AutoModelForSequenceClassification,
     AutoTokenizer,
 )
 from transformers.utils import cached_file
@@ -29,6 +31,7 @@ from transformers.utils import cached_file
 BATCH = 32
 VIT_BASE = "google/vit-base-patch16-224"
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 DISTILGPT2 = "distilbert/distilgpt2"
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
@@ -109,21 +112,29 @@ def fashion_vit() -> Task:
 def photos(split: str, count: int | None, source: str | Path) -> tuple[Tensor, list[Path]]:
     """ImageNet photos (Russakovsky et al., 2015), cropped already, as that model wants them."""
     paths = sorted((data_folder("imagenet") / split).glob("*.jpg"))[:count]
+    return pixels_of(paths, source), paths
+
+
+def pixels_of(paths: list[Path], source: str | Path) -> Tensor:
     settings = json.loads(Path(cached_file(source, "preprocessor_config.json")).read_text())
     mean, deviation = (torch.tensor(settings[key]) for key in ("image_mean", "image_std"))
     pixels = torch.from_numpy(np.stack([Image.open(path).convert("RGB") for path in paths]))
-    return pixels.div(255).sub_(mean).div_(deviation).permute(0, 3, 1, 2).contiguous(), paths
+    return pixels.div(255).sub_(mean).div_(deviation).permute(0, 3, 1, 2).contiguous()
 
 
-def imagenet_classifier(source: str | Path, scored: int) -> Task:
-    """Scored on so many validation photos: top-1 accuracy, and divergence from the dense model."""
-    model = AutoModelForImageClassification.from_pretrained(source).eval()
+def classifier(
+    model: nn.Module,
+    forward: Callable[[nn.Module, Any], Tensor],
+    batches: Callable[[int | None], list[Any]],
+    test: Callable[[], tuple[list[Any], list[int]]],
+) -> Task:
+    """Scored on test batches and labels: top-1 accuracy, and divergence from the dense model."""
 
     @torch.no_grad()
     def predictions(model: nn.Module) -> tuple[Tensor, Tensor]:
-        images, paths = photos("validation", scored, source)
-        logits = torch.cat([model.eval()(part).logits for part in images.split(8)])
-        return logits.log_softmax(1), torch.tensor([int(p.stem.split("_")[1]) for p in paths])
+        parts, labels = test()
+        logits = torch.cat([forward(model.eval(), part) for part in parts])
+        return logits.log_softmax(1), torch.tensor(labels)
 
     dense = functools.cache(lambda: predictions(model))
 
@@ -131,12 +142,61 @@ def imagenet_classifier(source: str | Path, scored: int) -> Task:
         aim, labels = dense()
         return classified(aim if other is model else predictions(other)[0], aim, labels)
 
-    return Task(
-        model,
-        "*layer*",
+    return Task(model, "*layer*", forward, batches, judge)
+
+
+def imagenet_classifier(source: str | Path, scored: int) -> Task:
+    def test() -> tuple[list[Any], list[int]]:
+        images, paths = photos("validation", scored, source)
+        return list(images.split(8)), [int(path.stem.split("_")[1]) for path in paths]
+
+    return classifier(
+        AutoModelForImageClassification.from_pretrained(source).eval(),
         lambda model, batch: model(batch).logits,
         lambda count: list(photos("calibration", count, source)[0].split(16)),
-        judge,
+        test,
+    )
+
+
+def flowers() -> Task:
+    """ViT-B/16 with a head for the five classes of TensorFlow's flower photos."""
+    folder = data_folder("flowers")
+    names = sorted(path.name for path in (folder / "test").iterdir())
+    model = AutoModelForImageClassification.from_pretrained(
+        VIT_BASE, id2label=dict(enumerate(names)), ignore_mismatched_sizes=True
+    )
+    model.classifier.load_state_dict(load_file(folder / "head.safetensors"))
+
+    def batches(count: int | None) -> list[Any]:
+        paths = sorted((folder / "train").glob("*/*.jpg"))
+        drawn = torch.randperm(len(paths), generator=torch.Generator().manual_seed(0))[:count]
+        return list(pixels_of([paths[index] for index in drawn], VIT_BASE).split(16))
+
+    def test() -> tuple[list[Any], list[int]]:
+        paths = sorted((folder / "test").glob("*/*.jpg"))
+        labels = [names.index(path.parent.name) for path in paths]
+        return list(pixels_of(paths, VIT_BASE).split(8)), labels
+
+    return classifier(model.eval(), lambda model, batch: model(batch).logits, batches, test)
+
+
+def sst2() -> Task:
+    """DistilBERT, tuned for the sentiment of film reviews (Socher et al., 2013)."""
+    tokenizer = AutoTokenizer.from_pretrained(SST2)
+
+    def read(split: str, count: int | None = None) -> tuple[list[Any], list[int]]:
+        lines = (data_folder("sst-2") / f"{split}.tsv").read_text(encoding="utf-8").splitlines()
+        rows = list(csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE))[:count]
+        texts = [row["sentence"] for row in rows]
+        parts = (texts[first : first + BATCH] for first in range(0, len(texts), BATCH))
+        options = {"padding": True, "return_tensors": "pt", "return_token_type_ids": False}
+        return [tokenizer(part, **options) for part in parts], [int(row["label"]) for row in rows]
+
+    return classifier(
+        AutoModelForSequenceClassification.from_pretrained(SST2).eval(),
+        lambda model, batch: model(**batch).logits,
+        lambda count: read("train", count)[0],
+        lambda: read("dev"),
     )
 
 
