@@ -15,6 +15,7 @@ LEVELS = [
     "__init__ huggingface",
     "_integrations",
     "_files interop",
+    "_fuse",
     "_deploy",
     "_compress _quantize _training",
     "_transform",

@@ -13,6 +13,7 @@ from torchbutterfly._display import plotting as _plotting
 from torchbutterfly._evaluate.compare import compare
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._files.saving import load, save
+from torchbutterfly._fuse.api import fuse
 from torchbutterfly._integrations.pretrained import from_pretrained
 from torchbutterfly._layers import flops as _flops  # noqa: F401
 from torchbutterfly._layers.conv import ButterflyConv2d
@@ -64,6 +65,7 @@ __all__ = [
     "factorize_fixed_support",
     "find_permutations",
     "from_pretrained",
+    "fuse",
     "interop",
     "is_butterfly",
     "load",

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from torchbutterfly._display.text import printable, table
+from torchbutterfly._display.text import reasons_for, table
 
 Shape = tuple[int, int]
 
@@ -34,13 +33,7 @@ class Shrinkage:
 
     def reasons(self) -> list[str]:
         """One line for each."""
-        names = defaultdict(list)
-        for name, reason in self.skipped.items():
-            names[reason].append(printable(name))
-        return [
-            f"left {first}{f' and {len(rest)} more' if rest else ''}: {printable(reason)}"
-            for reason, (first, *rest) in names.items()
-        ]
+        return reasons_for(self.skipped)
 
     def __str__(self) -> str:
         rows = [

@@ -1,6 +1,7 @@
 """Text for terminals."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 from torchbutterfly._architecture import Architecture
 
@@ -56,3 +57,14 @@ def some_of(names: Sequence[str]) -> str:
     shown = names if len(names) <= 5 else names[:3]
     more = f" and {len(names) - len(shown)} more" if len(shown) < len(names) else ""
     return printable(", ".join(shown) + more)
+
+
+def reasons_for(skipped: Mapping[str, str]) -> list[str]:
+    """One line for each reason, from the reason of each name."""
+    names = defaultdict(list)
+    for name, reason in skipped.items():
+        names[reason].append(printable(name or "the model"))
+    return [
+        f"left {first}{f' and {len(rest)} more' if rest else ''}: {printable(reason)}"
+        for reason, (first, *rest) in names.items()
+    ]

@@ -10,7 +10,7 @@ from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.table import QuantizedEmbedding
 from torchbutterfly._models.attention import UnpackedAttention
-from torchbutterfly._models.mending import to_full_shapes
+from torchbutterfly._models.mending import to_full_shapes, unfuse
 from torchbutterfly._models.surgery import butterfly_layers, checked_model, operating_on
 from torchbutterfly._models.target_layers import transposed_linear
 
@@ -60,4 +60,5 @@ def decompress(model: _Model) -> _Model:
                 # The class by which quantization knows to leave it alone.
                 swaps[module.out_proj].__class__ = NonDynamicallyQuantizableLinear
         surgery.swap(swaps)
+    unfuse(inner)
     return model

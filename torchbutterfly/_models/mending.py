@@ -74,6 +74,21 @@ class NarrowValues:
         return type(self.attention).forward(_AsSeen(self), *args, **kwargs)
 
 
+class OwnForward:
+    """The base of the forward that `fuse` gives a module."""
+
+
+def is_ours(hook: object) -> bool:
+    """Whether we put that hook or forward on a module, and so know that it keeps nothing."""
+    return hook is _scaled or isinstance(hook, NarrowValues | OwnForward)
+
+
+def unfuse(model: nn.Module) -> None:
+    for module in model.modules():
+        if isinstance(vars(module).get("forward"), OwnForward):
+            del module.forward
+
+
 def to_full_shapes(model: nn.Module, surgery: Surgery) -> None:
     """Undoes `shrink`."""
     for name, layer in butterfly_layers(model).items():

@@ -1,0 +1,157 @@
+"""The one call that makes each block of a model one call of the kernel."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbutterfly._deploy.shrink import shrink
+from torchbutterfly._fuse.forward import FusedForward
+from torchbutterfly._fuse.fusion import Fused, Fusion
+from torchbutterfly._fuse.program import Kind, Uncovered
+from torchbutterfly._models.batches import map_tensors, tensors_in
+from torchbutterfly._models.forward import Feeder, Forward
+from torchbutterfly._models.mending import unfuse
+from torchbutterfly._models.modes import evaluating
+from torchbutterfly._models.surgery import butterfly_layers, checked_model
+from torchbutterfly._models.target_layers import transposed_linear
+from torchbutterfly._transform.frame import without_autocast
+
+Call = tuple[tuple[Any, ...], dict[str, Any]]
+
+# Sums in another order move some inputs of 8-bit layers to the next level, which spreads.
+_TOLERANCE, _TOLERANCE_OF_8_BITS = 1e-3, 0.05
+
+
+def fuse(model: nn.Module, example: Any, *, forward: Forward | None = None) -> Fusion:
+    """Makes each transformer block, or failing that each MLP, one call of the kernel, in place.
+
+    It shrinks the model first. Then it traces each block, and proves on the example that the kernel
+    gives the same. What it cannot prove, it leaves and names.
+
+    A call that the kernel does not cover runs the modules as before: one with gradients, hooks,
+    attention weights or a key-value cache, in another dtype than float32, or on another device.
+    State dicts and files are as they were, so fuse again after opening one.
+
+    Args:
+        model: any module. It gains most once it is compressed and quantized.
+        example: one batch of typical inputs. Later ones may have other sizes and masks.
+        forward: as for `compress`.
+    """
+    model, feeder = checked_model(model), Feeder(forward)
+    if butterfly_layers(model):
+        shrink(model, example, forward=forward)
+    with torch.no_grad(), without_autocast(model), evaluating(model):
+        search = _Search(_calls(model, feeder, example))
+        search.visit("", model, is_inside=False)
+    unfuse(model)
+    for found in search.forwards:
+        found.module.forward = found
+    return Fusion(search.fused, search.skipped)
+
+
+def _layer_count(module: nn.Module) -> int:
+    kinds = nn.Linear, nn.MultiheadAttention, transposed_linear() or nn.Linear
+    return sum(isinstance(part, kinds) for part in module.modules())
+
+
+def _is_stack(module: nn.Module) -> bool:
+    """Whether it holds blocks. Those are fused one by one, so that their weights stay cached."""
+    inner = [part for part in module.modules() if part is not module and _layer_count(part) > 1]
+    repeats = any(count > 1 for count in Counter(map(_shape_of, inner)).values())
+    return repeats or any(isinstance(part, nn.ModuleList) for part in (module, *inner))
+
+
+def _shape_of(module: nn.Module) -> tuple[Any, ...]:
+    return type(module), *module._modules
+
+
+def _is_candidate(module: nn.Module) -> bool:
+    return bool(module._modules) and _layer_count(module) > 0 and not _is_stack(module)
+
+
+def _calls(model: nn.Module, feeder: Feeder, example: Any) -> dict[nn.Module, Call]:
+    """The first of each candidate."""
+    calls: dict[nn.Module, Call] = {}
+
+    def note(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if module not in calls:
+            calls[module] = _copied((args, kwargs))
+
+    with ExitStack() as hooks:
+        for module in filter(_is_candidate, model.modules()):
+            hooks.enter_context(module.register_forward_pre_hook(note, with_kwargs=True))
+        feeder(model, map_tensors(torch.clone, example))
+    return calls
+
+
+def _copied(call: Call) -> Call:
+    """nn.TransformerEncoder nests a padded batch, but its layers get plain ones too."""
+    copies: dict[int, Tensor] = {}
+
+    def copy(x: Tensor) -> Tensor:
+        return copies.setdefault(id(x), x.to_padded_tensor(0) if x.is_nested else x.clone())
+
+    return map_tensors(copy, call)  # type: ignore[no-any-return]
+
+
+class _Search:
+    def __init__(self, calls: dict[nn.Module, Call]) -> None:
+        self._calls = calls
+        self.forwards: list[FusedForward] = []
+        self.fused: dict[str, Fused] = {}
+        self.skipped: dict[str, str] = {}
+
+    def visit(self, name: str, module: nn.Module, is_inside: bool) -> None:
+        """The MLP inside a fused block is fused too, for the calls that the block's plan misses."""
+        reason, before = None, len(self.fused)
+        if _is_candidate(module) and not isinstance(module, nn.ModuleDict):
+            try:
+                found, proved = self._proved(module)
+            except Uncovered as refusal:
+                reason = str(refusal)
+            else:
+                if not is_inside:
+                    self.fused[name] = proved
+                if not is_inside or proved.kind == "MLP":
+                    self.forwards.append(found)
+                if proved.kind == "MLP":
+                    return
+                is_inside = True
+        for key, child in module.named_children():
+            self.visit(f"{name}.{key}" if name else key, child, is_inside)
+        holds_blocks = any(part.kind == "block" for part in list(self.fused.values())[before:])
+        if reason and not is_inside and not holds_blocks and _layer_count(module) > 1:
+            inner = f"{name}." if name else ""
+            self.skipped = {k: x for k, x in self.skipped.items() if not k.startswith(inner)}
+            self.skipped[name] = reason
+
+    def _proved(self, module: nn.Module) -> tuple[FusedForward, Fused]:
+        found = FusedForward(module)
+        if not isinstance(vars(module).get("forward", found), FusedForward):
+            raise Uncovered("its forward has been replaced")
+        if module not in self._calls:
+            raise Uncovered("the example does not reach it")
+        plan, tensors = found.plan(*self._calls[module])
+        kinds = plan.program.kinds
+        if Kind.LINEAR not in kinds or len(kinds) < 3:
+            raise Uncovered("it is no more than one layer")
+        try:
+            ours = tensors_in(plan.run(tensors))[0]
+        except (ValueError, RuntimeError) as refusal:
+            raise Uncovered(f"the kernel refuses it ({refusal})") from None
+        args, kwargs = _copied(self._calls[module])
+        with torch.overrides.BaseTorchFunctionMode():  # keeps modules that are fused already plain
+            theirs = tensors_in(type(module).forward(module, *args, **kwargs))[0]
+        is_finite = theirs.isfinite()
+        size = theirs[is_finite].double().norm().clamp_min(1e-30)
+        error = float((ours - theirs)[is_finite].double().norm() / size)
+        is_rounded = any(layer._bits for layer in butterfly_layers(module).values())
+        if not is_finite.any() or not error <= (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
+            raise Uncovered("the kernel's result differs from its own on the example")
+        kind = "block" if Kind.ATTENTION in kinds else "MLP"
+        return found, Fused(kind, len(kinds) - kinds.count(Kind.INPUT), error)

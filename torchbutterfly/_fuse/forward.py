@@ -1,0 +1,112 @@
+"""The forward of a fused module: the kernel where it covers the call, and else the module's own."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_compiling
+
+from torchbutterfly._fuse.program import Uncovered
+from torchbutterfly._fuse.snapshot import Snapshot
+from torchbutterfly._fuse.tracing import Plan, trace
+from torchbutterfly._models.mending import OwnForward
+
+_PLAIN = (type(None), bool, int, float, str)
+_OF_A_METHOD = ("__wrapped__", "__code__", "__name__", "__qualname__")
+_MOST_PLANS = 1024  # one for each shape of a batch, of a few kilobytes
+
+
+def _signature(values: Iterable[Any], tensors: list[Tensor]) -> tuple[Hashable, ...]:
+    """All that a trace can learn of these arguments. Their tensors join the list."""
+    parts: list[Any] = []
+    for value in values:
+        kind = type(value)
+        if kind in _PLAIN:
+            parts.append((kind, value))
+        elif kind is Tensor or kind is nn.Parameter:
+            if not value.is_cpu or value.is_nested:
+                raise Uncovered("it is given a tensor that is nested, or not on the CPU")
+            twin = next((index for index, other in enumerate(tensors) if other is value), None)
+            parts.append((value.shape, value.dtype, twin))
+            tensors.append(value)
+        elif kind is tuple or kind is list:
+            parts.append((kind, _signature(value, tensors)))
+        else:
+            raise Uncovered(f"it is given a {kind.__name__}, and not only tensors and numbers")
+    return tuple(parts)
+
+
+def _is_observed() -> bool:
+    """Whether something expects to see, or to change, each of PyTorch's operations."""
+    return bool(
+        torch._C._is_torch_function_mode_enabled()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or torch.is_autocast_enabled("cpu")
+    )
+
+
+class FusedForward(OwnForward):
+    """A pickle of a fused model names this class. It holds nothing but the module."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        # One attribute, so that another thread never sees the plans of another snapshot.
+        self._known: tuple[Snapshot, dict[Hashable, Plan | str]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"module": self.module, "_known": None}
+
+    def __getattr__(self, name: str) -> Any:
+        """Exporters and compilers read a forward's signature or source."""
+        if name == "_torchscript_modifier":  # the first thing that TorchScript asks for
+            raise RuntimeError(
+                "torch.jit.script cannot take a fused model: script it before fuse, or use "
+                "torch.export or torch.jit.trace"
+            )
+        if name not in _OF_A_METHOD:
+            raise AttributeError(name)
+        method = type(self.module).forward.__get__(self.module)
+        return method if name == "__wrapped__" else getattr(method, name)
+
+    def plan(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Plan, list[Tensor]]:
+        """With the tensors to run it on."""
+        tensors: list[Tensor] = []
+        key = tuple(kwargs), _signature((*args, *kwargs.values()), tensors)
+        known = self._known
+        if known is None or not known[0].is_current() or len(known[1]) >= _MOST_PLANS:
+            known = self._known = Snapshot(self.module), {}
+        snapshot, plans = known
+        snapshot.check_unwatched()
+        if torch.is_grad_enabled() and any(x.requires_grad for x in tensors + snapshot.tensors):
+            raise Uncovered("it needs gradients")
+        if (plan := plans.get(key)) is None:
+            plan = plans[key] = self._traced(args, kwargs, tensors, snapshot)
+        if isinstance(plan, str):
+            raise Uncovered(plan)
+        return plan, tensors
+
+    def _traced(
+        self, args: Any, kwargs: dict[str, Any], tensors: list[Tensor], snapshot: Snapshot
+    ) -> Plan | str:
+        """Or the reason why there is no plan."""
+        x = tensors[0] if tensors else None
+        if x is None or x.dtype != torch.float32 or x.ndim == 0 or x.numel() == 0:
+            return "its first input is not a tensor of float32 with numbers in it"
+        try:
+            plan = trace(self.module, args, kwargs, tensors, snapshot.tensors)
+        except Uncovered as refusal:
+            return str(refusal)
+        return plan if snapshot.is_current() else "it changes its own attributes as it runs"
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not is_compiling() and not _is_observed():
+            try:
+                plan, tensors = self.plan(args, kwargs)
+                return plan.run(tensors)
+            except (Uncovered, ValueError, RuntimeError):
+                pass  # the modules take what the kernel refuses, or say what is wrong with it
+        return type(self.module).forward(self.module, *args, **kwargs)

@@ -1,0 +1,239 @@
+"""Finds a module's steps by running its Python on tensors that hold no numbers."""
+
+from __future__ import annotations
+
+import dataclasses
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torchbutterfly import _ops
+from torchbutterfly._fuse import attention, curves
+from torchbutterfly._fuse.preparing import Preparer
+from torchbutterfly._fuse.program import Program, Uncovered
+from torchbutterfly._fuse.steps import Steps
+from torchbutterfly._fuse.values import MIXES_TOKENS, Features, Value, unwritten
+from torchbutterfly._models.modes import eagerly
+
+_FACTS = frozenset(
+    {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
+    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous"}
+)
+_VIEWS = frozenset(
+    {"reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "mT"}
+    | {"movedim", "swapaxes", "unbind", "chunk", "split", "narrow", "select", "getitem"}
+)
+_CASTS = frozenset({"to", "type_as", "float"})
+_OTHER_NAMES = {"radd": "add", "rmul": "mul", "truediv": "div", "multiply": "mul"}
+_LAYERS = {_ops.multiply: "butterfly", _ops.multiply_rounded: "rounded_butterfly"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do in place of one call, and of any other with such arguments."""
+
+    program: Program
+    view: tuple[torch.Size, tuple[int, ...], int] | None  # of the result, unless it is that itself
+    form: tuple[bool, ...] | None  # if it returns a tuple: the place that is not None
+
+    def run(self, arguments: list[Tensor]) -> Any:
+        result = self.program.run(arguments)
+        if self.view is not None:
+            result = result.as_strided(*self.view).contiguous()
+        return result if self.form is None else tuple(result if x else None for x in self.form)
+
+
+@dataclass(eq=False)
+class _Memory:
+    """What a tensor and its views would share, if the module ran on numbers."""
+
+    writes: int = 0
+    is_argument: bool = False
+
+
+@dataclass
+class _Held:
+    tensor: Tensor
+    value: Value
+    memory: _Memory
+    writes: int
+
+
+def _name_of(function: Any, kwargs: dict[str, Any]) -> tuple[str, bool]:
+    """And whether it writes to its first argument."""
+    name = getattr(function, "__name__", "")
+    name = function.__self__.__name__ if name == "__get__" else name
+    if name.startswith("__"):
+        name = name.strip("_")
+        is_in_place = name == "setitem" or (
+            name[0] == "i" and name not in ("int", "invert", "iter")
+        )
+        name = name.removeprefix("i") if is_in_place else name
+    else:
+        is_in_place = name.endswith("_") or bool(kwargs.get("inplace"))
+        name = name.removesuffix("_")
+    return _OTHER_NAMES.get(name, name), is_in_place
+
+
+class _Tracer(TorchFunctionMode):
+    def __init__(self, arguments: Sequence[Tensor], own: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.program = Program()
+        self._preparer = Preparer(self.program, arguments, own)
+        self.steps = Steps(self.program, self._preparer, arguments[0].shape[:-1].numel())
+        self.held: dict[int, _Held] = {}
+        self.refusal: Uncovered | None = None  # kept, since the module may catch it
+
+    def stand_in(self, value: Value, memory: _Memory | None = None) -> Tensor:
+        tensor, memory = value.view.detach(), memory or _Memory()
+        self.held[id(tensor)] = _Held(tensor, value, memory, memory.writes)
+        return tensor
+
+    def value_of(self, given: Any) -> Any:
+        if type(given) in (tuple, list) and any(id(x) in self.held for x in given):
+            raise Uncovered("it joins tensors, for which the kernel has no step")
+        if (held := self.held.get(id(given))) is None:
+            return given
+        if held.writes != held.memory.writes:
+            raise Uncovered("it reads a tensor that it has changed through another view")
+        return held.value
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        try:
+            return self._follow(func, args, kwargs or {})
+        except Uncovered as refusal:
+            self.refusal = self.refusal or refusal
+            raise
+
+    def _follow(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        name, is_in_place = _name_of(func, kwargs)
+        if name in _FACTS:
+            return func(*args, **kwargs)
+        if name == "multi_head_attention_forward":
+            with self:
+                return attention.multi_head_attention(*args, **kwargs)
+        if kwargs.get("out") is not None:
+            raise Uncovered(f"it calls {name} with out=")
+        if name in _CASTS and len(args) > 1 and id(args[1]) in self.held:
+            func, args = Tensor.to, (args[0], torch.float32)
+        values = tuple(map(self.value_of, args))
+        named = {key: self.value_of(value) for key, value in kwargs.items()}
+        if not any(isinstance(x, Value) for x in (*values, *named.values())):
+            if is_in_place:
+                self._preparer.check_writable(args[0])
+            return self._preparer.run(func, *args, **kwargs)
+        first = self.held.get(id(args[0])) if args else None
+        if first is not None and self._is_unchanged(name, func, args, kwargs):
+            return self.stand_in(first.value) if name == "clone" else args[0]
+        if first is not None and name in (*_VIEWS, "view") and not is_in_place:
+            return self._view(Tensor.reshape if name == "view" else func, first, args[1:], kwargs)
+        result = self._step(_LAYERS.get(func, name), func, values, named)
+        return self._write(first, result) if is_in_place else self.stand_in(result)
+
+    def _is_unchanged(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+        if name in _CASTS:
+            result = func(unwritten(0), *args[1:], **kwargs)
+            return bool(result.dtype == torch.float32 and result.is_cpu and not kwargs.get("copy"))
+        if name == "dropout":
+            options = dict(zip(("p", "training"), args[1:], strict=False)) | kwargs
+            return not (options.get("p", True) and options.get("training", options.get("train")))
+        return name in ("contiguous", "detach", "clone")
+
+    def _view(self, func: Any, source: _Held, args: Any, kwargs: dict[str, Any]) -> Any:
+        value = source.value
+        if not isinstance(value, Features):
+            raise Uncovered(attention.OTHER_ATTENTION)
+        indices = (y for x in (*args, *kwargs.values()) for y in (x if type(x) is tuple else [x]))
+        if any(isinstance(index, Tensor) for index in indices):
+            raise Uncovered(MIXES_TOKENS)
+
+        def follow(view: Tensor) -> Tensor:
+            if view.untyped_storage().data_ptr() != value.view.untyped_storage().data_ptr():
+                raise attention.OtherOrder(MIXES_TOKENS)
+            return self.stand_in(dataclasses.replace(value, view=view), source.memory)
+
+        result = func(value.view, *args, **kwargs)
+        return follow(result) if isinstance(result, Tensor) else tuple(map(follow, result))
+
+    def _step(self, name: str, func: Any, values: Any, named: dict[str, Any]) -> Value:
+        if name in curves.OPERATIONS:
+            return self.steps.arithmetic(name, func, *values, **named)
+        if (handler := getattr(self.steps, f"on_{name}", None)) is None:
+            raise Uncovered(f"the kernel has no step for {name}")
+        return handler(*values, **named)  # type: ignore[no-any-return]
+
+    def _write(self, target: _Held | None, value: Value) -> Tensor:
+        if target is None or target.memory.is_argument:
+            raise Uncovered("it writes to an argument or to a tensor of its own")
+        target.memory.writes += 1
+        target.value, target.writes = value, target.memory.writes
+        return target.tensor
+
+
+def _plan(tracer: _Tracer, output: Any) -> Plan:
+    parts = output if type(output) is tuple else (output,)
+    given = [tracer.value_of(part) for part in parts if part is not None]
+    if len(given) != 1 or not isinstance(given[0], Value):
+        raise Uncovered("it returns something else than one tensor, such as attention weights")
+    view = tracer.steps.finish(given[0]).view
+    is_whole = view.is_contiguous() and view.shape == tracer.steps.shape_of_result()
+    return Plan(
+        tracer.program,
+        None if is_whole else (view.shape, view.stride(), int(view.storage_offset())),
+        tuple(part is not None for part in parts) if type(output) is tuple else None,
+    )
+
+
+def _trace(
+    call: Callable[[Tensor, Tensor], Any], tracer: _Tracer, x: Tensor, is_swapped: bool
+) -> Plan:
+    whole = (
+        unwritten(*x.transpose(0, 1).shape).transpose(0, 1) if is_swapped else unwritten(*x.shape)
+    )
+    value = Features(0, x.shape[-1], whole)
+    tracer.steps.input(x, value)
+    stand_in = tracer.stand_in(value, _Memory(is_argument=True))
+    try:
+        with eagerly(), tracer:
+            output = call(x, stand_in)
+    except Uncovered:
+        raise
+    except Exception as error:  # the plain call then raises it, if it is the module's own
+        raise tracer.refusal or Uncovered(f"it cannot be traced ({error})") from None
+    if tracer.refusal is not None:
+        raise tracer.refusal
+    return _plan(tracer, output)
+
+
+def trace(
+    module: nn.Module,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    arguments: Sequence[Tensor],
+    own: Sequence[Tensor],
+) -> Plan:
+    """`arguments` are the call's tensors, with the input first. `own` are the module's."""
+
+    def call(x: Tensor, stand_in: Tensor) -> Any:
+        named = {name: stand_in if value is x else value for name, value in kwargs.items()}
+        return type(module).forward(module, *(stand_in if v is x else v for v in args), **named)
+
+    x = arguments[0]
+    try:
+        plan = _trace(call, tracer := _Tracer(arguments, own), x, False)
+    except attention.OtherOrder:
+        if x.ndim != 3:
+            raise
+        plan = _trace(call, tracer := _Tracer(arguments, own), x, True)
+    stand_ins = [weakref.ref(held.tensor) for held in tracer.held.values()]
+    tracer.held.clear()
+    if any(stand_in() is not None for stand_in in stand_ins):
+        raise Uncovered("it keeps some of its activations")
+    return plan
