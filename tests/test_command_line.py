@@ -231,6 +231,7 @@ def test_factorize(command, write, options):
         ("compress vit out --no-calibration", "--keep, such as 0.5, or --min-agreement"),
         ("compress vit out --int8", "torchbutterfly quantize"),
         ("compress vit out --keep 0.5", "--no-calibration"),
+        (f"compress vit out {BLIND} --model-class AutoModelForMaskedLM", "such as ViTModel"),
         ("quantize vit out", "--no-calibration"),
         ("factorize good.npy objects.npy", "--force"),
         ("factorize objects.npy out", "more than numbers"),

@@ -7,6 +7,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import python
 
@@ -141,6 +142,36 @@ def test_an_output_is_refused_before_the_work(command, monkeypatch, there, optio
     assert message in found
     assert atomic.SCRATCH not in found
     assert Path(there).read_text() == "mine"
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+@pytest.mark.parametrize(
+    ("line", "step"),
+    [
+        ("estimate bert --calibration lines.txt --keeps 0.5 --plot a.png", "estimate.estimate"),
+        ("factorize matrix.npy a.png", "factorize.certify"),
+    ],
+)
+def test_a_file_that_appears_during_the_work_is_kept(command, monkeypatch, line, step):
+    np.save("matrix.npy", np.eye(16))
+    monkeypatch.setattr(
+        f"torchbutterfly._cli.{step}", lambda *_, **__: fill(".", {"a.png": "mine"})
+    )
+    assert "--force" in command(line, 1)
+    assert Path("a.png").read_text() == "mine"
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_a_file_that_cannot_be_carried_over_is_found_before_the_work(command, monkeypatch):
+    def guarded(path, *args, opened=Path.open, **options):  # no mode keeps root out
+        if path.name == "private":
+            raise OSError(errno.EACCES, "Permission denied", str(path))
+        return opened(path, *args, **options)
+
+    fill("bert", {"private": "mine"})
+    monkeypatch.setattr(Path, "open", guarded)
+    monkeypatch.setattr("torchbutterfly._cli.samples.batches", lambda *_: pytest.fail("it began"))
+    assert "bert/private" in command("quantize bert out --calibration lines.txt", 1)
 
 
 @pytest.mark.usefixtures("vit")

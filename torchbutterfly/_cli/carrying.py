@@ -60,6 +60,8 @@ class Companions:
             elif "/" in relative or not _matches(relative, ("config.json", *WEIGHTS)):
                 self._carried.append(relative)
         self.weight_files = self._weight_files()
+        for relative in self._carried:  # so that one that cannot be read is found before the work
+            (self.folder / relative).open("rb").close()
         check_places(out, ["config.json", *self._carried])
         strays = {path.name for glob in _SETTINGS for path in out.glob(glob)} - set(self._carried)
         if strays:

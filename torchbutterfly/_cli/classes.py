@@ -19,6 +19,13 @@ def _classes(config: Any, *tables: str) -> list[str]:
     return list(dict.fromkeys(x for e in entries for x in ([e] if isinstance(e, str) else e)))
 
 
+def classes_of(config: Any) -> list[str]:
+    from transformers.models.auto import modeling_auto
+
+    tables = [x for x in vars(modeling_auto) if x.startswith("MODEL_") and x.endswith("_NAMES")]
+    return _classes(config, *(table for table in tables if "BACKBONE" not in table))
+
+
 def _headless(config: Any) -> list[str]:
     return _classes(config, "MODEL_FOR_TEXT_ENCODING_MAPPING_NAMES", "MODEL_MAPPING_NAMES")
 
@@ -53,11 +60,8 @@ def _loaded(source: str, config: Any, name: str | None, options: dict[str, Any])
 
 def _best_fits(source: str, config: Any, options: dict[str, Any]) -> tuple[list[str], int]:
     """Of the classes that lack no weight, those that leave the fewest unused, and how many."""
-    from transformers.models.auto import modeling_auto
-
-    tables = [x for x in vars(modeling_auto) if x.startswith("MODEL_") and x.endswith("_NAMES")]
     unused = {}
-    for name in _classes(config, *(table for table in tables if "BACKBONE" not in table)):
+    for name in classes_of(config):
         with suppress(*MISFITS, ImportError):  # the config does not suit that class
             if not (loaded := _loaded(source, config, name, options)).lacks:
                 unused[name] = len(loaded.unused)

@@ -28,17 +28,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shared_arguments(parser)
 
 
+def _check_plot(arguments: argparse.Namespace) -> None:
+    check_target(arguments.plot, arguments.calibration, arguments.force, is_folder=False)
+
+
 def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     checked_keeps(arguments.keeps)
     samples.check(arguments.calibration, arguments)
     if arguments.plot is not None:
         check_can_save(arguments.plot)
-        check_target(arguments.plot, arguments.calibration, arguments.force, is_folder=False)
+        _check_plot(arguments)
     model = job.model_of(arguments)
     method = {name: getattr(arguments, name) for name in ("keeps", "portable", "cache")}
     with telling_warnings():
         found = estimate(model, **method, **job.options_for(model, arguments))
     if arguments.plot is not None:
+        _check_plot(arguments)  # a file may have appeared in the meantime
         found.plot(arguments.plot)
     if arguments.cache is not None:
         tell(f"give compress the same samples and --cache {arguments.cache} to go on from here")

@@ -146,6 +146,8 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     )
     tell("certifying")
     certificate = certify(matrix, result, order=order)
+    # A file may have appeared in the meantime.
+    check_target(arguments.out, arguments.matrix, arguments.force, is_folder=False)
     save(ButterflyLinear.from_matrix(result), arguments.out)
     tell(f"wrote {arguments.out}")
     size = architecture.num_params

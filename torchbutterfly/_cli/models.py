@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbutterfly._cli.classes import as_its_class, headless_class
+from torchbutterfly._cli.classes import as_its_class, classes_of, headless_class
 from torchbutterfly._cli.embedders import Embedder
 from torchbutterfly._models.forward import Forward
 
@@ -71,11 +71,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def opened(source: str, config: Any, model_class: str | None = None, **options: Any) -> Any:
     """With every weight from its files."""
+    import transformers
     from transformers.utils.hub import has_file
 
     if has_file(source, "adapter_config.json"):
         raise ValueError(
             f"{source} holds a PEFT adapter: call merge_and_unload, and save that in a new folder"
+        )
+    if model_class is not None and not hasattr(getattr(transformers, model_class, None), "forward"):
+        raise ValueError(
+            f"--model-class {model_class} is not a model of transformers: name one such as "
+            f"{', '.join(classes_of(config))}"
         )
     if (embedder := Embedder.of(source)) is not None and embedder.pools:
         model_class = model_class or headless_class(config)

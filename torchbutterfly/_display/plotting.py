@@ -72,5 +72,3 @@ def check_can_save(path: Path) -> None:
     kinds = new_figure(1, 1).canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in kinds:
         raise ValueError(f"cannot draw in {path}: end its name with .png, .svg or .pdf")
-    if path.is_dir() or not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: name a file in a folder that exists")
