@@ -82,6 +82,11 @@ def read(tmp_path):
         ("a.json", "\n".join(json.dumps(x | {"score": float("nan")}) for x in RECORDS)),
         ("a.json", json.dumps([x | {"score": float("nan")} for x in RECORDS])),
         ("a.json", json.dumps(FRAME.to_dict("list"))),
+        ("a.json", json.dumps({f"q{x['id']}": x for x in RECORDS})),
+        ("a.jsonl", "\n".join(json.dumps({"text": x}) for x in [*TEXTS, float("nan")])),
+        ("a.jsonl", "\n".join(map(json.dumps, TEXTS))),
+        ("a.csv", "\n".join(map(json.dumps, RECORDS))),
+        ("a.txt", FRAME.to_csv(sep=";", index=False)),
         ("a.json", json.dumps(TEXTS).encode("utf-16")),
         ("a.jsonl", "\r\n\r\n".join(map(json.dumps, RECORDS))),
         (
@@ -186,6 +191,28 @@ def test_a_quotation_over_several_rows_swallows_none(read, delimiter, form):
     assert read("a.csv", unquoted([header], form, lines).replace("\t", delimiter)) == lines
 
 
+def test_quotes_swallow_no_rows_that_lack_their_last_cells(read):
+    lines = [*LINES[:3], f'"{LINES[3]}', *LINES[4:20], f'{LINES[20]}"', *LINES[21:]]
+    assert read("a.tsv", unquoted(["id\ttext\tnote"], "{n}\t{x}", lines) + "\tseen") == lines
+
+
+def test_a_single_column_may_begin_with_a_quotation(read):
+    lines = [*LINES, '"Well" he said at last']
+    assert read("a.csv", unquoted(["text"], "{x}", lines)) == lines
+
+
+@pytest.mark.parametrize("letter", ["Hello\n\nText\n\nBye, Ann", "It came today\nlate, as ever"])
+def test_the_lines_of_a_cell_are_neither_rows_nor_a_header(read, letter):
+    lines = [letter, *(x.replace(",", "") for x in LINES)]
+    assert read("a.csv", table([("id", "review"), *enumerate(lines)])) == lines
+
+
+def test_a_column_is_weighed_through_the_whole_file(read):
+    lines = ["none"] * 200 + [f"{x} {n}" for n in range(30) for x in LINES]
+    rows = [(f"Title of number {n}", x) for n, x in enumerate(lines)]
+    assert read("a.csv", table([("title", "text"), *rows])) == lines
+
+
 def test_a_long_cell_hides_no_delimiter(read):
     lines = [LINES[0] * 4000, *LINES]
     assert read("a.csv", table([("id", "text"), *enumerate(lines)], delimiter=";")) == lines
@@ -203,6 +230,11 @@ def test_a_long_cell_hides_no_delimiter(read):
 )
 def test_a_name_alone_does_not_make_a_column_the_text(read, header, form):
     assert read("a.csv", unquoted([header], form)) == LINES
+
+
+def test_the_only_column_may_hold_short_texts(read):
+    lines = ["red shoes", "blue hat", "warm socks"]
+    assert read("a.csv", unquoted(["search"], "{x}", lines)) == lines
 
 
 def test_a_script_with_no_spaces_is_text(read):
@@ -285,7 +317,8 @@ def test_sizes_past_the_limits_are_refused(read, tmp_path):
         ("a.jsonl.gz", gzip.compress(b"{}" * 99)[:20], "cut short"),
         ("a.txt", "Посылка пришла позже\n".encode() * 9 + b"caf\xe9 noir", "caf.* --encoding"),
         ("a.csv", b'id,text\n1,"one, two"\n2,"open\n3,more', "quote from line 3"),
-        ("a.csv", b"id,text\n1,one\n2,one, two\n3,three", "'2,one,two' has more than 2 cells"),
+        ("a.csv", b"id,text\n1,one\n2,one, two\n3,three", "'one', 'two'] has more than 2 cells"),
+        ("a.csv", b"text,stars\nreport.pdf,1\nnotes.txt,2", r"--column.* 'text' \('report"),
     ],
     ids=short,
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import random
 import statistics
 import unicodedata
 from collections import defaultdict
@@ -26,6 +27,14 @@ class _Column:
     filled: int = 0
     examples: list[str] = field(default_factory=list)
 
+    def add(self, cell: str, chance: random.Random) -> None:
+        """The examples stay an even choice of all the cells, which may be sorted."""
+        self.filled += 1
+        if self.filled <= _EXAMPLES:
+            self.examples.append(cell[:_EXAMPLE_LENGTH])
+        elif (place := int(self.filled * chance.random())) < _EXAMPLES:
+            self.examples[place] = cell[:_EXAMPLE_LENGTH]
+
     @cached_property
     def words(self) -> float:
         """In a cell, on average."""
@@ -39,12 +48,12 @@ class _Column:
 
 def _columns_of(records: Records) -> dict[str, _Column]:
     columns: dict[str, _Column] = defaultdict(_Column)
+    chance = random.Random(0)
     for _, record in records:
         for name, cell in record.items():
             column = columns[name]
-            column.filled += bool(cell)
-            if cell and len(column.examples) < _EXAMPLES:
-                column.examples.append(cell[:_EXAMPLE_LENGTH])
+            if cell:
+                column.add(cell, chance)
         if len(columns) > _MOST_COLUMNS:
             raise ValueError(f"it has over {_MOST_COLUMNS:,} columns: give a list of records")
     if not columns:
@@ -85,7 +94,9 @@ def _chosen(columns: Mapping[str, _Column], asked: Sequence[str]) -> list[str]:
             is_prose = min(words) > 0 and max(words) >= min(_LEAST_WORDS, heaviest.words)
             if is_prose and _WORDIER * max(weights) > heaviest.weight:
                 return names
-    is_prose = heaviest.words >= _LEAST_WORDS and heaviest.weight >= heaviest.filled
+    is_prose = (
+        heaviest.words >= (_LEAST_WORDS if others else 1) and heaviest.weight >= heaviest.filled
+    )
     if is_prose and all(_WORDIER * columns[name].weight <= heaviest.weight for name in others):
         return [first]
     raise ValueError(
@@ -127,7 +138,7 @@ def read_texts(
         texts = [tuple(map(_clean, row)) for row in _drawn(records(), names, most) if all(row)]
         taken = _listed({name: columns[name] for name in names})
         if not texts:
-            raise ValueError(f"no record has text under {taken}: name another --column")
+            raise ValueError(f"no record has text under {taken}: give --column {_listed(columns)}")
     count = min(columns[name].filled for name in names)
     tell(f"took {len(texts):,} of the {count:,} texts under {taken}")
     return texts

@@ -54,7 +54,9 @@ def of_json_lines(lines: Iterable[str]) -> Records:
     filled = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
     for row, (number, line) in enumerate(filled):
         try:
-            yield from flattened((row,), "", json.loads(line, strict=False))
+            yield from flattened(
+                (row,), "", json.loads(line, strict=False, parse_constant=lambda _: None)
+            )
         except (json.JSONDecodeError, RecursionError) as error:
             problem = getattr(error, "msg", "it is nested too deeply")
             raise ValueError(f"line {number} is not JSON ({problem}): mend or remove it") from None
@@ -72,17 +74,21 @@ def _whole(first: tuple[str, Any], events: _Events) -> Any:
     return first[1]
 
 
-def _rows(first: tuple[str, Any], events: _Events, path: str) -> Iterator[tuple[int, str, Any]]:
-    """The entries of the outermost lists, and the values under keys that are numbers."""
+def _rows(
+    first: tuple[str, Any], events: _Events, path: str = "", number: int = 0
+) -> Iterator[tuple[int, str, Any]]:
+    """The entries of the outermost lists, and the records that stand under numbers or names."""
     if first[0] == "start_array":
         for row, event in enumerate(_inside(events)):
             yield row, path, _whole(event, events)
     elif first[0] == "start_map":
-        for _, key in _inside(events):
+        for place, (_, key) in enumerate(_inside(events)):
             if key.isdecimal():
                 yield int(key), path, _whole(next(events), events)
+            elif (event := next(events))[0].startswith("start"):
+                yield from _rows(event, events, f"{path}.{key}".lstrip("."), place)
             else:
-                yield from _rows(next(events), events, f"{path}.{key}".lstrip("."))
+                yield number, f"{path}.{key}" if "." in path else key, event[1]
     else:
         yield 0, path, first[1]
 
@@ -97,7 +103,8 @@ def _without_nan(chunks: Iterable[str]) -> Iterator[bytes]:
     yield _NAN.sub(r"\1null", rest).encode()
 
 
-def of_json(chunks: Iterable[str]) -> Records:
+def of_json(chunks: Iterable[str], are_several: bool) -> Records:
+    """One document, or several that are each a record."""
     import ijson  # type: ignore[import-untyped]
 
     events = ijson.basic_parse(
@@ -105,15 +112,19 @@ def of_json(chunks: Iterable[str]) -> Records:
     )
     header = []
     try:
-        for document, first in enumerate(events):
-            for row, path, value in _rows(first, events, ""):
+        for number, first in enumerate(events):
+            rows = (
+                [(number, "", _whole(first, events))]
+                if are_several or number
+                else _rows(first, events)
+            )
+            for row, path, value in rows:
                 if path == "columns":  # as pandas writes with orient="split"
                     header.append(value)
                     continue
                 if path == "data" and header and isinstance(value, list):
                     path, value = "", dict(zip(map(str, header), value, strict=False))
-                for place, record in flattened((row,), path, value):
-                    yield (*place, -document) if document else place, record
+                yield from flattened((row,), path, value)
     except (ijson.JSONError, RecursionError) as error:
         problem = " ".join(str(error).replace("(right here) ------^", "").split())
         raise ValueError(

@@ -15,14 +15,21 @@ _FIRST_ROWS, _FIRST_LINES, _FIRST_CHARACTERS = 50, 200, 1 << 18
 _NO_DELIMITER = "\x1f"
 
 
-def _has_tabs(lines: Sequence[str]) -> bool:
-    return 2 * sum("\t" in line.strip() for line in lines) > sum(bool(x.strip()) for x in lines)
+def _are_most_with(mark: str, lines: Sequence[str]) -> bool:
+    return 2 * sum(mark in line.strip() for line in lines) > sum(bool(x.strip()) for x in lines)
 
 
 def is_table(lines: Sequence[str]) -> bool:
-    """For a file whose name does not say."""
-    first = re.split("[,;|]", lines[0].replace('"', "")) if lines else []
-    return _has_tabs(lines) or (len(first) > 1 and all(map(is_name, first)) and is_usual(first))
+    """For a file whose name does not say: by its tabs, or by names between its delimiters."""
+    for mark in ",;|":
+        first = lines[0].replace('"', "").split(mark) if _are_most_with(mark, lines) else []
+        if (
+            first[1:]
+            and all(map(is_name, first))
+            and (f"{mark} " not in lines[0] or is_usual(first))
+        ):
+            return True
+    return _are_most_with("\t", lines)
 
 
 def _filled(row: Sequence[str]) -> list[str]:
@@ -54,7 +61,7 @@ def _header_place(rows: Sequence[list[str]], asked: Sequence[str]) -> int | None
     return max(tops, key=tops.__getitem__, default=None)
 
 
-def under_header(rows: Iterable[Sequence[str]], asked: Sequence[str]) -> Records:
+def under_header(rows: Iterable[Sequence[str]], asked: Sequence[str], width: int = 0) -> Records:
     """What stands above the header is a title. A column with no name has its number."""
     filled = map(_filled, rows)
     first = list(itertools.islice(filled, _FIRST_ROWS))
@@ -63,33 +70,37 @@ def under_header(rows: Iterable[Sequence[str]], asked: Sequence[str]) -> Records
     names = {n: name for n, name in enumerate(header) if name and name not in header[:n]}
     samples = (row for row in itertools.chain(below, filled) if row and row != header)
     for number, row in enumerate(samples):
+        if len(row) > width > 0:
+            raise ValueError(
+                f"the row {[cell[:30] for cell in row[:9]]} has more than {width} cells: quote any "
+                "text that holds the delimiter, or name another in a first line, as in sep=;"
+            )
         row += [""] * (len(header) - len(row))
         yield (number,), {names.get(n) or str(n + 1): cell for n, cell in enumerate(row)}
 
 
-def _header(first: Sequence[str], delimiter: str, asked: Sequence[str]) -> tuple[int | None, int]:
-    """Its line, if there is one, and the number of cells in a row."""
-    rows = [_row(line, delimiter) for line in first[:_FIRST_ROWS]]
+def _shape(first: Sequence[str], delimiter: str, asked: Sequence[str]) -> tuple[bool, int]:
+    """Whether there is a header, and the number of cells in a row."""
+    rows = list(csv.reader(first, delimiter=delimiter, skipinitialspace=True))[:_FIRST_ROWS]
     if (place := _header_place(list(map(_filled, rows)), asked)) is not None:
-        return place, len(rows[place])
-    return None, statistics.mode([len(row) for row in rows if _filled(row)] or [1])
+        return True, len(rows[place])
+    return False, statistics.mode([len(row) for row in rows if _filled(row)] or [1])
 
 
 def _delimiter(first: Sequence[str], asked: Sequence[str]) -> str:
     import clevercsv
 
-    if _has_tabs(first):
+    if _are_most_with("\t", first):
         return "\t"
     # With a space after it, a comma is punctuation, unless it stands between the header's names.
     bare = re.sub("[,;] ", " ", "".join(first))
     if (dialect := clevercsv.Detector().detect(bare, delimiters=[",", ";", "|"])) is None:
         raise ValueError("its delimiter is in doubt: name it in a first line, such as sep=;")
-    headers = {mark: _header(first, mark, asked) for mark in ",;"}
-    spaced = (mark for mark, (place, width) in headers.items() if place is not None and width > 1)
+    spaced = (mark for mark in ",;" if _shape(first, mark, asked) > (True, 1))
     return dialect.delimiter or next(spaced, _NO_DELIMITER)
 
 
-def _rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[list[str]]:
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     last = 0
     try:
@@ -98,8 +109,8 @@ def _rows(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[li
             last = reader.line_num
     except csv.Error as error:
         raise ValueError(
-            f"a quote from line {skipped + last + 1} on does not close at the end of a cell "
-            f"({error}): put the cell in quotes, and double those within it"
+            f"a quote from line {last + 1} on does not close at the end of a cell ({error}): put "
+            "the cell in quotes, and double those within it"
         ) from None
 
 
@@ -111,37 +122,42 @@ def _row(line: str, delimiter: str) -> list[str]:
         return line.split(delimiter)
 
 
-def _within(width: int, rows: Iterable[list[str]], delimiter: str) -> Iterator[list[str]]:
-    for row in rows:
-        if any(map(str.strip, row[width:])):
-            raise ValueError(
-                f"the row {delimiter.join(row)[:80]!r} has more than {width} cells: quote any "
-                f"text that holds {delimiter!r}, or name the delimiter in a first line, as in sep=;"
-            )
-        yield row
+def _has_a_row_a_line(lines: Callable[[], Iterator[str]], delimiter: str, width: int) -> bool:
+    """So it is in a table that was written with no quoting, whose quotes seem to join rows."""
+    votes = 0
+    try:
+        for cell in itertools.chain.from_iterable(_rows(lines(), delimiter)):
+            if "\n" in cell:
+                ends = len(re.findall("\n+", cell))
+                marks = cell.count(delimiter) - cell.count(f"{delimiter} ")
+                votes += 1 if ends <= marks <= ends * (width - 1) else -1
+    except ValueError:
+        counts = (line.count(delimiter) for line in lines() if line.strip())
+        return delimiter == "\t" or all(count == width - 1 for count in counts)
+    return votes > 0
 
 
 def of_delimited(lines: Callable[[], Iterator[str]], asked: Sequence[str]) -> Records:
+    stated = re.match(r'"?sep=(.)', next(lines(), ""))
+
+    def body() -> Iterator[str]:
+        return ("\n" if stated and n == 0 else line for n, line in enumerate(lines()))
+
     first, size = [], 0
-    for line in itertools.islice(lines(), _FIRST_LINES):
+    for line in itertools.islice(body(), _FIRST_LINES):
         first.append(line)
         if (size := size + len(line)) > _FIRST_CHARACTERS:
             break
     if not size:
         return
-    stated = re.match(r'"?sep=(.)', first[0])
-    skipped, limit = int(bool(stated)), csv.field_size_limit(1 << 24)
+    limit = csv.field_size_limit(1 << 25)
     try:
         delimiter = stated[1] if stated else _delimiter(first, asked)
-        place, width = _header(first[skipped:], delimiter, asked)
-        delimiter, skipped = delimiter if width > 1 else _NO_DELIMITER, skipped + (place or 0)
-        # If every line has a row's delimiters, no cell runs over lines, whatever its quotes say.
-        counts = {x.count(delimiter) for x in itertools.islice(lines(), skipped, None) if x.strip()}
-        body = itertools.islice(lines(), skipped, None)
-        if width > 1 and counts == {width - 1}:
-            rows: Iterator[list[str]] = (_row(line, delimiter) for line in body)
+        _, width = _shape(first, delimiter, asked)
+        delimiter = delimiter if width > 1 else _NO_DELIMITER
+        if _has_a_row_a_line(body, delimiter, width):
+            yield from under_header((_row(line, delimiter) for line in body()), asked, width)
         else:
-            rows = _rows(body, delimiter, skipped)
-        yield from under_header(_within(width, rows, delimiter), asked)
+            yield from under_header(_rows(body(), delimiter), asked, width)
     finally:
         csv.field_size_limit(limit)

@@ -25,6 +25,8 @@ _MOST_MIB, _MOST_SHARED_MIB, _LONGEST_LINE_MIB = 1024, 256, 16
 _FORMATS = "save the samples as CSV, JSON Lines, Parquet, xlsx or plain lines"
 _OTHERS = r"\.(xls|ods|numbers|arrow|feather|pkl|pickle|pt|np[yz]|db|pdf|docx?|rtf|xml|html?|ya?ml)"
 _JSON = r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*"[^"\n]*"\s*[,\]]'
+# A whole value on a line, and another. And the end of a record on several lines, with no comma.
+_JSON_LINES, _NEXT_RECORD = r'\s*(\{.*\}|\[.*\]|".*") *\n\s*[\[{"]', r"\}\s*\n\s*\{|\n\} *\{"
 
 
 @contextlib.contextmanager
@@ -111,13 +113,13 @@ def _lines(text: IO[str]) -> Iterator[str]:
 def _of_text(text: IO[str], suffix: str, asked: Sequence[str]) -> Records:
     text.seek(0)
     start, lines = text.read(1 << 18).replace("\ufeff", ""), functools.partial(_lines, text)
-    is_delimited = suffix in (".csv", ".tsv", ".tab")
-    if suffix in (".json", ".jsonl", ".ndjson") or (not is_delimited and re.match(_JSON, start)):
-        if re.match(r"\s*(\{.*\}|\[.*\]) *\n\s*[\[{]", start):  # a whole value, and another
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(_JSON, start):
+        if re.match(_JSON_LINES, start):
             return of_json_lines(lines())
         text.seek(0)
-        return of_json(iter(lambda: text.read(1 << 16).replace("\ufeff", ""), ""))
-    if is_delimited or asked or is_table(start.splitlines()):
+        chunks = iter(lambda: text.read(1 << 16).replace("\ufeff", ""), "")
+        return of_json(chunks, bool(re.search(_NEXT_RECORD, start)))
+    if suffix in (".csv", ".tsv", ".tab") or asked or is_table(start.splitlines()):
         return of_delimited(lines, asked)
     return (((n,), {"text": line}) for n, line in enumerate(filter(str.strip, lines())))
 

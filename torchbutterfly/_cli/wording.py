@@ -18,12 +18,18 @@ USUAL = [
 _UNSPACED = re.compile("[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]{1,2}")
 
 
+def _words(cell: str) -> list[str]:
+    return [word for word in _UNSPACED.sub(" x ", cell).split() if any(map(str.isalpha, word))]
+
+
 def words_in(cell: str) -> int:
-    return sum(any(map(str.isalpha, word)) for word in _UNSPACED.sub(" x ", cell).split())
+    """An identifier, an address or a file's name has none."""
+    words = _words(cell)
+    return 0 if len(words) == 1 and re.search(r"[\d_/\\]|\.\w", words[0]) else len(words)
 
 
 def is_name(cell: str) -> bool:
-    return not cell or 0 < words_in(cell[:200]) <= 3
+    return not cell or 0 < len(_words(cell[:200])) <= 3
 
 
 def is_usual(row: Iterable[str]) -> bool:
