@@ -251,6 +251,20 @@ def test_a_few_large_channels_do_no_harm_with_no_samples(cause):
     assert relative(model(x), expected) < 0.06
 
 
+def test_a_state_with_another_rotation_is_refused():
+    plain, rotated = (nn.Sequential(nn.Linear(2048, 64)) for _ in range(2))
+    rotated[0].weight.data += 0.01
+    bits = [tb.quantize(model).layers[0].bits for model in (plain, rotated)]
+    assert bits == [(8,), (8, 16)]
+    for model, other in ((plain, rotated), (rotated, plain)):
+        before = state_of(model)
+        with pytest.raises(RuntimeError, match="another number of factors for 0"):
+            model.load_state_dict(other.state_dict(), strict=False)
+        assert state_of(model) == before
+        for name, values in model.state_dict().items():  # as shards come
+            model.load_state_dict({name: values}, strict=False)
+
+
 def test_a_failure_after_the_swap_changes_nothing():
     def forward(model, batch):
         if converted(model):

@@ -267,7 +267,22 @@ class ButterflyLayer(MappedModule):
                 f"the state has 8-bit factors for {prefix[:-1] or 'this layer'}: open such a model "
                 "with torchbutterfly.load, or quantize this one first"
             )
+        if self._has_other_factors(state_dict, prefix):
+            raise RuntimeError(
+                f"the state has another number of factors for {prefix[:-1] or 'this layer'}, as "
+                "when quantize rotates a layer in only one of two models: open that model with "
+                "torchbutterfly.load or torchbutterfly.from_pretrained"
+            )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _has_other_factors(self, state: dict[str, Any], prefix: str) -> bool:
+        """strict=False would mix them with the layer's own. One shard of a state may lack any."""
+        has_both_ends = all(prefix + name in state for name in ("gains", *self._scale_names))
+        lacks_the_last = (
+            prefix + "factor_0" in state and prefix + self._factor_names[-1] not in state
+        )
+        has_more = f"{prefix}factor_{len(self._factor_names)}" in state
+        return has_more or (has_both_ends and lacks_the_last)
 
     def _dense_copy(self, dense: _Dense) -> _Dense:
         """Fills a dense layer on the meta device with this layer's values and state."""
