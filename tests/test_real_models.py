@@ -60,6 +60,15 @@ def test_a_quarter_of_minilm_with_calibration():
     assert cosine >= 0.885
 
 
+def test_8_bits_with_no_samples_do_distilgpt2_little_harm():
+    """Its last norm has a few large channels, which its tied head cannot round blind."""
+    task = load(tasks.distilgpt2)
+    dense, batches = copy.deepcopy(task.model), task.batches(4)
+    report = tb.quantize(task.model, embeddings=True)
+    assert sum(layer.name.startswith("transformer.h.") for layer in report.layers) == 24
+    assert tb.compare(task.model, dense, batches, forward=task.forward).divergence < 0.015
+
+
 def test_deit_tiny_is_as_good_as_the_shipped_settings_make_it_and_as_forecast(tmp_path):
     """On few photos, for time's sake."""
     task = load(lambda: tasks.deit_tiny(scored=300))
