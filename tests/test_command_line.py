@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -165,6 +166,9 @@ def test_batches_suit_the_model(command, tmp_path, build):
     (tmp_path / "lines.txt").write_text("\n".join([*lines, "the cat sat"]))
     assert command("compress model out --keep 0.5 --calibration lines.txt")["layers"]
     assert command("compare out model --samples-from lines.txt")["samples"] == 40
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*shrunk")
+        assert converted(tb.from_pretrained("out"))
 
 
 @pytest.mark.usefixtures("vit")
@@ -320,6 +324,17 @@ def test_quantize(command):
     assert report["model_bytes_after"] < 0.6 * report["model_bytes_before"]
     tokens, dense = torch.arange(10)[None], hf.BertModel.from_pretrained("bert")
     assert_close(tb.from_pretrained("out")(tokens)[0], dense(tokens)[0], atol=0.1, rtol=0)
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_the_result_opens_shrunk(command):
+    command("compress bert small --keep 0.5 --effort quick --calibration lines.txt")
+    command("quantize small out --no-calibration")
+    for name in ("small", "out"):
+        models = tb.from_pretrained(name), tb.from_pretrained(name, shrink=False)
+        narrow, full = (model.encoder.layer[0].intermediate.dense for model in models)
+        assert narrow(torch.ones(32)).numel() < full(torch.ones(32)).numel() == 64
+        assert_close(*(model(torch.arange(10)[None])[0] for model in models))
 
 
 @pytest.mark.usefixtures("vit")

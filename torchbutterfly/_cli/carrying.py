@@ -137,18 +137,18 @@ class Source(Companions):
         }
 
     def _state(self, model: Any) -> dict[str, Tensor]:
-        state = model.state_dict(keep_vars=True)
+        state, extra = model.state_dict(keep_vars=True), {}
         for path in self.weight_files:
             with reading.opened(path) as file:
                 for name in file.keys():  # noqa: SIM118  (it is not a dict)
                     key, loaded = self._same.get(name, ("", None))
                     if name in self._extra:
-                        state.setdefault(name, file.get_tensor(name))
+                        extra[name] = file.get_tensor(name)
                     elif loaded is not None and state.get(key) is loaded:
                         stored = file.get_tensor(name)
                         if stored.dtype != loaded.dtype and stored.to(loaded.dtype).equal(loaded):
                             loaded.data = stored  # so that tied weights stay one
-        return {name: values.detach() for name, values in state.items()}
+        return {**extra, **model.state_dict()}  # only this has a shrunk model's full shapes
 
     def write(self, model: Any, folder: Path) -> None:
         """The model is spent by this: its tensors go back to their stored dtypes."""

@@ -9,7 +9,9 @@ from typing import Any
 from torchbutterfly._cli import models, refusal, samples
 from torchbutterfly._cli.carrying import REPORT, WEIGHTS, Source
 from torchbutterfly._cli.output import check_target, new_folder, tell, telling_warnings
+from torchbutterfly._deploy.shrink import shrink, shrink_again
 from torchbutterfly._integrations.pretrained import read_config, recorded_layout
+from torchbutterfly._models.forward import MISFITS
 from torchbutterfly._transform.report import Report
 
 
@@ -52,6 +54,18 @@ def options_for(model: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+def _shrink(model: Any, config: Any, options: dict[str, Any]) -> None:
+    """So that `from_pretrained` opens it shrunk. The files keep their full shapes."""
+    record = getattr(config, "quantization_config", None) or {}
+    try:
+        if options["calibration"] is not None:
+            shrink(model, options["calibration"][0], forward=options["forward"])
+        elif "shrunk_on" in record:
+            shrink_again(model, record["shrunk_on"])
+    except MISFITS as error:  # it computes the same without, so the work is not thrown away
+        tell(f"warning: the model could not be shrunk ({error}), so it will run a little slower")
+
+
 def rewrite(
     arguments: argparse.Namespace,
     change: Callable[[Any, dict[str, Any]], Report],
@@ -64,16 +78,17 @@ def rewrite(
     if arguments.task is not None and arguments.calibration is None:
         raise ValueError("--task says how to judge the samples: pass --calibration too")
     check_target(arguments.out, arguments.model, arguments.force, is_folder=True, cache=cache)
-    model = model_of(arguments, must_be_dense)
+    model, config = model_of(arguments, must_be_dense), read_config(arguments.model)
     original = Source(arguments.model, arguments.out, model, cache)
     with telling_warnings():
-        report = change(model, options_for(model, arguments))
+        report = change(model, options := options_for(model, arguments))
     fault = arguments.calibration and report.layers and refusal.fault_of(report)
     if fault and not arguments.write_anyway:
         for line in str(report).splitlines():
             tell(line)
         kept = f". The work is kept in {cache}" if cache else ""
         raise ValueError(f"nothing was written, as {fault}: {remedy}, or pass --write-anyway{kept}")
+    _shrink(model, config, options)
     with new_folder(arguments.out, arguments.force, replaces=WEIGHTS) as folder:
         original.write(model, folder)
         record = json.dumps(report.to_dict(), indent=2)
