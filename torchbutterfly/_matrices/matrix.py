@@ -48,8 +48,9 @@ def padding_map(count: int, size: int, device: torch.device | str | None) -> Ten
     """Takes `size` features in order, and zeros if `count` is more; None if the two are equal."""
     if count == size:
         return None
-    indices = torch.arange(count, device=device)
-    return indices if count < size else indices.masked_fill(indices >= size, -1)
+    indices = torch.arange(count, device="cpu")  # on the meta device, it would import the compiler
+    indices[size:] = -1
+    return torch.as_tensor(indices, device=device)
 
 
 class ButterflyMatrix:
