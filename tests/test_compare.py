@@ -129,10 +129,12 @@ def test_bad_arguments(changes, error, message):
 
 @pytest.mark.filterwarnings("ignore:.*agreement")
 @pytest.mark.parametrize("goal", [{"keep": 0.3}, {"min_agreement": 0.9}])
-def test_the_verdicts_samples_have_no_part_in_any_choice(goal):
+def test_the_verdicts_samples_have_no_part_in_any_choice(goal, monkeypatch):
     dense, batches = mlp(), correlated(10, 32)
     model, other = copy.deepcopy(dense), copy.deepcopy(dense)
     report = tb.compress(model, calibration=batches, **goal)
+    # Such odd samples miss the goal, and the choice would be thrown away before it could be seen.
+    monkeypatch.setattr("torchbutterfly._compress.api.check_goal", lambda *_: None)
     tb.compress(other, calibration=[*batches[:-1], 10 * torch.randn(16, 32)], **goal)
     torch.testing.assert_close(model.state_dict(), other.state_dict(), rtol=0, atol=0)
     expected = tb.compare(model, dense, batches[-1:]).to_dict()
