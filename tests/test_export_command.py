@@ -12,9 +12,12 @@ import transformers as hf
 from helpers import TINY
 from PIL import Image
 from reference import relative
+from sentence_transformers import SentenceTransformer
+from sentence_transformers.sentence_transformer import modules
 
 import torchbutterfly as tb
 from torchbutterfly._cli.made_up import MadeUp
+from torchbutterfly._cli.main import main
 from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._deploy import runtime
 from torchbutterfly._deploy.proof import prove
@@ -66,6 +69,33 @@ def test_from_a_dense_encoder_to_8_bits_in_onnx(command, tmp_path):
     assert "holds a model's weights" in command("export small bert --force", 1)
     assert "pass --force" in command("export small out", 1)
     assert "is the input" in command("export small small --force", 1)
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_an_embedder_whose_config_names_a_head_that_it_lacks(command, tmp_path):
+    parts = [modules.Transformer("bert"), modules.Pooling(32, "cls")]
+    SentenceTransformer(modules=parts, device="cpu").save("st", create_model_card=False)
+    config = json.loads((tmp_path / "st/config.json").read_text())
+    config["architectures"] = ["BertForMaskedLM"]
+    (tmp_path / "st/config.json").write_text(json.dumps(config))
+    assert command("export st out")["task"] == "embedding"
+    assert hf.AutoConfig.from_pretrained("out").architectures == ["BertModel"]
+    lines = ["the cat sat", "a cafe opens the cat"]
+    batch = hf.AutoTokenizer.from_pretrained("out")(lines, padding=True, return_tensors="pt")
+    expected = SentenceTransformer("st", device="cpu").encode(lines, convert_to_tensor=True)
+    assert relative(outputs_of("out/model.onnx", batch)["last_hidden_state"][:, 0], expected) < 1e-4
+
+
+@pytest.mark.usefixtures("bert_and_lines")
+def test_a_file_that_agrees_poorly_on_real_samples_is_not_written(command, tmp_path, monkeypatch):
+    """As if its rounding had passed the proof."""
+    right = runtime.Session.forward
+    monkeypatch.setattr("torchbutterfly._deploy.proof.prove", lambda *_: None)
+    monkeypatch.setattr(
+        runtime.Session, "forward", lambda s, **x: {k: -v for k, v in right(s, **x).items()}
+    )
+    assert "agrees with it by only" in command("export bert out --samples-from lines.txt", 1)
+    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.usefixtures("vit")
@@ -146,6 +176,16 @@ def test_the_file_takes_what_the_model_does(command, case):
     assert relative(outputs_of("out/model.onnx", batch)["logits"], model(**batch).logits) < 1e-4
 
 
+def test_outputs_that_come_as_a_tuple(command):
+    config = hf.ViTConfig(image_size=16, patch_size=8, output_hidden_states=True, **TINY)
+    (model := hf.ViTModel(config).eval()).save_pretrained("vit")
+    command("export vit out")
+    batch = {"pixel_values": torch.randn(3, 3, 16, 16)}
+    found = outputs_of("out/model.onnx", batch)
+    for number, expected in enumerate(model(**batch).hidden_states):
+        assert relative(found[f"hidden_states.{number}"], expected) < 1e-4
+
+
 def made_up_for(model, image_processor=None, audio_processor=None):
     return MadeUp(model.eval(), Preprocessors("model", None, image_processor, audio_processor))
 
@@ -222,10 +262,12 @@ def counting(forward):
     ("twist", "cause"), [(branching, "PyTorch's exporter fails"), (counting, "logits is off by")]
 )
 def test_a_model_that_cannot_be_exported_leaves_nothing(
-    command, tmp_path, monkeypatch, twist, cause
+    capsys, tmp_path, monkeypatch, twist, cause
 ):
     monkeypatch.setattr(torch.nn.LayerNorm, "forward", twist(torch.nn.LayerNorm.forward))
-    message = command("export vit out", 1)
+    assert main(["export", str(tmp_path / "vit"), str(tmp_path / "out")]) == 1
+    message = capsys.readouterr().err
+    assert "def forward" not in message  # the exporter prints its graph
     assert "cannot be exported" in message
     assert cause in message
     assert [path.name for path in tmp_path.iterdir()] == ["vit"]

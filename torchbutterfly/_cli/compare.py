@@ -36,18 +36,15 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         raise ValueError(f"{arguments.reference} is an export: name it first, and a model second")
     reference_config, config = map(read_config, sources)
     reference = models.opened(arguments.reference, reference_config, arguments.model_class)
-    forward, sizes = models.forward_of(sources[0]) or models.forward_of(sources[1]), {}
+    forward = models.forward_of(sources[0]) or models.forward_of(sources[1])
+    sizes: dict[str, Any] = {}
     if _is_export(arguments.model):
         from torchbutterfly._deploy import runtime
 
-        model, forward = (
-            runtime.Session(path := Path(arguments.model, export.FILE)),
-            forward or export.by_name,
-        )
-        sizes = {
-            "model_params_after": runtime.stored_values(path),
-            "model_bytes_after": model.bytes,
-        }
+        path = Path(arguments.model, export.FILE)
+        model, forward = runtime.Session(path), forward or export.by_name
+        sizes["model_params_after"] = runtime.stored_values(path)
+        sizes["model_bytes_after"] = model.bytes
     else:
         model = models.opened(arguments.model, config, arguments.model_class)
     preprocessors = models.Preprocessors.of(reference, *sources)

@@ -132,11 +132,8 @@ class MadeUp:
             encoded |= self._photos(size)
         if self._preprocessors.audio_processor is not None or "input_values" in self._takes:
             encoded |= self._sounds(size)
-        return {
-            name: as_input(values)
-            for name, values in encoded.items()
-            if name in self._takes and isinstance(values, Tensor)
-        }
+        given = (name for name in self._takes if isinstance(encoded.get(name), Tensor))
+        return {name: as_input(encoded[name]) for name in given}
 
     def _most_tokens(self) -> int:
         config, tokenizer = self._model.config.get_text_config(), self._preprocessors.tokenizer

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._deploy.runtime import Batch, NamedTensors, Session, cannot_export
+from torchbutterfly._deploy.runtime import Batch, NamedTensors, Session, cannot_export, tensors_in
 from torchbutterfly._models.decompress import decompress
 from torchbutterfly._models.surgery import butterfly_layers
 from torchbutterfly._tasks.results import with_marks_unused
@@ -57,10 +57,11 @@ def _distances(found: Tensor, expected: Tensor, unrounded: Tensor, batch: Batch)
     counts = with_marks_unused(expected).isfinite()
     if (mask := batch.get("attention_mask")) is not None and counts.shape[:2] == mask.shape:
         counts[mask == 0] = False
-    parts = (found - expected, expected, unrounded - expected)
-    return _Distances(
-        *(float(x[counts].square().mean().sqrt()) if counts.any() else 0 for x in parts)
-    )
+
+    def size(values: Tensor) -> float:
+        return float(values.where(counts, 0).norm() / counts.count_nonzero().clamp_min(1).sqrt())
+
+    return _Distances(size(found - expected), size(expected), size(unrounded - expected))
 
 
 @torch.no_grad()
@@ -70,7 +71,7 @@ def prove(session: Session, untouched: NamedTensors, batches: Sequence[Batch]) -
     in_floats = decompress(fresh(untouched)) if is_rounded else None
     by_output: dict[str, list[_Distances]] = {}
     for batch in batches:
-        found, expected = session(**batch), fresh(untouched)(batch)
+        found, expected = tensors_in(session(**batch)), fresh(untouched)(batch)
         unrounded = expected if in_floats is None else fresh(in_floats)(batch)
         for name, values in found.items():
             distances = _distances(values, expected[name], unrounded[name], batch)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import inspect
+import io
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +49,16 @@ class NamedTensors(nn.Module):
             mask = inputs["attention_mask"]
             positions = torch.where(mask > 0, mask.cumsum(1) - 1, torch.arange(mask.shape[1]))
             inputs = {**inputs, "position_ids": positions}
-        outputs = self.model(**inputs, **self._options)
-        return {name: values for name, values in outputs.items() if isinstance(values, Tensor)}
+        return tensors_in(self.model(**inputs, **self._options))
+
+
+def tensors_in(outputs: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Those in a tuple are numbered, as in `hidden_states.0`."""
+    found: dict[str, Any] = {}
+    for name, value in outputs.items():
+        is_several = isinstance(value, tuple | list)
+        found |= {f"{name}.{n}": x for n, x in enumerate(value)} if is_several else {name: value}
+    return {name: values for name, values in found.items() if isinstance(values, Tensor)}
 
 
 @torch.no_grad()
@@ -77,7 +86,7 @@ class Session(nn.Module):
             self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
         self.bytes = sum(file.stat().st_size for file in path.parent.glob(f"{path.name}*"))
 
-    def forward(self, **inputs: Tensor) -> dict[str, Tensor]:
+    def forward(self, **inputs: Tensor) -> dict[str, Any]:
         names = [x.name for x in self._session.get_inputs()]
         if missing := [name for name in names if name not in inputs]:
             raise ValueError(
@@ -86,8 +95,12 @@ class Session(nn.Module):
             )
         feed = {name: as_input(inputs[name]).numpy() for name in names}
         with _explained(lambda why: RuntimeError(f"the export fails in ONNX Runtime ({why})")):
-            outputs = map(torch.from_numpy, self._session.run(None, feed))
-        return dict(zip((x.name for x in self._session.get_outputs()), outputs, strict=True))
+            results = map(torch.from_numpy, self._session.run(None, feed))
+        outputs: dict[str, Any] = {}
+        for output, values in zip(self._session.get_outputs(), results, strict=True):
+            name, _, number = output.name.partition(".")
+            outputs[name] = (*outputs.get(name, ()), values) if number else values
+        return outputs
 
 
 def as_input(values: Tensor) -> Tensor:
@@ -130,7 +143,11 @@ def _quietly() -> Iterator[None]:
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings():
+        with (
+            warnings.catch_warnings(),
+            redirect_stdout(said := io.StringIO()),
+            redirect_stderr(said),
+        ):
             warnings.simplefilter("ignore")
             yield
     finally:

@@ -28,11 +28,10 @@ def integer_product(input: Tensor, weights: Tensor, scales: Tensor, totals: Tens
     low = input.amin(-1, keepdim=True)
     step = ((input.amax(-1, keepdim=True) - low) / 255).clamp_min(_LEAST_STEP)
     if input.ndim == 2:
-        rounded, add_product = rounded_rows(input - low, step.squeeze(1)), torch.addmm
+        rounded = rounded_rows(input - low, step.squeeze(1))
     else:
         rounded = reshaped(rounded_rows((input - low).flatten(0, 1), step.flatten()), input.shape)
-        add_product = torch.addcmul
     # ONNX Runtime fuses this into one operator. A bias must not come next, since that would be
     # fused too, and wrongly multiplied by the step.
     products = product_of_bytes(rounded, weights).float() * (step * scales)
-    return add_product(products, low, totals)
+    return torch.addmm(products, low, totals) if input.ndim == 2 else products + low * totals
