@@ -12,9 +12,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import onnxruntime
 import tasks
 import torch
 from compress import kept_model
+from runtimes import with_its_own_int8
 from timing import interleaved, machine, markdown, publish, publish_row, run_sections
 from torch import Tensor, nn
 
@@ -24,8 +26,9 @@ from torchbutterfly._deploy.runtime import Session
 
 
 def _in_onnx_runtime(layer: nn.Module, rows: Tensor, path: Path) -> Any:
-    torch.onnx.export(layer.eval(), (rows,), path, input_names=["rows"], verbose=False)
-    return functools.partial(Session(path), {"rows": rows})
+    options = {"input_names": ["rows"], "external_data": False, "verbose": False}
+    torch.onnx.export(layer.eval(), (rows,), path, **options)
+    return functools.partial(Session(path), rows=rows)
 
 
 @torch.no_grad()
@@ -51,6 +54,48 @@ def work(write: bool) -> None:
         table.append([f"{m}×{n}", *cells])
     header = ["layer", "low rank", *(f"{p} blocks" for p in counts[1:])]
     publish("deploy.md", "work", f"{markdown(header, table)}\n\n{machine()}.", write)
+
+
+class _RoundedWeights(nn.Module):
+    """The file rounds only the weights, and leaves the inputs to the runtime."""
+
+    def __init__(self, layer: nn.Linear) -> None:
+        super().__init__()
+        self.scales, self.bias = layer.weight.abs().amax(1) / 127, layer.bias
+        self.values = (layer.weight.T / self.scales).round().to(torch.int8).contiguous()
+
+    def forward(self, rows: Tensor) -> Tensor:
+        weights = torch.onnx.ops.symbolic(
+            "DequantizeLinear",
+            [self.values, self.scales],
+            dtype=torch.float,
+            shape=self.values.shape,
+        )
+        return rows @ weights + self.bias
+
+
+@torch.no_grad()
+def rounding(write: bool) -> None:
+    """What each way of running a layer in 8 bits costs in ONNX Runtime."""
+    sizes = (197, 768, 768), (197, 3072, 768), (197, 768, 3072), (1024, 384, 384), (8, 768, 768)
+    table = []
+    for count, m, n in sizes:
+        layer, rows = nn.Linear(n, m), torch.randn(1, count, n)
+        tb.quantize(ours := nn.Sequential(copy.deepcopy(layer)), calibration=[rows] * 10)
+        with tempfile.TemporaryDirectory() as folder:
+            paths = [Path(folder, f"{index}.onnx") for index in range(4)]
+            calls = {
+                "float": _in_onnx_runtime(layer, rows, paths[0]),
+                "one scale for the batch": functools.partial(
+                    Session(with_its_own_int8(*paths[:2])), rows=rows
+                ),
+                "weights alone": _in_onnx_runtime(_RoundedWeights(layer), rows, paths[2]),
+                "each row by itself": _in_onnx_runtime(ours, rows, paths[3]),
+            }
+        times = interleaved(calls, rounds=21).values()
+        table.append([f"{m}×{n}", str(count), *(f"{1e3 * seconds:.3f}" for seconds in times)])
+    text = f"{markdown(['layer', 'rows', *calls], table)}\n\n{machine()}"
+    publish("deploy.md", "rounding", f"{text}, ONNX Runtime {onnxruntime.__version__}.", write)
 
 
 def _plain_multiply(layer: Any, input: Tensor, bias: Tensor | None) -> Tensor:
@@ -109,4 +154,4 @@ def minilm(write: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, work, vit_base, deit_tiny, minilm)
+    run_sections(__doc__, work, rounding, vit_base, deit_tiny, minilm)
