@@ -120,7 +120,7 @@ endif()
 if(TORCHBUTTERFLY_PYTHON)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
   Python_add_library(_C MODULE WITH_SOABI csrc/python/module.cpp csrc/python/eager.cpp
-                     ${objects})
+                     csrc/python/contents.cpp ${objects})
   target_link_libraries(_C PRIVATE raw_settings torch_python)
   target_compile_options(_C PRIVATE ${lightly_optimized})
   # No run path: the package imports torch first, and so uses whichever one the user has.

@@ -13,6 +13,7 @@ from fusing import TOKENS, block_calls, checked_fuse, outputs, randomized, text_
 from reference import relative
 from torch import nn
 from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbutterfly as tb
 
@@ -172,7 +173,7 @@ def custom_batches():
 
 @pytest.mark.parametrize("name", COVERED)
 def test_blocks_in_any_spelling(name):
-    kind = "block" if "attention" in name else "MLP"
+    kind = "attention" if "attention" in name else "MLP"
     checked_fuse(Custom(COVERED[name]), custom_batches(), [kind])
 
 
@@ -324,11 +325,20 @@ def test_compilers_and_tracers():
         assert relative(model(-x), plain(-x)) < 1e-5
 
 
-def test_torchscript_is_refused_by_name():
-    model = nn.Sequential(tb.ButterflyLinear(16, 32), nn.GELU(), nn.Linear(32, 8))
-    tb.fuse(model, torch.randn(5, 16))
-    with pytest.raises(RuntimeError, match="script it before fuse"):
-        torch.jit.script(model)
+def test_profilers_and_dispatch_modes_see_one_operator_for_each_block(pair):
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.append(func)
+            return func(*args, **kwargs)
+
+    seen, batch = [], texts(2, 9)
+    with Noting():
+        found = outputs(pair[1], batch)
+    assert seen.count(torch.ops.torchbutterfly.run_block.default) == 2
+    assert relative(found, outputs(pair[0], batch)) < 1e-5
+    with torch.profiler.profile() as events:
+        outputs(pair[1], batch)
+    assert [event.name for event in events.events()].count("torchbutterfly::run_block") == 2
 
 
 def test_several_threads_serve_one_model(pair):

@@ -38,6 +38,19 @@ def add_linear(program, step, weight):
     return program.add(Kind.LINEAR, len(weight), [Operand(step)], integers=[1, 0], tensors=tensors)
 
 
+def add_8_bit_layer(program):
+    """Nothing reads it."""
+    rounded = [torch.ones(1, 1, 1, 1, dtype=torch.int8), torch.ones(1, 1, 1), torch.ones(1)]
+    program.add(Kind.LINEAR, 1, [Operand(0)], integers=[1, 1], tensors=[*rounded, None, None, None])
+
+
+def test_gelu_beside_8_bit_layers():
+    x = torch.linspace(-12, 12, 10000).view(1, 100, 100)
+    add_8_bit_layer(program := starting_with(x))
+    program.add(Kind.GELU, 100, [Operand(0)])
+    assert (program.run([]) - functional.gelu(x.double())).abs().max() < 1e-4
+
+
 @pytest.mark.parametrize(
     ("kind", "numbers", "function"),
     [
@@ -157,6 +170,27 @@ def test_attention(kind, count, length, heads, is_causal, has_layer, seed):
     )
     parts = x.transpose(1, 2).split([key_width, key_width, value_width], -1)
     assert (program.run([]) - attention_in_float64(*parts, mask, is_causal, 0.7)).abs().max() < 2e-5
+
+
+@pytest.mark.parametrize("kind", MASKS)
+@given(sequences, lengths | st.just(250), st.integers(1, 4), st.booleans(), seeds)
+def test_attention_beside_8_bit_layers_with_channels_of_zeros(
+    kind, count, length, heads, is_causal, seed
+):
+    """It may work in 16 bits there, whatever the sizes of its tokens."""
+    seeded(seed)
+    width = int(torch.randint(1, 70, ()))
+    x = torch.randn(count, length, heads, 3 * width) * (torch.rand(heads, 3 * width) < 0.7)
+    x[..., 2 * width :] *= 10 ** (4 * torch.rand(count, length, 1, 1) - 2)
+    mask, program = MASKS[kind](count, heads, length), starting_with(x.flatten(2))
+    add_8_bit_layer(program)
+    operands = [Operand(0, part * width, 3 * width) for part in range(3)]
+    rest = {"integers": [heads, width, is_causal], "numbers": [width**-0.5], "tensors": [mask]}
+    program.add(Kind.ATTENTION, heads * width, operands, **rest)
+    q, k, v = x.transpose(1, 2).chunk(3, -1)
+    expected = attention_in_float64(q, k, v, mask, is_causal, width**-0.5)
+    uncancelled = attention_in_float64(q, k, v.abs(), mask, is_causal, width**-0.5)
+    assert (program.run([]) - expected).norm() <= 5e-4 * uncancelled.norm()
 
 
 def whole_block(x, weights):

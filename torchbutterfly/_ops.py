@@ -15,9 +15,10 @@ multiply: Callable[
 multiply_portable: Callable[..., Tensor] = _library.multiply_portable.default
 multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
 multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
-run_block: Callable[..., Tensor] = _library.run_block.default
+run_block: Callable[..., Tensor] = native.run_block
 # Takes a layer's dicts, and gives None where `multiply` must be called instead.
 multiply_eagerly: Callable[..., Tensor | None] = native.multiply_eagerly
+holds_the_same: Callable[..., bool] = native.holds_the_same
 round_factors: Callable[..., tuple[list[Tensor], list[Tensor], Tensor]] = (
     _library.round_factors.default
 )

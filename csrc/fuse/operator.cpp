@@ -12,6 +12,8 @@
 //   attention   q, k, v, heads, key width, is causal    scale     mask
 //
 // Each operand is three integers, as in cpu::Operand. Inputs are (sequences, length, features).
+#include "fuse/operator.h"
+
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
 #include <torch/library.h>
 
@@ -25,8 +27,6 @@
 
 namespace torchbutterfly {
 namespace {
-
-using OptionalTensors = c10::List<OptionalTensor>;
 
 at::Tensor first_input(const OptionalTensors& tensors) {
   const OptionalTensor first = tensors.empty() ? std::nullopt : tensors.get(0);
@@ -47,6 +47,9 @@ class StepReader {
     TORCH_CHECK_VALUE(numbers_.empty() && taken_ == tensors_.size(),
                       "the steps leave some numbers or tensors unread");
     cpu::check_steps(steps);
+    const bool has_integers = std::ranges::any_of(
+        chains_, [](const Pointers& each) { return each.chain().has_integers(); });
+    for (cpu::Step& step : steps) step.is_rough = has_integers;
     return steps;
   }
 
@@ -223,6 +226,14 @@ at::Tensor run_block_meta(const OptionalTensors& tensors, at::IntArrayRef /*inte
 }
 
 }  // namespace
+
+at::Tensor run_block(const OptionalTensors& tensors, at::IntArrayRef integers,
+                     at::ArrayRef<double> numbers, int64_t width) {
+  static const auto handle = c10::Dispatcher::singleton()
+                                 .findSchemaOrThrow("torchbutterfly::run_block", "")
+                                 .typed<decltype(run_block)>();
+  return handle.call(tensors, integers, numbers, width);
+}
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   using c10::DispatchKey;

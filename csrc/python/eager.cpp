@@ -4,6 +4,7 @@
 #include <ATen/TracerMode.h>
 #include <torch/csrc/autograd/python_variable.h>
 
+#include "fuse/operator.h"
 #include "multiply/multiply.h"
 
 namespace torchbutterfly {
@@ -73,7 +74,33 @@ class LayerTensors {
   OptionalTensor gains_, bias_, rows_, cols_;
 };
 
+template <class T>
+at::ArrayRef<T> values_of(const pybind11::buffer_info& array) {
+  TORCH_CHECK_VALUE(
+      array.item_type_is_equivalent_to<T>() && array.ndim == 1 && array.strides[0] == sizeof(T),
+      "the steps need contiguous arrays of 64 bits");
+  return {static_cast<const T*>(array.ptr), static_cast<size_t>(array.size)};
+}
+
 }  // namespace
+
+pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11::buffer& integers,
+                                   const pybind11::buffer& numbers, int64_t width) {
+  OptionalTensors taken;
+  taken.reserve(tensors.size());
+  for (const pybind11::handle entry : tensors) {
+    OptionalTensor tensor;
+    TORCH_CHECK_VALUE(take(entry.ptr(), tensor), "the steps take only plain tensors");
+    taken.push_back(std::move(tensor));
+  }
+  const std::array arrays{integers.request(), numbers.request()};
+  at::Tensor output;
+  {
+    const pybind11::gil_scoped_release released;
+    output = run_block(taken, values_of<int64_t>(arrays[0]), values_of<double>(arrays[1]), width);
+  }
+  return pybind11::reinterpret_steal<pybind11::object>(THPVariable_Wrap(std::move(output)));
+}
 
 PyObject* multiply_eagerly(PyObject* /*module*/, PyObject* const* arguments, Py_ssize_t count) {
   if (count < 2 || !is_plain(arguments[1]) || at::impl::torch_function_mode_enabled() ||

@@ -2,10 +2,12 @@
 // Importing the module also registers the operators.
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
+#include <torch/csrc/Exceptions.h>
 
 #include "architecture/families.h"
 #include "architecture/order.h"
 #include "multiply/dense.h"
+#include "python/contents.h"
 #include "python/eager.h"
 #include "simd/dot_product.h"
 #include "simd/instruction_set.h"
@@ -61,6 +63,8 @@ PYBIND11_MODULE(_C, module) {
   module.def("has_byte_dot_product",
              [] { return tb::has_byte_dot_product(tb::active_instruction_set()); });
   module.def("kernel_outruns_blas", tb::kernel_outruns_blas);
+  module.def("run_block", torch::wrap_pybind_function(tb::run_block_eagerly));
+  module.def("holds_the_same", tb::holds_the_same);
   // Python's table takes every kind of function as one type.
   const auto untyped = reinterpret_cast<void (*)()>(&tb::multiply_eagerly);
   static PyMethodDef bare_functions[] = {

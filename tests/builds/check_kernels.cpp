@@ -61,14 +61,14 @@ std::vector<T> stored(const Exact& values, bool is_complex) {
 }
 
 template <class T>
-bool agree(const std::vector<T>& found, const std::vector<T>& expected) {
+bool agree(const std::vector<T>& found, const std::vector<T>& expected, double tolerance = 1e-5) {
   double error = 0;
   double size = 0;
   for (size_t i = 0; i < found.size(); ++i) {
     error += std::pow(found[i] - expected[i], 2);
     size += std::pow(expected[i], 2);
   }
-  return error <= 1e-10 * size;
+  return error <= tolerance * tolerance * size;
 }
 
 // Calls visit(weight, output, input) with the three indices of every multiply-add.
@@ -172,7 +172,7 @@ bool halves_agree(const Pattern& p, int64_t rows, cpu::Storage storage) {
 }
 
 // A norm, causal attention of its result with itself, and a GELU.
-bool block_agrees(int64_t sequences, int64_t length, int64_t width) {
+bool block_agrees(int64_t sequences, int64_t length, int64_t width, bool is_rough) {
   const int64_t rows = sequences * length;
   std::vector<float> input = stored<float>(draw(rows * width, false), false);
   std::vector<double> normed(input.begin(), input.end());
@@ -200,7 +200,10 @@ bool block_agrees(int64_t sequences, int64_t length, int64_t width) {
   }
 
   std::vector<cpu::Step> steps(4);
-  for (cpu::Step& step : steps) step.width = width;
+  for (cpu::Step& step : steps) {
+    step.width = width;
+    step.is_rough = is_rough;
+  }
   steps[0].input = {input.data(), cpu::Storage::native, rows, width, width, 1};
   steps[1].kind = cpu::Kind::norm;
   steps[1].operands = {{0}};
@@ -214,7 +217,7 @@ bool block_agrees(int64_t sequences, int64_t length, int64_t width) {
   std::vector<float> output(input.size());
   cpu::run_steps(kernels_for<cpu::Kernels<float>, kSet>(), kernels_for<cpu::BlockKernels, kSet>(),
                  steps, length, {output.data(), cpu::Storage::native, rows, width, width, 1});
-  return agree(output, expected);
+  return agree(output, expected, is_rough ? 2e-3 : 1e-5);
 }
 
 // Each row has one worker. One row of a large layer is shared by all threads, and a tiny one by
@@ -295,7 +298,7 @@ int main() try {
         !multiply_agrees<double>(chain, rows, is_complex) ||
         !integers_agree({between(1, 3), between(1, 30), between(2, 200), between(1, 3)}, rows,
                         trial % 7 == 0) ||
-        !block_agrees(between(1, 3), rows, between(2, 20)) ||
+        !block_agrees(between(1, 3), rows, between(2, 20), trial % 2 == 0) ||
         !truncation_agrees(between(1, 16), between(3, 20), between(20, 50))) {
       std::printf("trial %d is wrong\n", trial);
       return 1;

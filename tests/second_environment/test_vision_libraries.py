@@ -4,6 +4,7 @@ import pytest
 import timm
 import torch
 import torchvision
+from fusing import checked_fuse, randomized
 from model_checks import check_drop_in, check_shrunk
 from PIL import Image
 
@@ -58,6 +59,26 @@ def test_shrink_timms_vit(is_fused, tmp_path):
     for block in model.blocks:
         block.attn.fused_attn = not is_fused
     torch.testing.assert_close(model(batches[2]), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("is_fused", [False, True])
+@pytest.mark.parametrize("more", [{}, {"init_values": 0.5, "mlp_layer": timm.layers.SwiGLUPacked}])
+def test_fuse_timms_vit(is_fused, more):
+    model = randomized(timm.models.VisionTransformer(**SIZES, **more))
+    for block in model.blocks:
+        block.attn.fused_attn = is_fused
+    photos = [torch.randn(count, 3, 32, 32) for count in (2, 1, 5)]
+    checked_fuse(model, photos, ["block"] * 2)
+    tb.compress(model, 0.3, calibration=[torch.randn(8, 3, 32, 32)] * 10, include="blocks.*")
+    checked_fuse(model, photos, ["block"] * 2, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("timm beit", "block"), ("timm eva", "MLP"), ("torchvision vit", "block")]
+)
+def test_fuse_other_vits(name, kind):
+    photos = [torch.randn(count, 3, 32, 32) for count in (2, 1)]
+    checked_fuse(randomized(MODELS[name]()), photos, [kind] * 2)
 
 
 @pytest.mark.parametrize("classes", [0, 7])

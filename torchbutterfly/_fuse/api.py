@@ -153,5 +153,4 @@ class _Search:
         is_rounded = any(layer._bits for layer in butterfly_layers(module).values())
         if not is_finite.any() or not error <= (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
             raise Uncovered("the kernel's result differs from its own on the example")
-        kind = "block" if Kind.ATTENTION in kinds else "MLP"
-        return found, Fused(kind, len(kinds) - kinds.count(Kind.INPUT), error)
+        return found, Fused.of(kinds, error)

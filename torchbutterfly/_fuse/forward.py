@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._fuse.snapshot import Snapshot
@@ -43,7 +44,6 @@ def _is_observed() -> bool:
     """Whether something expects to see, or to change, each of PyTorch's operations."""
     return bool(
         torch._C._is_torch_function_mode_enabled()
-        or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
         or torch.is_autocast_enabled("cpu")
     )
@@ -62,11 +62,6 @@ class FusedForward(OwnForward):
 
     def __getattr__(self, name: str) -> Any:
         """Exporters and compilers read a forward's signature or source."""
-        if name == "_torchscript_modifier":  # the first thing that TorchScript asks for
-            raise RuntimeError(
-                "torch.jit.script cannot take a fused model: script it before fuse, or use "
-                "torch.export or torch.jit.trace"
-            )
         if name not in _OF_A_METHOD:
             raise AttributeError(name)
         method = type(self.module).forward.__get__(self.module)
@@ -97,7 +92,8 @@ class FusedForward(OwnForward):
         if x is None or x.dtype != torch.float32 or x.ndim == 0 or x.numel() == 0:
             return "its first input is not a tensor of float32 with numbers in it"
         try:
-            plan = trace(self.module, args, kwargs, tensors, snapshot.tensors)
+            with _disable_current_modes():
+                plan = trace(self.module, args, kwargs, tensors, snapshot.tensors)
         except Uncovered as refusal:
             return str(refusal)
         return plan if snapshot.is_current() else "it changes its own attributes as it runs"

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from torchbutterfly._display.text import reasons_for, table
+from torchbutterfly._fuse.program import Kind
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Fused:
     """One module that is now a single call of the kernel.
 
     Attributes:
-        kind: "block" if it has an attention, and else "MLP".
+        kind: "block", or "attention" or "MLP" for a part of one.
         steps: the number of its layers, norms, activations and sums.
         error: the relative change of its output on the example, which comes from rounding.
     """
@@ -21,6 +22,12 @@ class Fused:
     kind: str
     steps: int
     error: float
+
+    @classmethod
+    def of(cls, kinds: list[Kind], error: float) -> Fused:
+        has_mlp = not {Kind.GELU, Kind.RELU, Kind.LOGISTIC}.isdisjoint(kinds)
+        kind = "MLP" if Kind.ATTENTION not in kinds else "block" if has_mlp else "attention"
+        return cls(kind, len(kinds) - kinds.count(Kind.INPUT), error)
 
 
 @dataclass(frozen=True)

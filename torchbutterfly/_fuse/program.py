@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -60,8 +61,8 @@ class Preparation(NamedTuple):
     kwargs: dict[str, Any]
 
     def run(self, slots: list[Any]) -> Any:
-        kwargs = {name: _filled(value, slots) for name, value in self.kwargs.items()}
-        return self.function(*_filled(self.args, slots), **kwargs)
+        kwargs = self.kwargs and {name: _filled(x, slots) for name, x in self.kwargs.items()}
+        return self.function(*[_filled(value, slots) for value in self.args], **kwargs)
 
 
 @dataclass
@@ -71,8 +72,8 @@ class Program:
     kinds: list[Kind] = field(default_factory=list)
     widths: list[int] = field(default_factory=list)
     preparations: list[Preparation] = field(default_factory=list)
-    _integers: list[int] = field(default_factory=list)
-    _numbers: list[float] = field(default_factory=list)
+    _integers: array[int] = field(default_factory=lambda: array("q"))
+    _numbers: array[float] = field(default_factory=lambda: array("d"))
     tensors: list[Tensor | None] = field(default_factory=list)
     _holes: list[tuple[int, Slot]] = field(default_factory=list)
 
@@ -89,8 +90,8 @@ class Program:
         """Returns the new step's place."""
         self.kinds.append(kind)
         self.widths.append(width)
-        self._integers += [int(kind), width, *(x for part in operands for x in part), *integers]
-        self._numbers += numbers
+        self._integers.extend([kind, width, *(x for part in operands for x in part), *integers])
+        self._numbers.extend(numbers)
         for entry in tensors:
             if isinstance(entry, Slot):
                 self._holes.append((len(self.tensors), entry))

@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
-from operator import is_
 from typing import Any
 
 from torch import Tensor, nn
 
+from torchbutterfly import _ops
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._models import mending
 
+Container = dict[Any, Any] | list[Any]
+
+_NOT_READ_BY_A_CALL = {name for name in vars(nn.Module()) if "hook" in name} - {
+    "_forward_hooks",
+    "_forward_pre_hooks",
+}
 _HOOKED = "it has hooks inside, or a forward that has been replaced"
 _CALLS = ("forward", "_call_impl", "_compiled_call_impl")
 _EVERYWHERE = nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
 
 
-def _contents(holder: object) -> Iterator[Collection[Any]]:
-    """Live views of its attributes, and of the containers and settings among them."""
-    yield vars(holder).values()
-    for value in vars(holder).values():
-        if isinstance(value, dict):
-            yield value.values()
-        elif isinstance(value, list | set):
+def _containers(module: nn.Module) -> Iterator[Container]:
+    """Of its attributes, and of the containers and settings among them."""
+    yield vars(module)
+    for name, value in vars(module).items():
+        if isinstance(value, dict | list) and name not in _NOT_READ_BY_A_CALL:
             yield value
-        elif hasattr(value, "__dict__") and not (callable(value) or isinstance(value, Tensor)):
-            yield vars(value).values()
+        elif hasattr(value, "__dict__") and not (
+            callable(value) or isinstance(value, Tensor | dict)
+        ):
+            yield vars(value)
 
 
 class Snapshot:
@@ -35,10 +41,13 @@ class Snapshot:
 
     def __init__(self, module: nn.Module) -> None:
         parts = list(module.modules())
-        views = [view for part in parts for view in _contents(part)]
-        views += [vars(kind).values() for kind in {type(part) for part in parts}]
-        self._views = [*views, *(hooks.values() for hooks in _EVERYWHERE)]
-        self._seen = list(chain.from_iterable(self._views))
+        found = [*_EVERYWHERE, *(container for part in parts for container in _containers(part))]
+        self._containers = tuple({id(container): container for container in found}.values())
+        self._seen = tuple(
+            chain.from_iterable(
+                dict.values(x) if isinstance(x, dict) else x for x in self._containers
+            )
+        )
         self.tensors = [value for value in self._seen if isinstance(value, Tensor)]
         hooks = [hook for some in _EVERYWHERE for hook in some.values()]
         for part in parts[1:]:
@@ -47,8 +56,7 @@ class Snapshot:
         self._recorders = [_recorder(hook) for hook in hooks if not mending.is_ours(hook)]
 
     def is_current(self) -> bool:
-        now = list(chain.from_iterable(self._views))
-        return len(now) == len(self._seen) and all(map(is_, now, self._seen))
+        return _ops.holds_the_same(self._containers, self._seen)
 
     def check_unwatched(self) -> None:
         for is_recording in self._recorders:

@@ -140,9 +140,8 @@ class Steps:
         axes = range(len(strides))
         is_in_order = like.followed_by(0, 1).view.is_contiguous()
         order = (*(axes if is_in_order else sorted(axes, key=lambda x: -strides[x])), len(axes))
-        slot = self._preparer.note(
-            partial(_as_input, shape, order, self._sequences), *self._own(tensor)
-        )
+        (source,) = self._own(tensor)
+        slot = self._preparer.note(partial(_as_input, shape, order, self._sequences), source)
         return self._program.add(Kind.INPUT, shape[-1], tensors=[slot])
 
     def on_scaled_dot_product_attention(

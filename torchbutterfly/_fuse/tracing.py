@@ -22,7 +22,7 @@ from torchbutterfly._models.modes import eagerly
 
 _FACTS = frozenset(
     {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
-    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous"}
+    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous", "_assert"}
 )
 _VIEWS = frozenset(
     {"reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "mT"}

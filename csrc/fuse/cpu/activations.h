@@ -1,4 +1,5 @@
-// Steps that treat each number by itself. Each is right to a few roundings of float32.
+// Steps that treat each number by itself. Each is right to a few roundings of float32, or to
+// 10⁻⁴ if it is rough.
 #pragma once
 
 #include "fuse/cpu/kernels.h"
@@ -18,27 +19,34 @@ TORCHBUTTERFLY_INLINE Floats polynomial(Floats x, float highest, Rest... rest) {
   return sum;
 }
 
-// For x from -126 to 127, within 10⁻⁷ of the result.
+// For x from -126 to 127.
+template <bool IsRough = false>
 TORCHBUTTERFLY_INLINE Floats power_of_two(Floats x) {
   // Adding this leaves the nearest whole number, with an exponent's bias, in the lowest bits.
   constexpr float kShift = 0x1.8p23F + 127;
   const Floats shifted = x + kShift;
-  const Floats fraction = x - (shifted - kShift);
-  return Floats(Bits(shifted) << 23) * polynomial(fraction, 0.00132764872F, 0.00967554669F,
-                                                  0.0555071328F, 0.240221196F, 0.693146967F, 1.0F);
+  const Floats rest = x - (shifted - kShift);
+  return Floats(Bits(shifted) << 23) *
+         (IsRough ? polynomial(rest, 0.0551717696F, 0.242611417F, 0.693260973F, 0.999928019F)
+                  : polynomial(rest, 0.00132764872F, 0.00967554669F, 0.0555071328F, 0.240221196F,
+                               0.693146967F, 1.0F));
 }
 
 // For x up to 0. Tiny results become 0, since products with them could be denormal, and so slow.
+template <bool IsRough = false>
 TORCHBUTTERFLY_INLINE Floats exponential(Floats x) {
-  return x < -64 ? Floats{} : power_of_two(x * kLog2E);
+  return x < -64 ? Floats{} : power_of_two<IsRough>(x * kLog2E);
 }
 
-// x·Φ(x) = max(x, 0) - |x|·Φ(-|x|). The polynomial is a minimax fit of log₂ Φ(-|x|).
+// x·Φ(x) = max(x, 0) - |x|·Φ(-|x|). The polynomials are minimax fits of log₂ Φ(-|x|).
+template <bool IsRough>
 TORCHBUTTERFLY_INLINE Floats gelu(Floats x) {
   const Floats size = lesser_lanes(Floats(Bits(x) & 0x7FFFFFFF), repeated(8));
-  const Floats logarithm = polynomial(size, 2.90412373e-05F, -0.000732311998F, 0.00795374811F,
-                                      -0.053205051F, -0.458934868F, -1.15114493F, -0.999999098F);
-  return greater_lanes(Floats{}, x) - (size * power_of_two(logarithm));
+  const Floats logarithm =
+      IsRough ? polynomial(size, -0.0269567268F, -0.490770169F, -1.1382653F, -1.00074429F)
+              : polynomial(size, 2.90412373e-05F, -0.000732311998F, 0.00795374811F, -0.053205051F,
+                           -0.458934868F, -1.15114493F, -0.999999098F);
+  return greater_lanes(Floats{}, x) - (size * power_of_two<IsRough>(logarithm));
 }
 
 TORCHBUTTERFLY_INLINE Floats logistic(Floats x, float alpha, float beta) {
@@ -57,7 +65,8 @@ inline void map_vectors(const Step& step, Vectors vectors, const float* x, const
   };
   switch (step.kind) {
     case Kind::gelu:
-      return each([](Floats value, int64_t) { return gelu(value); });
+      if (step.is_rough) return each([](Floats value, int64_t) { return gelu<true>(value); });
+      return each([](Floats value, int64_t) { return gelu<false>(value); });
     case Kind::relu:
       return each([](Floats value, int64_t) { return greater_lanes(Floats{}, value); });
     case Kind::logistic:

@@ -1,5 +1,6 @@
 #include "fuse/cpu/attention.h"
 
+#include "support/integers.h"
 #include "support/memory.h"
 
 namespace torchbutterfly::cpu {
@@ -51,27 +52,43 @@ void Sequences::find_ranges(int64_t token, int64_t count) const {
 }
 
 void Sequences::attend(int64_t head, int64_t first_tile, int64_t end_tile) const {
+  if (first_tile == end_tile) return;
   const Attention& attention = step.attention;
+  const int64_t key_width = attention.key_width;
   const int64_t value_width = step.width / attention.heads;
-  const Scratch<float> work((kKeysAtOnce + value_width) * slot);
   const auto head_of = [&](size_t operand, int64_t tile) {
     return operands[operand] + (tile * tile_stride) +
            (head * step.operands[operand].head_stride * slot);
   };
+
+  // The tiles of all the sequences that those reach into.
+  int64_t home = first_tile;
+  int64_t past = end_tile;
+  while (spans[home].first > spans[first_tile].first / length * length) --home;
+  while (spans[past - 1].end() < round_up(spans[end_tile - 1].end(), length)) ++past;
+  // An odd number of cache lines spreads the rows over all the sets of the cache.
+  const int64_t stride = (ceil_div(spans[past - 1].end() - spans[home].first + slot, 16) | 1) * 16;
+  const Scratch<float> rows((2 + key_width + value_width) * stride);
+  const Scratch<int32_t> features(key_width + value_width);
+  const auto row = [&](int64_t index) { return rows.data() + (index * stride); };
+  Keys keys{row(2),      row(2 + key_width), stride, features.data(), features.data() + key_width,
+            value_width, step.is_rough,      row(0), row(1)};
+  kernels.pack(
+      {head_of(1, home), head_of(2, home), past - home, tile_stride, &spans[home], key_width},
+      keys);
+
+  const Scratch<float> work(attention_slots(key_width, value_width) * slot);
   for (int64_t tile = first_tile; tile < end_tile; ++tile) {
     const TileSpan span = spans[tile];
-    for (int64_t token = span.first; token < span.first + span.count;) {
+    for (int64_t token = span.first; token < span.end();) {
       const int64_t query = token % length;
       const int64_t start = token - query;
-      const int64_t end = std::min(start + length, span.first + span.count);
-      int64_t home = tile;
-      while (spans[home].first > start) --home;
+      const int64_t end = std::min(start + length, span.end());
       kernels.attend({head_of(0, tile), output + (tile * tile_stride) + (head * value_width * slot),
                       token - span.first, end - span.first, ranges + token,
-                      mask_from(attention.mask, first + (token / length), head, query)},
-                     {head_of(1, home), head_of(2, home), tile_stride, &spans[home], start,
-                      attention.key_width, value_width, attention.scale},
-                     work.data());
+                      mask_from(attention.mask, first + (token / length), head, query),
+                      start - spans[home].first, attention.scale},
+                     keys, work.data());
       token = end;
     }
   }

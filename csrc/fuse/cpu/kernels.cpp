@@ -3,6 +3,7 @@
 
 #include "fuse/cpu/activations.h"
 #include "fuse/cpu/norms.h"
+#include "fuse/cpu/packing.h"
 #include "fuse/cpu/softmax.h"
 
 namespace torchbutterfly {
@@ -10,7 +11,7 @@ namespace torchbutterfly {
 template <>
 const cpu::BlockKernels& kernels_for<cpu::BlockKernels, kThisSet>() {
   static constexpr cpu::BlockKernels kKernels{cpu::normalize_tile, cpu::normalize_row,
-                                              cpu::map_vectors, cpu::attend};
+                                              cpu::map_vectors, cpu::pack_head, cpu::attend};
   return kKernels;
 }
 

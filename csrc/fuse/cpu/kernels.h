@@ -15,6 +15,8 @@ struct Vectors {
 // Tokens that follow each other in one tile, from its first lane on.
 struct TileSpan {
   int64_t first, count;
+
+  int64_t end() const { return first + count; }
 };
 
 // The keys that a query may see lie from `begin` up to `end`, counted in its sequence.
@@ -30,20 +32,36 @@ struct Queries {
   int64_t first_lane, end_lane;
   const KeyRange* ranges;  // one for each of those lanes
   Mask mask;               // from the first of those queries on
+  int64_t first_key;       // where the sequence starts in the rows of the keys
+  float scale;
 };
 
-// The same head of that sequence's keys and values.
-struct Keys {
-  const float *keys, *values;  // in the tile of spans[0]
-  int64_t tile_stride;
+// One head of the keys and values in some tiles.
+struct HeadTiles {
+  const float *keys, *values;  // in the first tile
+  int64_t tiles, tile_stride;
   const TileSpan* spans;
-  int64_t first_token;  // of the sequence, counted as in the spans
-  int64_t key_width, value_width;
-  float scale;
+  int64_t key_width;
+};
+
+// The same, as rows with a number for each token. Only features that are not all zero get one.
+struct Keys {
+  float *keys, *values;
+  int64_t stride;  // from one row to the next; each has a slot to spare
+  int32_t *key_features, *value_features;
+  int64_t value_width;
+  // Then they hold 16-bit integers, with two features of the keys in a row.
+  bool is_rounded;
+  float *key_units, *value_units;  // what those integers stand for
+  int64_t key_count = 0, value_count = 0;
 };
 
 // Keys whose scores are held at once: those of a full tile of queries then fit L1.
 inline constexpr int64_t kKeysAtOnce = 224;
+
+static constexpr int64_t attention_slots(int64_t key_width, int64_t value_width) {
+  return kKeysAtOnce + RegisterUse::kTallest + key_width + value_width;
+}
 
 struct BlockKernels {
   // A norm or an affine step, on that many rows of a tile or on one contiguous row.
@@ -51,7 +69,9 @@ struct BlockKernels {
   void (*normalize_row)(const Step& step, const float* input, float* output);
   // An activation, sum or product. The output may be either input.
   void (*map)(const Step& step, Vectors vectors, const float* x, const float* y, float* output);
-  // `work` has room for kKeysAtOnce + value_width slots. The lanes before the queries' are kept.
+  // It fills in the rows, the features and their counts. It may decline to round.
+  void (*pack)(const HeadTiles& head, Keys& keys);
+  // `work` has room for attention_slots(). The lanes before the queries' are kept.
   void (*attend)(const Queries& queries, const Keys& keys, float* work);
 };
 

@@ -41,9 +41,9 @@ TORCHBUTTERFLY_INLINE void measure(const Step& step, const float* tile, Standard
              static_cast<float>(step.width);
     };
     const Floats offset = step.subtracts_mean ? mean_of(sums) : Floats{};
-    Floats spread = greater_lanes(Floats{}, mean_of(squares) - (offset * offset)) + step.epsilon;
-    for (int lane = 0; lane < kLanes<float>; ++lane) spread[lane] = __builtin_sqrtf(spread[lane]);
-    standards[v] = {guess[v] + offset, 1 / spread};
+    const Floats spread =
+        greater_lanes(Floats{}, mean_of(squares) - (offset * offset)) + step.epsilon;
+    standards[v] = {guess[v] + offset, 1 / square_roots(spread)};
   }
 }
 

@@ -43,6 +43,8 @@ struct Crew {
       panel_tiles = ceil_div(vectors, 2);
     } else if (bytes > thresholds().cached_weight_bytes) {
       panel_tiles = thresholds().forward_panel_tiles;
+    } else if (block.steps[0].is_rough) {
+      panel_tiles = 2;  // the 16-bit factors of 8-bit chains are widened for each panel
     }
   }
 };
@@ -57,7 +59,8 @@ void deal(int64_t workers, const Count& count, const Task& task) {
   std::vector<Next> next(workers);
   const auto work = [&](int64_t worker) {
     for (int64_t turn = 0; turn < workers; ++turn) {
-      const int64_t owner = (worker + turn) % workers;
+      // The last share is the largest, and the calling thread starts first.
+      const int64_t owner = (workers - 1 - worker + turn) % workers;
       for (int64_t i = next[owner].index++; i < count(owner); i = next[owner].index++) {
         task(worker, owner, i);
       }
@@ -79,9 +82,7 @@ class Group {
     const int64_t slot = block.slot();
     for (int64_t worker = 0; worker < crew.workers; ++worker) {
       first_tiles_.push_back(std::ssize(spans_));
-      // A share takes no more vectors than it must, and a quarter of one costs as much if part
-      // full.
-      const Share share = share_of_rows(rows, slot / 8, worker, crew.workers);
+      const Share share = share_of_rows(rows, slot / 2, worker, crew.workers);
       for (int64_t row = share.begin; row < share.end; row += slot) {
         spans_.push_back({row, std::min(slot, share.end - row)});
       }
@@ -108,11 +109,7 @@ class Group {
         panel.run(0, attention);
         sequences.find_ranges(panel.first_row - first_row_, panel.rows);
       });
-      deal(
-          crew_.workers, [&](int64_t) { return sequences.step.attention.heads; },
-          [&](int64_t, int64_t owner, int64_t head) {
-            sequences.attend(head, first_tiles_[owner], first_tiles_[owner + 1]);
-          });
+      attend(sequences);
     }
     each_panel([&](const BlockPanel& panel) { finish(panel); });
   }
@@ -143,6 +140,23 @@ class Group {
   }
 
  private:
+  // Short sequences stay with the worker that has their tiles. For long ones, each head's keys are
+  // packed by one worker alone.
+  void attend(const Sequences& sequences) const {
+    const int64_t heads = sequences.step.attention.heads;
+    const int64_t workers = crew_.workers;
+    const bool by_heads =
+        block_.length > 2 * block_.slot() && (heads % workers == 0 || heads > 4 * workers);
+    deal(
+        workers,
+        [&](int64_t owner) { return by_heads ? Share(heads, owner, workers).size() : heads; },
+        [&](int64_t, int64_t owner, int64_t index) {
+          by_heads
+              ? sequences.attend(Share(heads, owner, workers).begin + index, 0, std::ssize(spans_))
+              : sequences.attend(index, first_tiles_[owner], first_tiles_[owner + 1]);
+        });
+  }
+
   // A last tile that is half empty joins the panel before it, and so shares its weights.
   int64_t panels_of(int64_t worker) const {
     const int64_t end = first_tiles_[worker + 1];

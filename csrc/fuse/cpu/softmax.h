@@ -1,30 +1,53 @@
 // One head of attention on one tile of queries.
 //
-// The queries are the lanes. Keys and values are read as scalars from their own tiles, so nothing
-// is transposed. Keys come a few hundred at a time, and the sums so far are rescaled whenever the
-// greatest score rises (Milakov and Gimelshein, 2018).
+// The queries are the lanes, and keys and values are read as scalars. Keys come a few hundred at a
+// time, and the sums so far are rescaled whenever the greatest score rises (Milakov and Gimelshein,
+// 2018).
 #pragma once
 
 #include "fuse/cpu/activations.h"
-#include "multiply/cpu/micro_kernel.h"
+#include "fuse/cpu/packing.h"
 
 namespace torchbutterfly::cpu {
 namespace {
 
 constexpr float kInfinity = __builtin_inff();
 
-// Keys that are neighbours in one tile.
-struct KeyRun {
-  int64_t offset;  // of the first, from the same feature's slot in the first tile
-  int64_t count;
+// As Sums, where each scalar and each lane is a pair of 16-bit integers.
+template <int Height, int Width>
+struct PairSums {
+  Ints at[Height][Width] = {};
+
+  TORCHBUTTERFLY_INLINE void accumulate(const float* scalars, int64_t stride, const float* slots,
+                                        int64_t depth) {
+    _Pragma("GCC unroll 2") for (int64_t k = 0; k < depth; ++k) {
+      Ints slot[Width];
+      TORCHBUTTERFLY_UNROLL
+      for (int v = 0; v < Width; ++v)
+        slot[v] = load_bytes(slots + (k * kSlot<float>)+(v * kLanes<float>));
+      TORCHBUTTERFLY_UNROLL
+      for (int j = 0; j < Height; ++j) {
+        const Ints pair = repeat_four(reinterpret_cast<const int8_t*>(scalars + (j * stride) + k));
+        TORCHBUTTERFLY_UNROLL
+        for (int v = 0; v < Width; ++v) at[j][v] = add_two(at[j][v], slot[v], pair);
+      }
+    }
+  }
 };
 
-template <int Width>
+TORCHBUTTERFLY_INLINE Floats value_of(Ints sum) { return __builtin_convertvector(sum, Floats); }
+TORCHBUTTERFLY_INLINE Floats value_of(Vec<float> sum) { return raw<float>(sum); }
+
+template <int Width, bool IsRounded>
 class HeadAttention {
  public:
   // The queries' lanes lie within the first Width vectors.
   HeadAttention(const Queries& queries, const Keys& keys, float* work)
-      : queries_(queries), keys_(keys), scores_(work), sums_(work + (kKeysAtOnce * kSlot<float>)) {
+      : queries_(queries),
+        keys_(keys),
+        scores_(work),
+        packed_(at(scores_, kKeysAtOnce + kStrip, 0)),
+        sums_(at(packed_, keys.key_count, 0)) {
     for (int64_t lane = queries.first_lane; lane < queries.end_lane; ++lane) {
       const KeyRange& range = queries.ranges[lane - queries.first_lane];
       begins_[lane / kLanes<float>][lane % kLanes<float>] = range.begin;
@@ -40,27 +63,31 @@ class HeadAttention {
   }
 
   void run() {
-    int64_t tile = 0;
-    for (int64_t key = some_.begin; key < some_.end;) {
-      KeyRun runs[kKeysAtOnce];
-      int64_t count = 0;
-      const int64_t first = key;
-      const int64_t end = lesser(first + kKeysAtOnce, some_.end);
-      for (; key < end; key += runs[count++].count) {
-        const int64_t token = keys_.first_token + key;
-        while (keys_.spans[tile].first + keys_.spans[tile].count <= token) ++tile;
-        const int64_t lane = token - keys_.spans[tile].first;
-        runs[count] = {(tile * keys_.tile_stride) + lane,
-                       lesser(keys_.spans[tile].count - lane, end - key)};
+    for (int v = 0; v < Width; ++v) {
+      const Features queries{queries_.tile + (v * kLanes<float>), keys_.key_features,
+                             keys_.key_count};
+      scales_[v] = repeated(queries_.scale);
+      if constexpr (IsRounded) {
+        scales_[v] *= queries.store_pairs(at(packed_, 0, v), kSlot<float>);
+      } else {
+        queries.store(at(packed_, 0, v), kSlot<float>);
       }
-      score(runs, count);
-      hide(first, end);
-      mix(runs, count, end - first, first == some_.begin);
+    }
+    for (int64_t first = some_.begin; first < some_.end; first += kKeysAtOnce) {
+      const int64_t count = lesser(kKeysAtOnce, some_.end - first);
+      score(queries_.first_key + first, count);
+      hide(first, first + count);
+      mix(queries_.first_key + first, count, first == some_.begin);
     }
     finish();
   }
 
  private:
+  template <int Height>
+  using Products =
+      std::conditional_t<IsRounded, PairSums<Height, Width>, Sums<float, Height, Width>>;
+  static constexpr int64_t kInALane = IsRounded ? 2 : 1;
+
   static float* at(float* slots, int64_t slot, int v) {
     return slots + (slot * kSlot<float>)+(v * kLanes<float>);
   }
@@ -75,28 +102,27 @@ class HeadAttention {
     }
   }
 
-  void score(const KeyRun* runs, int64_t count) const {
-    const float* queries = queries_.tile;
-    const int64_t depth = keys_.key_width;
-    const float scale = keys_.scale;
+  void score(int64_t first_key, int64_t count) const {
+    const int64_t depth = ceil_div(keys_.key_count, kInALane);
+    const int64_t stride = keys_.stride;
+    const float* queries = packed_;
+    const float* keys = keys_.keys + first_key;
+    const float* units = keys_.key_units + first_key;
     float* scores = scores_;
-    for (const KeyRun* run = runs; run < runs + count; ++run) {
-      const float* keys = keys_.keys + run->offset;
-      const float* values = keys_.values + run->offset;
-      each_strip(run->count, [&]<int Height>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
-        Sums<float, Height, Width> sums;
-        for (int64_t k = 0; k < depth; ++k) {
-          prefetch<1>(values, (k * kSlot<float>)+first);
-          sums.accumulate(keys + (k * kSlot<float>)+first, 1, queries + (k * kSlot<float>), 1);
-        }
-        TORCHBUTTERFLY_UNROLL
-        for (int i = 0; i < Height * Width; ++i) {
-          store_floats(raw<float>(sums.at[i / Width][i % Width]) * scale,
-                       at(scores, i / Width, i % Width));
-        }
-        scores += Height * kSlot<float>;
-      });
-    }
+    Floats scales[Width];
+    for (int v = 0; v < Width; ++v) scales[v] = scales_[v];
+    each_strip(count, [&]<int Height>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
+      Products<Height> sums;
+      for (int64_t k = 0; k < depth; ++k) {
+        sums.accumulate(keys + (k * stride) + first, 1, queries + (k * kSlot<float>), 1);
+      }
+      TORCHBUTTERFLY_UNROLL
+      for (int i = 0; i < Height * Width; ++i) {
+        Floats score = value_of(sums.at[i / Width][i % Width]) * scales[i % Width];
+        if constexpr (IsRounded) score *= units[first + (i / Width)];
+        store_floats(score, at(scores, first + (i / Width), i % Width));
+      }
+    });
   }
 
   void hide(int64_t first, int64_t end) const {
@@ -126,47 +152,61 @@ class HeadAttention {
     }
   }
 
-  // Makes weights of the scores. What was summed before must be multiplied by `rescale`.
-  void weigh(int64_t keys, Floats* rescale) {
-    float* scores = scores_;
-    for (int v = 0; v < Width; ++v) {
-      Floats parts[4] = {greatest_[v], greatest_[v], greatest_[v], greatest_[v]};
-      for (int64_t key = 0; key < keys; key += 4) {
-        TORCHBUTTERFLY_UNROLL
-        for (int i = 0; i < 4; ++i) {
-          parts[i] = greater_lanes(load_floats(at(scores, lesser(key + i, keys - 1), v)), parts[i]);
-        }
+  // Makes weights of the scores. What was summed before must be multiplied by `rescale`, and what
+  // these weights give by `unit`.
+  void weigh(int v, const float* value_units, int64_t keys, Floats& rescale, Floats& unit) {
+    float* scores = at(scores_, 0, v);
+    Floats parts[4] = {greatest_[v], greatest_[v], greatest_[v], greatest_[v]};
+    for (int64_t key = keys; key % 4 != 0; ++key)
+      store_floats(repeated(-kInfinity), at(scores, key, 0));
+    for (int64_t key = 0; key < keys; key += 4) {
+      TORCHBUTTERFLY_UNROLL
+      for (int i = 0; i < 4; ++i)
+        parts[i] = greater_lanes(load_floats(at(scores, key + i, 0)), parts[i]);
+    }
+    const Floats greatest =
+        greater_lanes(greater_lanes(parts[0], parts[1]), greater_lanes(parts[2], parts[3]));
+    rescale = exponential(greatest_[v] - greatest);
+    Floats total = totals_[v] * rescale;
+    Floats reach = repeated(1e-30F);
+    _Pragma("GCC unroll 4") for (int64_t key = 0; key < keys; ++key) {
+      Floats weight = exponential<IsRounded>(load_floats(at(scores, key, 0)) - greatest);
+      total += weight;
+      if constexpr (IsRounded) reach += weight *= value_units[key];
+      store_floats(weight, at(scores, key, 0));
+    }
+    greatest_[v] = greatest;
+    totals_[v] = total;
+    if constexpr (IsRounded) {  // they sum to kLongest, so no product with the values leaves 32
+                                // bits
+      unit = reach * (1 / kLongest);
+      const Floats inverse = 1 / unit;
+      store_floats(Floats{}, at(scores, keys, 0));
+      _Pragma("GCC unroll 4") for (int64_t key = 0; key < keys; key += 2) {
+        store_floats(rounded_pairs(load_floats(at(scores, key, 0)) * inverse,
+                                   load_floats(at(scores, key + 1, 0)) * inverse),
+                     at(scores, key / 2, 0));
       }
-      const Floats greatest =
-          greater_lanes(greater_lanes(parts[0], parts[1]), greater_lanes(parts[2], parts[3]));
-      rescale[v] = exponential(greatest_[v] - greatest);
-      Floats total = totals_[v] * rescale[v];
-      _Pragma("GCC unroll 4") for (int64_t key = 0; key < keys; ++key) {
-        const Floats weight = exponential(load_floats(at(scores, key, v)) - greatest);
-        store_floats(weight, at(scores, key, v));
-        total += weight;
-      }
-      greatest_[v] = greatest;
-      totals_[v] = total;
     }
   }
 
-  void mix(const KeyRun* runs, int64_t count, int64_t keys, bool is_first) {
+  void mix(int64_t first_key, int64_t keys, bool is_first) {
     Floats rescale[Width];
-    weigh(keys, rescale);
-    each_strip(keys_.value_width, [&]<int Height>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
-      Sums<float, Height, Width> sums;
-      const float* weights = scores_;
-      for (const KeyRun* run = runs; run < runs + count; ++run) {
-        sums.accumulate(keys_.values + run->offset + (first * kSlot<float>), kSlot<float>, weights,
-                        run->count);
-        weights += run->count * kSlot<float>;
-      }
+    Floats units[Width];
+    for (int v = 0; v < Width; ++v)
+      weigh(v, keys_.value_units + first_key, keys, rescale[v], units[v]);
+    const auto* values = reinterpret_cast<const float*>(
+        reinterpret_cast<const char*>(keys_.values) + (first_key * 4 / kInALane));
+    const int64_t stride = keys_.stride;
+    each_strip(keys_.value_count, [&]<int Height>(int64_t first) TORCHBUTTERFLY_LAMBDA_INLINE {
+      Products<Height> sums;
+      sums.accumulate(values + (first * stride), stride, scores_, ceil_div(keys, kInALane));
       float* slots = at(sums_, first, 0);
       TORCHBUTTERFLY_UNROLL
       for (int i = 0; i < Height * Width; ++i) {
         float* sum = at(slots, i / Width, i % Width);
-        const Floats more = raw<float>(sums.at[i / Width][i % Width]);
+        Floats more = value_of(sums.at[i / Width][i % Width]);
+        if constexpr (IsRounded) more *= units[i % Width];
         store_floats(is_first ? more : more + (load_floats(sum) * rescale[i % Width]), sum);
       }
     });
@@ -174,19 +214,17 @@ class HeadAttention {
 
   // A query that sees no key gets zeros, as in PyTorch.
   void finish() const {
-    const bool has_keys = some_.begin < some_.end;
+    const int64_t summed = some_.begin < some_.end ? keys_.value_count : 0;
     Ints lanes;
     for (int lane = 0; lane < kLanes<float>; ++lane) lanes[lane] = lane;
     for (int v = 0; v < Width; ++v) {
       const Floats inverse = totals_[v] == 0 ? Floats{} : 1 / totals_[v];
       const int32_t kept = v == 0 ? static_cast<int32_t>(queries_.first_lane) : 0;
-      float* output = at(queries_.output, 0, v);
-      const float* sum = at(sums_, 0, v);
-      for (int64_t left = keys_.value_width; left > 0; --left) {
-        const Floats result = has_keys ? load_floats(sum) * inverse : Floats{};
+      for (int64_t feature = 0, next = 0; feature < keys_.value_width; ++feature) {
+        const bool has_sum = next < summed && keys_.value_features[next] == feature;
+        const Floats result = has_sum ? load_floats(at(sums_, next++, v)) * inverse : Floats{};
+        float* output = at(queries_.output, feature, v);
         store_floats(kept == 0 ? result : (lanes < kept ? load_floats(output) : result), output);
-        output += kSlot<float>;
-        sum += kSlot<float>;
       }
     }
   }
@@ -194,11 +232,12 @@ class HeadAttention {
   const Queries queries_;
   const Keys keys_;
   float* const scores_;
+  float* const packed_;  // the queries
   float* const sums_;
   Ints begins_[Width] = {}, ends_[Width] = {};
   // The keys that some query sees, and those that all do.
   KeyRange some_{INT32_MAX, 0, false}, all_{0, INT32_MAX, false};
-  Floats greatest_[Width], totals_[Width] = {};
+  Floats scales_[Width], greatest_[Width], totals_[Width] = {};
 };
 
 inline void attend(const Queries& given, const Keys& keys, float* work) {
@@ -209,8 +248,10 @@ inline void attend(const Queries& given, const Keys& keys, float* work) {
     queries.first_lane -= kLanes<float>;
     queries.end_lane -= kLanes<float>;
   }
-  with_constant<2>(ceil_div(queries.end_lane, kLanes<float>),
-                   [&]<int Width>() { HeadAttention<Width>(queries, keys, work).run(); });
+  with_constant<2>(ceil_div(queries.end_lane, kLanes<float>), [&]<int Width>() {
+    keys.is_rounded ? HeadAttention<Width, true>(queries, keys, work).run()
+                    : HeadAttention<Width, false>(queries, keys, work).run();
+  });
 }
 
 }  // namespace

@@ -54,6 +54,8 @@ struct Step {
   float epsilon = 0;
   bool subtracts_mean = false;
   Attention attention;
+  // An error of 10⁻⁴ will do, as it does beside 8-bit layers. GELU and attention are then quicker.
+  bool is_rough = false;
 
   // The features from the first to the last that it reads of that operand.
   int64_t reach(size_t operand) const;

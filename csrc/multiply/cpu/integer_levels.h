@@ -8,7 +8,8 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-// The least and the greatest in each lane. `total` is NaN after a NaN, which those two miss.
+// The least and the greatest in each lane. `total` is NaN after a NaN, which those two miss, and
+// else zero.
 struct Extremes {
   Floats low, high, total;
 
@@ -20,7 +21,7 @@ struct Extremes {
   TORCHBUTTERFLY_INLINE void add(Floats lower, Floats higher, Floats more) {
     low = lesser_lanes(low, lower);
     high = greater_lanes(high, higher);
-    total += more;
+    total += more * 0;
   }
 };
 
@@ -31,7 +32,7 @@ struct Levels {
   Levels() = default;
   TORCHBUTTERFLY_INLINE explicit Levels(const Extremes& extremes)
       : low(extremes.low),
-        step((greater_lanes(extremes.high - low, repeated(1e-35F)) / 255) + (extremes.total * 0)) {}
+        step((greater_lanes(extremes.high - low, repeated(1e-35F)) / 255) + extremes.total) {}
 
   // In the lowest byte. Adding 2²³ leaves no bits for a fraction.
   TORCHBUTTERFLY_INLINE Bits of(Floats values, Floats inverse_step) const {
@@ -64,7 +65,7 @@ TORCHBUTTERFLY_INLINE void round_block(const At& at, int64_t c, Rounded& rounded
   TORCHBUTTERFLY_UNROLL
   for (int v = 0; v < Width; ++v) {
     extremes[0][v] = extremes[1][v] = Extremes(at(c - 1, v));
-    extremes[0][v].total = extremes[0][v].low;
+    extremes[0][v].total = extremes[0][v].low * 0;
   }
   for (int64_t k = 0; k + 1 < c; k += 2) {
     TORCHBUTTERFLY_UNROLL

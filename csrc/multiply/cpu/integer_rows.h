@@ -36,7 +36,7 @@ TORCHBUTTERFLY_INLINE Floats dot_integers(const int8_t* weights, int64_t c, cons
   Ints sums[4] = {};
   Ints weight_sums[4] = {};
   for (int64_t k = 0; k < c; k += kVectorBytes) {
-    prefetch<4 * kVectorBytes>(weights, 4 * (c + k));  // the next four outputs'
+    prefetch<4 * kVectorBytes>(weights, kBytesAhead + (4 * k));
     const Ints ones = leading_ones(c - k);
     TORCHBUTTERFLY_UNROLL
     for (int j = 0; j < 4; ++j) {

@@ -171,7 +171,7 @@ TORCHBUTTERFLY_INLINE void sum_by_quarters(const int8_t* weights, int64_t c, con
                                            Ints (&sums)[Height][1]) {
   Ints parts[Height][Quarters] = {};
   for (int64_t k = 0; k < c; k += 16, bytes += 8) {
-    prefetch<16 * Height>(weights, Height * (c + k));
+    prefetch<16 * Height>(weights, kBytesAhead + (Height * k));
     TORCHBUTTERFLY_UNROLL
     for (int j = 0; j < Height; ++j) {
       const Ints sixteen = repeat_sixteen(weights + (j * c) + k);

@@ -22,7 +22,7 @@ constexpr IntegerKernels<float> kIntegerKernels<float>{round_tiles, apply_intege
 
 template <class T>
 constexpr Kernels<T> kKernels{
-    {kLanes<T>, load_tile<T>, store_tile<T>, gather_slots<T>, apply_to_tile<T>},
+    {kLanes<T>, load_tile<T>, store_tile<T>, gather_slots<T>, fill_slots<T>, apply_to_tile<T>},
     {load_rows<T>, store_rows<T>, gather_inputs<T>, apply_to_rows<T>},
     kIntegerKernels<T>,
     {sum_weight_gradient<T>, sum_bias_gradient<T>},

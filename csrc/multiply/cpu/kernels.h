@@ -82,6 +82,8 @@ struct TileKernels {
                 bool streaming);
   // Copies that many slots of the first tile through its sources, and adds shifts[slot] if given.
   void (*gather)(const Inputs<T>& inputs, int64_t count, const T* shifts, int64_t rows, T* tile);
+  // Each of those slots gets its value, or zero if there are no values.
+  void (*fill)(const int32_t* slots, int64_t count, const T* values, T* tile);
   // Takes native weights.
   void (*apply)(const Pass& pass, const Part& part, int64_t rows, const T* input, T* output);
 };

@@ -160,11 +160,9 @@ void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> o
   if (!ends.constants.empty()) {
     member_.step([&](int64_t index) {
       const Share share(std::ssize(ends.constants), index, member_.team_size());
-      for (const int32_t feature : std::span(ends.constants).subspan(share.begin, share.size())) {
-        for (int64_t tile = 0; tile < tiles(); ++tile) {
-          std::fill_n(output.data + (tile * output.stride) + (feature * width()), width(),
-                      bias != nullptr ? bias[feature] : 0);
-        }
+      for (int64_t tile = 0; tile < tiles(); ++tile) {
+        kernels_.tile.fill(ends.constants.data() + share.begin, share.size(), bias,
+                           output.data + (tile * output.stride));
       }
     });
   }

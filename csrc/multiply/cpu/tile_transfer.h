@@ -166,6 +166,15 @@ void store_tile(const T* tile, const int32_t* slots, const T* bias, const Rows& 
 }
 
 template <class T>
+void fill_slots(const int32_t* slots, int64_t count, const T* values, T* tile) {
+  for (const int32_t* slot = slots; slot < slots + count; ++slot) {
+    const Vec<T> value(values != nullptr ? values[*slot] : T{0});
+    value.store(tile + (*slot * kSlot<T>));
+    value.store(tile + (*slot * kSlot<T>)+kLanes<T>);
+  }
+}
+
+template <class T>
 void gather_slots(const Inputs<T>& inputs, int64_t count, const T* shifts, int64_t rows, T* tile) {
   with_constant<2>(ceil_div(rows, kLanes<T>), [=]<int Width>() {
     for (int64_t slot = 0; slot < count; ++slot) {

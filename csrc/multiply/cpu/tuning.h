@@ -42,6 +42,9 @@ inline constexpr int64_t kMostPanelTiles = 8;
 // A few rows go by quarters of a vector if their idle quarters, times a block's inputs, reach this.
 inline constexpr int64_t kLeastSavedByQuarters = 128;
 
+// A few rows are bound by memory, and ask for their 8-bit weights this far ahead.
+inline constexpr int64_t kBytesAhead = 16384;
+
 // The ranks of shared bases that pass from the first factor to the middle one at a time.
 inline constexpr int64_t kWindow = 8;
 

@@ -1,0 +1,27 @@
+#include "python/contents.h"
+
+namespace torchbutterfly {
+
+bool holds_the_same(const pybind11::tuple& containers, const pybind11::tuple& objects) {
+  const Py_ssize_t count = PyTuple_GET_SIZE(objects.ptr());
+  Py_ssize_t next = 0;
+  const auto is_next = [&](PyObject* object) {
+    return next < count && PyTuple_GET_ITEM(objects.ptr(), next++) == object;
+  };
+  for (const pybind11::handle container : containers) {
+    PyObject* value = nullptr;
+    if (PyDict_Check(container.ptr())) {
+      if (PyDict_GET_SIZE(container.ptr()) == 0) continue;
+      for (Py_ssize_t place = 0; PyDict_Next(container.ptr(), &place, nullptr, &value) != 0;) {
+        if (!is_next(value)) return false;
+      }
+    } else {
+      for (const pybind11::handle entry : container.cast<pybind11::list>()) {
+        if (!is_next(entry.ptr())) return false;
+      }
+    }
+  }
+  return next == count;
+}
+
+}  // namespace torchbutterfly
