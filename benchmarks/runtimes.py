@@ -43,22 +43,35 @@ def with_its_own_int8(floats: Path, path: Path) -> Path:
     return path
 
 
+def with_openvinos_int8(floats: Path, batch: Any) -> Any:
+    """By NNCF's static quantizer, for that batch's shape. Its levels are for timing alone."""
+    import nncf
+    import openvino
+
+    inputs = _named(batch) if isinstance(batch, Tensor) else dict(batch)
+    model = openvino.Core().read_model(floats)
+    sample = {port.any_name: inputs[port.any_name].numpy() for port in model.inputs}
+    model.reshape({name: list(values.shape) for name, values in sample.items()})
+    kind = nncf.ModelType.TRANSFORMER
+    return nncf.quantize(model, nncf.Dataset([sample]), model_type=kind, subset_size=1)
+
+
 class InOnnxRuntime(runtime.Session):
     def forward(self, *images: Tensor, **inputs: Tensor) -> Any:
         return SimpleNamespace(**super().forward(**_named(*images, **inputs)))
 
 
 class InOpenVino(nn.Module):
-    """It needs `pip install openvino`. It is held to float32, where it might choose bfloat16."""
+    """It needs `pip install openvino`. It takes a file, or a model that OpenVINO has read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, model: Any, floats: str = "f32") -> None:
         import openvino
 
         super().__init__()
         settings = {"INFERENCE_NUM_THREADS": torch.get_num_threads(), "PERFORMANCE_HINT": "LATENCY"}
-        settings |= {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_HYPER_THREADING": True}
+        settings |= {"INFERENCE_PRECISION_HINT": floats, "ENABLE_HYPER_THREADING": True}
         settings |= {"ENABLE_CPU_PINNING": False}
-        self.compiled = openvino.Core().compile_model(path, "CPU", settings)
+        self.compiled = openvino.Core().compile_model(model, "CPU", settings)
 
     def forward(self, *images: Tensor, **inputs: Tensor) -> Any:
         given = _named(*images, **inputs)
