@@ -20,7 +20,8 @@ TORCHBUTTERFLY_INLINE void store_floats(Floats values, float* target) {
 }
 
 TORCHBUTTERFLY_INLINE Floats square_roots(Floats values) {
-  return raw<float>(from_raw<float>(values).sqrt());
+  for (int lane = 0; lane < kLanes<float>; ++lane) values[lane] = __builtin_sqrtf(values[lane]);
+  return values;
 }
 
 // Whether no bit is set.
