@@ -5,6 +5,7 @@ import inspect
 import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -199,6 +200,26 @@ def test_a_branch_that_the_example_does_not_take():
         with block_calls() as calls:
             assert relative(model(x := torch.randn(1, 8, 16), flag), plain(x, flag)) < 1e-5
         assert len(calls) == is_fused
+
+
+@pytest.mark.parametrize("place", ["attribute", "object", "argument"])
+@torch.no_grad()
+def test_a_cache_that_the_example_does_not_use_gets_only_real_values(place):
+    def body(m, x, cache):
+        y = m.up(x)
+        if cache is not None:
+            kept = {"attribute": m.kept, "object": m.holder.kept, "argument": cache}[place]
+            kept.append(y)
+            m.steps += 1
+            y = sum(kept) * m.steps
+        return m.down(y.relu())
+
+    model = Custom(body)
+    model.kept, model.holder, model.steps = [], SimpleNamespace(kept=[]), 0
+    plain, caches = copy.deepcopy(model), [[], []] if place == "argument" else [True, True]
+    assert tb.fuse(model, torch.randn(1, 3, 16)).fused
+    for x in torch.randn(3, 1, 3, 16):
+        assert relative(model(x, caches[0]), plain(x, caches[1])) < 1e-5
 
 
 @pytest.fixture

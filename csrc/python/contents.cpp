@@ -6,7 +6,8 @@ bool holds_the_same(const pybind11::tuple& containers, const pybind11::tuple& ob
   const Py_ssize_t count = PyTuple_GET_SIZE(objects.ptr());
   Py_ssize_t next = 0;
   const auto is_next = [&](PyObject* object) {
-    return next < count && PyTuple_GET_ITEM(objects.ptr(), next++) == object;
+    const Py_ssize_t place = next++;
+    return place < count && PyTuple_GET_ITEM(objects.ptr(), place) == object;
   };
   for (const pybind11::handle container : containers) {
     PyObject* value = nullptr;

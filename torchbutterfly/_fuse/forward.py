@@ -11,7 +11,7 @@ from torch.compiler import is_compiling
 from torch.utils._python_dispatch import _disable_current_modes
 
 from torchbutterfly._fuse.program import Uncovered
-from torchbutterfly._fuse.snapshot import Snapshot
+from torchbutterfly._fuse.snapshot import Snapshot, twin_of
 from torchbutterfly._fuse.tracing import Plan, trace
 from torchbutterfly._models.mending import OwnForward
 
@@ -33,8 +33,8 @@ def _signature(values: Iterable[Any], tensors: list[Tensor]) -> tuple[Hashable, 
             twin = next((index for index, other in enumerate(tensors) if other is value), None)
             parts.append((value.shape, value.dtype, twin))
             tensors.append(value)
-        elif kind is tuple or kind is list:
-            parts.append((kind, _signature(value, tensors)))
+        elif kind is tuple:
+            parts.append(_signature(value, tensors))
         else:
             raise Uncovered(f"it is given a {kind.__name__}, and not only tensors and numbers")
     return tuple(parts)
@@ -91,12 +91,14 @@ class FusedForward(OwnForward):
         x = tensors[0] if tensors else None
         if x is None or x.dtype != torch.float32 or x.ndim == 0 or x.numel() == 0:
             return "its first input is not a tensor of float32 with numbers in it"
+        before = Snapshot(twin := twin_of(self.module))
         try:
             with _disable_current_modes():
-                plan = trace(self.module, args, kwargs, tensors, snapshot.tensors)
+                plan = trace(twin, args, kwargs, tensors, snapshot.tensors)
         except Uncovered as refusal:
             return str(refusal)
-        return plan if snapshot.is_current() else "it changes its own attributes as it runs"
+        is_unchanged = before.is_current() and snapshot.is_current()
+        return plan if is_unchanged else "it changes its own attributes as it runs"
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not is_compiling() and not _is_observed():

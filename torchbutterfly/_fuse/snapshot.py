@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator
+from enum import Enum
 from itertools import chain
+from types import ModuleType
 from typing import Any
 
 from torch import Tensor, nn
@@ -24,15 +27,42 @@ _CALLS = ("forward", "_call_impl", "_compiled_call_impl")
 _EVERYWHERE = nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
 
 
+def _holds_settings(value: object) -> bool:
+    """As a config does."""
+    is_other = callable(value) or isinstance(value, Tensor | dict | Enum | ModuleType)
+    return hasattr(value, "__dict__") and not is_other
+
+
+def twin_of(module: nn.Module) -> nn.Module:
+    """A copy with the same tensors, for a trace to run. What that stores, such as a cache of keys
+    that hold no numbers, must never reach the module itself.
+    """
+
+    def copied(value: Any, is_inner: bool = False) -> Any:
+        if isinstance(value, dict | list | set):
+            return copy.copy(value)
+        if is_inner or not _holds_settings(value):
+            return value
+        settings = copy.copy(value)
+        vars(settings).update({name: copied(x, True) for name, x in vars(value).items()})
+        return settings
+
+    twins: dict[Any, Any] = {part: object.__new__(type(part)) for part in module.modules()}
+    for part, twin in twins.items():
+        vars(twin).update({name: copied(value) for name, value in vars(part).items()})
+        twin._modules.update({name: twins.get(child) for name, child in part._modules.items()})
+        if isinstance(vars(twin).get("forward"), mending.OwnForward):
+            del twin.forward
+    return twins[module]  # type: ignore[no-any-return]
+
+
 def _containers(module: nn.Module) -> Iterator[Container]:
     """Of its attributes, and of the containers and settings among them."""
     yield vars(module)
     for name, value in vars(module).items():
         if isinstance(value, dict | list) and name not in _NOT_READ_BY_A_CALL:
             yield value
-        elif hasattr(value, "__dict__") and not (
-            callable(value) or isinstance(value, Tensor | dict)
-        ):
+        elif _holds_settings(value):
             yield vars(value)
 
 
