@@ -1,9 +1,14 @@
 """`fuse` on the blocks of real libraries, and on every call that it must leave to the modules."""
 
 import copy
+import gc
 import inspect
 import io
 import pickle
+import random
+import threading
+import weakref
+from array import array
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -11,8 +16,10 @@ import pytest
 import torch
 import transformers
 from fusing import TOKENS, block_calls, checked_fuse, outputs, randomized, text_model, texts
+from peft import LoraConfig, get_peft_model
 from reference import relative
 from torch import nn
+from torch.autograd import forward_ad
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -121,7 +128,8 @@ def in_place(m, x, other):
 def written_out_attention(m, x, other):
     q, k, v = m.up(m.norm(x)).unflatten(2, (3, 2, 8)).permute(2, 0, 3, 1, 4)
     hidden = torch.ones(x.shape[1], x.shape[1]).triu(1) == 1
-    weights = ((q * 0.5) @ k.transpose(-2, -1) / 3).masked_fill(hidden, -torch.inf).softmax(-1)
+    scores = ((q * 0.5) @ k.transpose(-2, -1) / 3).masked_fill(hidden, -1e9)
+    weights = scores.masked_fill(other[:, None, None, :, 0] > 0, -1e9).softmax(-1)
     return (weights @ v).transpose(1, 2).reshape(x.shape), None
 
 
@@ -152,6 +160,7 @@ COVERED = {
     "written-out GELU": with_activation(lambda y: y * 0.5 * (1 + torch.erf(y / 2**0.5))),
     "second input": lambda m, x, other: other + 0.3 * m.down(m.up(x * other[:, :1]).relu()),
     "flattened": lambda m, x, other: m.down(m.up(x.view(-1, 16)).relu()).view(x.shape),
+    "bare product": lambda m, x, other: m.up(x).relu() @ m.down.weight.T,
     "part of the result": lambda m, x, other: m.up(m.down(m.up(x).relu()))[:, 0, 3:9],
 }
 UNCOVERED = {
@@ -222,6 +231,39 @@ def test_a_cache_that_the_example_does_not_use_gets_only_real_values(place):
         assert relative(model(x, caches[0]), plain(x, caches[1])) < 1e-5
 
 
+@torch.no_grad()
+def test_settings_at_any_depth_and_shapes_that_follow_the_data():
+    class Scaled(Custom):
+        factor = 1
+
+    def body(m, x, other):
+        scale = m.factor * m.settings.inner["list"][0] * len(m.flags) / len(other.nonzero())
+        return m.down(m.up(x).relu()) * scale
+
+    model, x, other = Scaled(body), torch.randn(2, 3, 16), torch.ones(4)
+    model.settings, model.flags = SimpleNamespace(inner={"list": [1]}), {"one"}
+    model.uncopyable = threading.local()
+    assert tb.fuse(model, {"x": x, "other": other}).fused
+    for change in (
+        lambda: setattr(Scaled, "factor", 2),
+        lambda: model.settings.inner["list"].insert(0, 3),
+        lambda: model.flags.add("two"),
+        lambda: other[:2].zero_(),
+    ):
+        model(x, other)
+        change()
+        assert relative(model(x, other), body(model, x, other)) < 1e-5
+
+
+@torch.no_grad()
+def test_a_block_that_is_skipped_at_random_in_training():
+    model = Custom(lambda m, x, _: x if m.training and random.random() < 0.5 else in_place(m, x, _))
+    x = torch.randn(2, 3, 16)
+    assert tb.fuse(model, x).fused
+    random.seed(0)
+    assert 5 < sum(model(x) is x for _ in range(40)) < 35
+
+
 @pytest.fixture
 def pair():
     """A compressed model, and the same one fused."""
@@ -272,6 +314,23 @@ def test_other_tools_take_a_fused_model(pair):
     assert b"torchbutterfly" not in pickle.dumps(pair[1])
 
 
+def test_replaced_weights_are_let_go():
+    model = vision_model("vit")
+    tb.fuse(model, photos := torch.randn(2, 3, 16, 16))
+    with model.layers[0].layernorm_before.register_forward_hook(lambda *_: None):
+        outputs(model, photos)  # by the MLP's own plan
+    old = [weakref.ref(values) for values in model.layers.parameters() if values.ndim == 2]
+    tb.quantize(model)
+    outputs(model, photos)
+    gc.collect()
+    assert [values() for values in old] == [None] * 12
+
+
+def test_a_block_with_adapters_is_one_block():
+    model = get_peft_model(text_model("bert"), LoraConfig(target_modules=["query", "value"]))
+    checked_fuse(randomized(model), [texts(2, 6), texts(3, 9)], ["block"] * 2)
+
+
 def test_hooks_see_what_they_saw_before(pair):
     seen, (plain, fused) = [], pair
     with first(fused).output.dense.register_forward_hook(lambda *call: seen.append(call[2])):
@@ -317,6 +376,9 @@ def test_derivatives_and_maps_of_torch_func():
     assert relative(torch.func.vmap(fused)(x), plain(x)) < 1e-5
     assert relative(*(torch.func.jvp(m, (x,), (x.cos(),))[1] for m in (fused, plain))) < 1e-5
     assert relative(*(torch.func.jacrev(m)(x) for m in (fused, plain))) < 1e-5
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(x, x.cos())
+        assert relative(*(forward_ad.unpack_dual(m(dual)).tangent for m in (fused, plain))) < 1e-5
 
 
 def test_copies_pickles_and_files(pair, tmp_path):
@@ -377,3 +439,10 @@ def test_bad_input_gets_the_modules_own_error():
         model(torch.randn(3, 9))
     with torch.no_grad():
         assert model(torch.randn(0, 8)).shape == (0, 8)
+    with torch.no_grad(), torch.device("cpu"), block_calls() as calls:
+        model(torch.randn(3, 8))
+    assert len(calls) == 1
+    with pytest.raises(ValueError, match="one device"):
+        tb._ops.run_block(
+            [torch.ones(1, 1, 1), torch.ones(1, device="meta")], array("q"), array("d"), 1
+        )

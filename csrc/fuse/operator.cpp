@@ -222,6 +222,10 @@ at::Tensor run_block_cpu(const OptionalTensors& tensors, at::IntArrayRef integer
 at::Tensor run_block_meta(const OptionalTensors& tensors, at::IntArrayRef /*integers*/,
                           at::ArrayRef<double> /*numbers*/, int64_t width) {
   const at::Tensor input = first_input(tensors);
+  for (const OptionalTensor& tensor : tensors.vec()) {
+    TORCH_CHECK_VALUE(!tensor || tensor->device() == input.device(),
+                      "the steps' tensors must be on one device");
+  }
   return input.new_empty_symint({input.sym_size(0), input.sym_size(1), width});
 }
 

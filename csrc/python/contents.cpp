@@ -17,7 +17,7 @@ bool holds_the_same(const pybind11::tuple& containers, const pybind11::tuple& ob
         if (!is_next(value)) return false;
       }
     } else {
-      for (const pybind11::handle entry : container.cast<pybind11::list>()) {
+      for (const pybind11::handle entry : container) {
         if (!is_next(entry.ptr())) return false;
       }
     }

@@ -49,8 +49,8 @@ def fuse(model: nn.Module, example: Any, *, forward: Forward | None = None) -> F
         search = _Search(_calls(model, feeder, example))
         search.visit("", model, is_inside=False)
     unfuse(model)
-    for found in search.forwards:
-        found.module.forward = found
+    for module in search.modules:
+        module.forward = FusedForward(module)
     return Fusion(search.fused, search.skipped)
 
 
@@ -62,6 +62,7 @@ def _layer_count(module: nn.Module) -> int:
 def _is_stack(module: nn.Module) -> bool:
     """Whether it holds blocks. Those are fused one by one, so that their weights stay cached."""
     inner = [part for part in module.modules() if part is not module and _layer_count(part) > 1]
+    inner = [part for part in inner if "base_layer" not in part._modules]  # a layer and its adapter
     repeats = any(count > 1 for count in Counter(map(_shape_of, inner)).values())
     return repeats or any(isinstance(part, nn.ModuleList) for part in (module, *inner))
 
@@ -102,7 +103,7 @@ def _copied(call: Call) -> Call:
 class _Search:
     def __init__(self, calls: dict[nn.Module, Call]) -> None:
         self._calls = calls
-        self.forwards: list[FusedForward] = []
+        self.modules: list[nn.Module] = []
         self.fused: dict[str, Fused] = {}
         self.skipped: dict[str, str] = {}
 
@@ -111,14 +112,14 @@ class _Search:
         reason, before = None, len(self.fused)
         if _is_candidate(module) and not isinstance(module, nn.ModuleDict):
             try:
-                found, proved = self._proved(module)
+                proved = self._proved(module)
             except Uncovered as refusal:
                 reason = str(refusal)
             else:
                 if not is_inside:
                     self.fused[name] = proved
                 if not is_inside or proved.kind == "MLP":
-                    self.forwards.append(found)
+                    self.modules.append(module)
                 if proved.kind == "MLP":
                     return
                 is_inside = True
@@ -130,7 +131,7 @@ class _Search:
             self.skipped = {k: x for k, x in self.skipped.items() if not k.startswith(inner)}
             self.skipped[name] = reason
 
-    def _proved(self, module: nn.Module) -> tuple[FusedForward, Fused]:
+    def _proved(self, module: nn.Module) -> Fused:
         found = FusedForward(module)
         if not isinstance(vars(module).get("forward", found), FusedForward):
             raise Uncovered("its forward has been replaced")
@@ -153,4 +154,4 @@ class _Search:
         is_rounded = any(layer._bits for layer in butterfly_layers(module).values())
         if not is_finite.any() or not error <= (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
             raise Uncovered("the kernel's result differs from its own on the example")
-        return found, Fused.of(kinds, error)
+        return Fused.of(kinds, error)

@@ -66,6 +66,9 @@ class Preparer:
         return result
 
     def _keep(self, tensor: Tensor, slot: Slot) -> None:
+        """For the result of the last preparation."""
+        preparations = self._program.preparations
+        preparations[-1] = preparations[-1]._replace(shape=tensor.shape)
         if id(tensor) not in self._known and tensor._base is None and not self._shares(tensor):
             self._writable.add(_memory(tensor))
         self._known[id(tensor)] = tensor, slot

@@ -59,10 +59,14 @@ class Preparation(NamedTuple):
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    shape: tuple[int, ...] | None = None  # of its result, if the trace saw that
 
     def run(self, slots: list[Any]) -> Any:
         kwargs = self.kwargs and {name: _filled(x, slots) for name, x in self.kwargs.items()}
-        return self.function(*[_filled(value, slots) for value in self.args], **kwargs)
+        result = self.function(*[_filled(value, slots) for value in self.args], **kwargs)
+        if self.shape is not None and result.shape != self.shape:
+            raise Uncovered("a shape in it depends on the numbers in a tensor")
+        return result
 
 
 @dataclass

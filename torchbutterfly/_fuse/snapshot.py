@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from enum import Enum
 from itertools import chain
 from types import ModuleType
@@ -16,7 +16,9 @@ from torchbutterfly import _ops
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._models import mending
 
-Container = dict[Any, Any] | list[Any]
+Container = Collection[Any]
+
+_DEEPEST, _MOST_SETTINGS = 4, 64
 
 _NOT_READ_BY_A_CALL = {name for name in vars(nn.Module()) if "hook" in name} - {
     "_forward_hooks",
@@ -27,43 +29,60 @@ _CALLS = ("forward", "_call_impl", "_compiled_call_impl")
 _EVERYWHERE = nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
 
 
-def _holds_settings(value: object) -> bool:
-    """As a config does."""
-    is_other = callable(value) or isinstance(value, Tensor | dict | Enum | ModuleType)
-    return hasattr(value, "__dict__") and not is_other
+def _container_of(value: object, depth: int) -> Container | None:
+    """If it is one, or holds settings as a config does. Large ones inside others are data."""
+    if not isinstance(value, dict | list | set):
+        is_other = callable(value) or isinstance(value, Tensor | Enum | ModuleType)
+        value = None if is_other else getattr(value, "__dict__", None)
+    if not isinstance(value, dict | list | set) or depth > _DEEPEST:
+        return None
+    return value if depth == 1 or len(value) <= _MOST_SETTINGS else None
+
+
+def _entries(container: Container) -> Iterable[Any]:
+    return dict.values(container) if isinstance(container, dict) else container
+
+
+def _containers(value: object, depth: int) -> Iterator[Container]:
+    if (container := _container_of(value, depth)) is not None:
+        yield container
+        for entry in _entries(container):
+            yield from _containers(entry, depth + 1)
+
+
+def _copied(value: Any, depth: int) -> Any:
+    if _container_of(value, depth) is None:
+        return value
+    try:
+        twin = copy.copy(value)
+    except (TypeError, copy.Error):  # such as an open file
+        return value
+    container = _container_of(twin, depth)
+    if twin is not value and isinstance(container, dict):
+        for name, entry in list(dict.items(container)):
+            if (new := _copied(entry, depth + 1)) is not entry:
+                container[name] = new
+    elif twin is not value and isinstance(container, list):
+        container[:] = [_copied(entry, depth + 1) for entry in container]
+    return twin
 
 
 def twin_of(module: nn.Module) -> nn.Module:
-    """A copy with the same tensors, for a trace to run. What that stores, such as a cache of keys
-    that hold no numbers, must never reach the module itself.
+    """A copy with the same tensors, for a trace to run.
+
+    What that stores, such as a cache of keys that hold no numbers, must never reach the module.
     """
-
-    def copied(value: Any, is_inner: bool = False) -> Any:
-        if isinstance(value, dict | list | set):
-            return copy.copy(value)
-        if is_inner or not _holds_settings(value):
-            return value
-        settings = copy.copy(value)
-        vars(settings).update({name: copied(x, True) for name, x in vars(value).items()})
-        return settings
-
     twins: dict[Any, Any] = {part: object.__new__(type(part)) for part in module.modules()}
     for part, twin in twins.items():
-        vars(twin).update({name: copied(value) for name, value in vars(part).items()})
+        vars(twin).update(vars(part) | {name: _copied(x, 1) for name, x in _read(part).items()})
         twin._modules.update({name: twins.get(child) for name, child in part._modules.items()})
         if isinstance(vars(twin).get("forward"), mending.OwnForward):
             del twin.forward
     return twins[module]  # type: ignore[no-any-return]
 
 
-def _containers(module: nn.Module) -> Iterator[Container]:
-    """Of its attributes, and of the containers and settings among them."""
-    yield vars(module)
-    for name, value in vars(module).items():
-        if isinstance(value, dict | list) and name not in _NOT_READ_BY_A_CALL:
-            yield value
-        elif _holds_settings(value):
-            yield vars(value)
+def _read(module: nn.Module) -> dict[str, Any]:
+    return {name: x for name, x in vars(module).items() if name not in _NOT_READ_BY_A_CALL}
 
 
 class Snapshot:
@@ -71,13 +90,12 @@ class Snapshot:
 
     def __init__(self, module: nn.Module) -> None:
         parts = list(module.modules())
-        found = [*_EVERYWHERE, *(container for part in parts for container in _containers(part))]
+        found: list[Container] = [*_EVERYWHERE, *map(vars, parts)]
+        found += [vars(kind).values() for kind in set(map(type, parts))]
+        for part in parts:
+            found += [each for value in _read(part).values() for each in _containers(value, 1)]
         self._containers = tuple({id(container): container for container in found}.values())
-        self._seen = tuple(
-            chain.from_iterable(
-                dict.values(x) if isinstance(x, dict) else x for x in self._containers
-            )
-        )
+        self._seen = tuple(chain.from_iterable(map(_entries, self._containers)))
         self.tensors = [value for value in self._seen if isinstance(value, Tensor)]
         hooks = [hook for some in _EVERYWHERE for hook in some.values()]
         for part in parts[1:]:

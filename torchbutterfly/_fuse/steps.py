@@ -169,6 +169,8 @@ class Steps:
     def on_matmul(self, x: Any, y: Any) -> Value:
         if isinstance(x, Features) and isinstance(y, Features):
             return attention.scores_of(x, y)
+        if isinstance(x, Features) and isinstance(y, Tensor) and y.ndim == 2:
+            return self.on_linear(x, self._preparer.run(torch.t, y))
         if not (isinstance(x, Scores) and x.are_weights and isinstance(y, Features)):
             raise Uncovered(OTHER_ATTENTION)
         return self._attend((x.queries, x.keys, y), x.scale, x.mask, False)
@@ -188,7 +190,12 @@ class Steps:
     def on_masked_fill(self, input: Any, mask: Tensor, value: Any) -> Scores:
         if not isinstance(value, int | float) or value > _HIDING:
             raise Uncovered(OTHER_ATTENTION)
-        return self._on_scores("add", input, self._preparer.run(attention.additive, mask, value))
+        if not isinstance(input, Scores) or input.mask is None or input.are_weights:
+            return self._on_scores(
+                "add", input, self._preparer.run(attention.additive, mask, value)
+            )
+        filled = self._preparer.note(torch.where, *self._own(mask), value, input.mask)
+        return dataclasses.replace(input, mask=filled)
 
     def on_softmax(self, input: Any, dim: int, dtype: Any = None, _stacklevel: int = 0) -> Scores:
         is_plain = dim in (-1, 3) and dtype in (None, torch.float32)
