@@ -9,6 +9,7 @@ bool holds_the_same(const pybind11::tuple& containers, const pybind11::tuple& ob
     const Py_ssize_t place = next++;
     return place < count && PyTuple_GET_ITEM(objects.ptr(), place) == object;
   };
+  for (const pybind11::handle container : containers) __builtin_prefetch(container.ptr());
   for (const pybind11::handle container : containers) {
     PyObject* value = nullptr;
     if (PyDict_Check(container.ptr())) {

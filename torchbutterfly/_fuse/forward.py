@@ -60,14 +60,15 @@ def _is_observed() -> bool:
 class FusedForward(OwnForward):
     """A pickle of a fused model names this class. It holds nothing but the module."""
 
+    # One attribute, so that another thread never sees the plans of another snapshot.
+    _known: Known | None = None
+    _changes = 0  # calls in a row that found the module changed
+
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        # One attribute, so that another thread never sees the plans of another snapshot.
-        self._known: Known | None = None
-        self._changes = 0  # calls in a row that found the module changed
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"module": self.module, "_known": None, "_changes": 0}
+        return {"module": self.module}
 
     def __getattr__(self, name: str) -> Any:
         """Exporters and compilers read a forward's signature or source."""

@@ -20,10 +20,11 @@ Container = Collection[Any]
 
 _DEEPEST, _MOST_SETTINGS = 4, 64
 
-_NOT_READ_BY_A_CALL = {name for name in vars(nn.Module()) if "hook" in name} - {
-    "_forward_hooks",
-    "_forward_pre_hooks",
+_SETTLED = ("torch.", "torchbutterfly.")  # whose classes hold no settings
+_NOT_READ_BY_A_CALL = {
+    name for name in vars(nn.Module()) if name.endswith(("_set", "_hooks", "_kwargs", "_called"))
 }
+_NOT_READ_BY_A_CALL -= {"_forward_hooks", "_forward_pre_hooks"}
 _HOOKED = "it has hooks inside, or a forward that has been replaced"
 _CALLS = ("forward", "_call_impl", "_compiled_call_impl")
 _EVERYWHERE = nn.modules.module._global_forward_pre_hooks, nn.modules.module._global_forward_hooks
@@ -91,7 +92,8 @@ class Snapshot:
     def __init__(self, module: nn.Module) -> None:
         parts = list(module.modules())
         found: list[Container] = [*_EVERYWHERE, *map(vars, parts)]
-        found += [vars(kind).values() for kind in set(map(type, parts))]
+        kinds = {type(part) for part in parts if not type(part).__module__.startswith(_SETTLED)}
+        found += [vars(kind).values() for kind in kinds]
         for part in parts:
             found += [each for value in _read(part).values() for each in _containers(value, 1)]
         self._containers = tuple({id(container): container for container in found}.values())
