@@ -18,6 +18,7 @@ import runtimes
 import tasks
 import torch
 from compress import kept_file
+from portable import shrunk
 from timing import interleaved, machine, markdown, publish, publish_row, run_sections
 from torch import Tensor, nn
 
@@ -43,9 +44,8 @@ def quantized(model: nn.Module, task: tasks.Task) -> nn.Module:
 
 
 def plain_and_fused(model: nn.Module, task: tasks.Task, timed: Any) -> dict[str, nn.Module]:
-    tb.shrink(plain := copy.deepcopy(model), timed, forward=task.forward)
     tb.fuse(fused := copy.deepcopy(model), timed, forward=task.forward)
-    return {"unfused": plain, "fused": fused}
+    return {"unfused": shrunk(model, task, timed), "fused": fused}
 
 
 def rivals(task: tasks.Task, timed: Any) -> dict[str, nn.Module]:

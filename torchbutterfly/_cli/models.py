@@ -6,8 +6,6 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from torchbutterfly._cli.classes import as_its_class, classes_of, headless_class
 from torchbutterfly._cli.embedders import Embedder
 from torchbutterfly._models.forward import Forward
@@ -88,13 +86,9 @@ def opened(source: str, config: Any, model_class: str | None = None, **options: 
     return as_its_class(source, config, model_class, options)
 
 
-def embedding_of(source: str) -> Callable[[Tensor, Tensor], Tensor] | None:
-    """For a sentence-transformers folder: from the last hidden states and the attention mask."""
-    return None if (embedder := Embedder.of(source)) is None else embedder.embedding()
-
-
 def forward_of(source: str) -> Forward | None:
     """None where the model's own output is what its user gets."""
-    if (embed := embedding_of(source)) is None:
+    if (embedder := Embedder.of(source)) is None:
         return None
+    embed = embedder.embedding()
     return lambda model, batch: embed(model(**batch)["last_hidden_state"], batch["attention_mask"])

@@ -23,7 +23,7 @@ class OtherOrder(Uncovered):
 def _heads(value: Features, shape: torch.Size) -> Operand:
     """For a view of (sequences, heads, length, a head's features)."""
     view, (sequences, heads, length, _) = value.view, shape
-    if view.shape[:3] != shape[:3] or 4 * sequences * length * value.width != _bytes(view):
+    if view.shape[:3] != shape[:3] or sequences * length != value.tokens:
         raise Uncovered(OTHER_ATTENTION)
     wanted = {0: length * value.width, 2: value.width, 3: 1}
     if any(view.shape[axis] > 1 and view.stride(axis) != wanted[axis] for axis in wanted):
@@ -32,10 +32,6 @@ def _heads(value: Features, shape: torch.Size) -> Operand:
     if first + (heads - 1) * stride + view.shape[3] > value.width:
         raise Uncovered(OTHER_ATTENTION)
     return Operand(value.step, first, stride)
-
-
-def _bytes(view: Tensor) -> int:
-    return view.untyped_storage().nbytes()
 
 
 def attend(

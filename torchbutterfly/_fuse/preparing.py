@@ -21,7 +21,7 @@ class Preparer:
     def __init__(
         self, program: Program, arguments: Sequence[Tensor], own: Iterable[Tensor]
     ) -> None:
-        self._program, self._slots = program, len(arguments)
+        self._program, self._arguments = program, len(arguments)
         self._known: dict[int, tuple[Tensor, Tensor | Slot]] = {id(x): (x, x) for x in own}
         self._known |= {id(x): (x, Slot(index)) for index, x in enumerate(arguments)}
         # What the trace itself has made, and no step reads, may be written to.
@@ -44,9 +44,9 @@ class Preparer:
 
     def note(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Slot:
         """For arguments that are references already. It does not run the function."""
+        slot = Slot(self._arguments + len(self._program.preparations))
         self._program.preparations.append(Preparation(function, args, kwargs))
-        self._slots += 1
-        return Slot(self._slots - 1)
+        return slot
 
     def check_writable(self, tensor: Tensor) -> None:
         if _memory(tensor) not in self._writable:

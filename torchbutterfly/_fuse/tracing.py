@@ -18,11 +18,12 @@ from torchbutterfly._fuse.preparing import Preparer
 from torchbutterfly._fuse.program import Program, Uncovered
 from torchbutterfly._fuse.steps import Steps
 from torchbutterfly._fuse.values import MIXES_TOKENS, Features, Value, unwritten
+from torchbutterfly._layers.read_only import is_in_place, name_of
 from torchbutterfly._models.modes import eagerly
 
 _FACTS = frozenset(
     {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
-    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous", "_assert"}
+    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous", "assert"}
 )
 _VIEWS = frozenset(
     {"reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "mT"}
@@ -30,6 +31,7 @@ _VIEWS = frozenset(
 )
 _CASTS = frozenset({"to", "type_as", "float"})
 _OTHER_NAMES = {"radd": "add", "rmul": "mul", "truediv": "div", "multiply": "mul"}
+_OTHER_NAMES |= {"iadd": "add", "isub": "sub", "imul": "mul", "itruediv": "div", "ipow": "pow"}
 _LAYERS = {_ops.multiply: "butterfly", _ops.multiply_rounded: "rounded_butterfly"}
 
 
@@ -64,20 +66,10 @@ class _Held:
     writes: int
 
 
-def _name_of(function: Any, kwargs: dict[str, Any]) -> tuple[str, bool]:
-    """And whether it writes to its first argument."""
-    name = getattr(function, "__name__", "")
-    name = function.__self__.__name__ if name == "__get__" else name
-    if name.startswith("__"):
-        name = name.strip("_")
-        is_in_place = name == "setitem" or (
-            name[0] == "i" and name not in ("int", "invert", "iter")
-        )
-        name = name.removeprefix("i") if is_in_place else name
-    else:
-        is_in_place = name.endswith("_") or bool(kwargs.get("inplace"))
-        name = name.removesuffix("_")
-    return _OTHER_NAMES.get(name, name), is_in_place
+def _operation_of(function: Any) -> str:
+    """One name for a function, its operator and its form that works in place."""
+    name = name_of(function).strip("_")
+    return _OTHER_NAMES.get(name, name)
 
 
 class _Tracer(TorchFunctionMode):
@@ -113,8 +105,8 @@ class _Tracer(TorchFunctionMode):
             raise
 
     def _follow(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name, is_in_place = _name_of(func, kwargs)
-        if name in _FACTS:
+        name, writes = _operation_of(func), is_in_place(func, kwargs)
+        if name in _FACTS and not writes:
             return func(*args, **kwargs)
         if name == "multi_head_attention_forward":
             with self:
@@ -126,16 +118,16 @@ class _Tracer(TorchFunctionMode):
         values = tuple(map(self.value_of, args))
         named = {key: self.value_of(value) for key, value in kwargs.items()}
         if not any(isinstance(x, Value) for x in (*values, *named.values())):
-            if is_in_place:
+            if writes:
                 self._preparer.check_writable(args[0])
             return self._preparer.run(func, *args, **kwargs)
         first = self.held.get(id(args[0])) if args else None
         if first is not None and self._is_unchanged(name, func, args, kwargs):
             return self.stand_in(first.value) if name == "clone" else args[0]
-        if first is not None and name in (*_VIEWS, "view") and not is_in_place:
+        if first is not None and name in (*_VIEWS, "view") and not writes:
             return self._view(Tensor.reshape if name == "view" else func, first, args[1:], kwargs)
         result = self._step(_LAYERS.get(func, name), func, values, named)
-        return self._write(first, result) if is_in_place else self.stand_in(result)
+        return self._write(first, result) if writes else self.stand_in(result)
 
     def _is_unchanged(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
         if name in _CASTS:

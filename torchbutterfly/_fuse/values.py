@@ -31,6 +31,11 @@ class Features:
     view: Tensor
     curve: Tensor | None = None
 
+    @property
+    def tokens(self) -> int:
+        """Of the step's whole value."""
+        return self.view.untyped_storage().nbytes() // (self.view.element_size() * self.width)
+
     def is_view_like(self, other: Features) -> bool:
         return self.step == other.step and self.view.is_set_to(other.view)
 
@@ -44,8 +49,7 @@ class Features:
             if size > 1 and stride != rows * self.width:
                 raise Uncovered(MIXES_TOKENS)
             rows *= size
-        is_whole = 4 * rows * self.width == view.untyped_storage().nbytes()
-        if not is_whole or view.storage_offset() + view.shape[-1] > self.width:
+        if rows != self.tokens or view.storage_offset() + view.shape[-1] > self.width:
             raise Uncovered(MIXES_TOKENS)
         return tuple(stride // self.width if size > 1 else 0 for stride, size in axes)
 

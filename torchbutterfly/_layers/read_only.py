@@ -18,6 +18,7 @@ READ_ONLY = (
 
 _IN_PLACE_OPERATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 _IN_PLACE_OPERATORS |= {"__idiv__", "__ipow__", "__ifloordiv__", "__imod__"}
+_IN_PLACE_OPERATORS |= {"__iand__", "__ior__", "__ixor__", "__ilshift__", "__irshift__"}
 
 
 is_alias: Callable[[Tensor, Tensor], bool] = vars(torch._C)["_is_alias_of"]
