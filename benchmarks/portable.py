@@ -22,7 +22,7 @@ from torch import Tensor, nn
 
 import torchbutterfly as tb
 from torchbutterfly._compress import families
-from torchbutterfly._deploy.runtime import Session
+from torchbutterfly._export.runtime import Session
 
 
 def _in_onnx_runtime(layer: nn.Module, rows: Tensor, path: Path) -> Any:
@@ -99,7 +99,7 @@ def rounding(write: bool) -> None:
 
 
 def _plain_multiply(layer: Any, input: Tensor, bias: Tensor | None) -> Tensor:
-    return tb._ops.multiply_portable(input, layer._factors(), bias, layer.rows, layer.cols)
+    return tb._matrices.ops.multiply_portable(input, layer._factors(), bias, layer.rows, layer.cols)
 
 
 def in_plain_operators(model: nn.Module) -> nn.Module:

@@ -13,7 +13,7 @@ from onnxruntime import quantization
 from torch import Tensor, nn
 
 import torchbutterfly as tb
-from torchbutterfly._deploy import runtime
+from torchbutterfly._export import runtime
 
 
 def _named(*images: Tensor, **inputs: Tensor) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ import transformers
 from reference import relative
 
 import torchbutterfly as tb
-from torchbutterfly._models.batches import tensors_in
+from torchbutterfly._model.batches import tensors_in
 
 TOKENS = 50
 
@@ -47,13 +47,13 @@ def outputs(model, batch):
 @contextmanager
 def block_calls():
     """The operator's calls that gave a result."""
-    calls, run_block = [], tb._ops.run_block
+    calls, run_block = [], tb._matrices.ops.run_block
 
     def counted(*arguments):
         calls.append(run_block(*arguments))
         return calls[-1]
 
-    with mock.patch.object(tb._ops, "run_block", counted):
+    with mock.patch.object(tb._matrices.ops, "run_block", counted):
         yield calls
 
 

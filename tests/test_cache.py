@@ -17,8 +17,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
-from torchbutterfly._calibration.journal import Journal
 from torchbutterfly._compress import identity
+from torchbutterfly._compress.cache import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -67,7 +67,7 @@ def assert_same_bits(found, expected):
 @pytest.fixture
 def runs(monkeypatch):
     """Gives the runs that a compression takes, without the verdict's, which go by the clock."""
-    monkeypatch.setattr("torchbutterfly._transform.frame.Transform.judge", lambda *_: None)
+    monkeypatch.setattr("torchbutterfly._evaluate.transform.Transform.judge", lambda *_: None)
 
     def count(cache, keep=0.4, **options):
         forward = Counted()
@@ -282,7 +282,7 @@ def test_a_fresh_start_on_the_same_weights_is_pointed_out_once(tmp_path, order, 
 
 
 def test_the_compiled_code_is_part_of_the_key():
-    assert pathlib.Path(tb._ops.native.__file__).read_bytes() in identity._method()
+    assert pathlib.Path(tb._matrices.ops.native.__file__).read_bytes() in identity._method()
 
 
 def test_a_missed_goal_is_an_error_that_leaves_the_model_and_keeps_the_work(tmp_path):

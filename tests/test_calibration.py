@@ -18,8 +18,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchbutterfly as tb
 from torchbutterfly._compress import settings, sizing, workspace
-from torchbutterfly._transform.frame import Transform
-from torchbutterfly._transform.verdict import is_ruined
+from torchbutterfly._evaluate.transform import Transform
+from torchbutterfly._evaluate.verdict import is_ruined
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -302,7 +302,7 @@ def test_massive_tokens_do_not_rule_the_fit(monkeypatch):
         return (small(x) - model(x)).norm(dim=2).median()
 
     limited = typical_error()
-    monkeypatch.setattr("torchbutterfly._calibration.rows._LARGEST_TOKEN", torch.inf)
+    monkeypatch.setattr("torchbutterfly._compress.statistics.rows._LARGEST_TOKEN", torch.inf)
     assert limited < 0.8 * typical_error()
 
 
@@ -419,7 +419,7 @@ def test_views_only_make_up_for_too_few_pictures(count, views):
 
 
 def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._support.progress._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("torchbutterfly._matrices.progress._SECONDS_BETWEEN_LINES", 0)
     compressed(mlp(), calibration=correlated(10, 32), progress=True)
     lines = capsys.readouterr().err.splitlines()
     shares = [int(re.search(r"(\d+)% of the whole job", line)[1]) for line in lines]
@@ -429,7 +429,7 @@ def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
 
 
 def test_the_time_left_allows_for_the_views_that_are_still_to_be_fitted(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._support.progress._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("torchbutterfly._matrices.progress._SECONDS_BETWEEN_LINES", 0)
 
     def done_before_fitting(count):
         model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
@@ -441,7 +441,7 @@ def test_the_time_left_allows_for_the_views_that_are_still_to_be_fitted(monkeypa
 
 
 def test_a_terminal_gets_one_bar(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._support.progress.can_draw_bars", lambda: True)
+    monkeypatch.setattr("torchbutterfly._matrices.progress.can_draw_bars", lambda: True)
     monkeypatch.setattr(tqdm.std, "time", itertools.count().__next__)  # so that every step is drawn
     compressed(mlp(), calibration=correlated(10, 32), progress=True)
     drawn = capsys.readouterr().err

@@ -10,17 +10,17 @@ from transformers.pytorch_utils import Conv1D
 
 import torchbutterfly as tb
 from torchbutterfly._calibration.dense import dense_output
-from torchbutterfly._calibration.moments import Moments, damped
 from torchbutterfly._calibration.offload import offload_cache
-from torchbutterfly._calibration.rows import choose_rows
 from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.fronts import Option, Saliency
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import Ranking
 from torchbutterfly._compress.saliency import _allow_for_overfitting, _scale, _Weighed
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._tasks.choice import TASKS
+from torchbutterfly._compress.statistics.moments import Moments, damped
+from torchbutterfly._compress.statistics.rows import choose_rows
+from torchbutterfly._evaluate.tasks.choice import TASKS
+from torchbutterfly._model.target_layers import TargetLayer
 
 ops = torch.ops.torchbutterfly
 
@@ -81,7 +81,7 @@ def test_dense_products_whichever_library_takes_them(m, k, n):
 
 @pytest.mark.parametrize("build", [torch.nn.Linear, lambda n, m: Conv1D(m, n)])
 def test_a_dense_layer_on_our_kernel_gives_its_own_output_and_gradient(build, monkeypatch):
-    monkeypatch.setattr(tb._ops, "kernel_outruns_blas", lambda: True)
+    monkeypatch.setattr(tb._matrices.ops, "kernel_outruns_blas", lambda: True)
     module, input = build(40, 72), torch.randn(3, 50, 40, requires_grad=True)
     torch.nn.init.normal_(module.bias)
     saved = []

@@ -12,7 +12,7 @@ import pytest
 from helpers import python
 
 from torchbutterfly._cli.output import check_target, new_folder
-from torchbutterfly._support import atomic
+from torchbutterfly._matrices import atomic
 
 BLIND = "--keep 0.5 --no-calibration"
 MINE = {"notes.txt": "mine", "part/mine": "mine"}

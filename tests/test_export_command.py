@@ -19,8 +19,8 @@ import torchbutterfly as tb
 from torchbutterfly._cli.made_up import MadeUp
 from torchbutterfly._cli.main import main
 from torchbutterfly._cli.models import Preprocessors
-from torchbutterfly._deploy import runtime
-from torchbutterfly._deploy.proof import prove
+from torchbutterfly._export import runtime
+from torchbutterfly._export.proof import prove
 
 
 def outputs_of(path, batch):
@@ -90,7 +90,7 @@ def test_an_embedder_whose_config_names_a_head_that_it_lacks(command, tmp_path):
 def test_a_file_that_agrees_poorly_on_real_samples_is_not_written(command, tmp_path, monkeypatch):
     """As if its rounding had passed the proof."""
     right = runtime.Session.forward
-    monkeypatch.setattr("torchbutterfly._deploy.proof.prove", lambda *_: None)
+    monkeypatch.setattr("torchbutterfly._export.proof.prove", lambda *_: None)
     monkeypatch.setattr(
         runtime.Session, "forward", lambda s, **x: {k: -v for k, v in right(s, **x).items()}
     )
@@ -284,7 +284,7 @@ def test_what_is_refused_at_once(command, tmp_path, monkeypatch):
     assert "is a file" in command("export file.npy out", 1)
     assert "there is no lines.txt" in command("export vit out --samples-from lines.txt", 1)
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    monkeypatch.delitem(sys.modules, "torchbutterfly._deploy.runtime", raising=False)
-    monkeypatch.delattr("torchbutterfly._deploy.runtime", raising=False)
+    monkeypatch.delitem(sys.modules, "torchbutterfly._export.runtime", raising=False)
+    monkeypatch.delattr("torchbutterfly._export.runtime", raising=False)
     assert "needs the onnx extra" in command("export vit out", 1)
     assert not (tmp_path / "out").exists()

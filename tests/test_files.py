@@ -219,7 +219,7 @@ def test_a_failed_write_keeps_the_old_file(path, monkeypatch):
         raise OSError("no space left")
 
     path.write_bytes(b"old")
-    monkeypatch.setattr("torchbutterfly._files.saving.save_file", fill_the_disk)
+    monkeypatch.setattr("torchbutterfly._io.saving.save_file", fill_the_disk)
     with pytest.raises(OSError, match="no space"):
         tb.save(mlp(), path)
     assert [(file, file.read_bytes()) for file in path.parent.iterdir()] == [(path, b"old")]

@@ -16,8 +16,8 @@ from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress import finetune, settings
 from torchbutterfly._compress.groups.activation import record_activations
 from torchbutterfly._compress.groups.verify import find_groups
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.selection import select
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._model.selection import select
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*agreement")
 

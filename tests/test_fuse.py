@@ -443,6 +443,6 @@ def test_bad_input_gets_the_modules_own_error():
         model(torch.randn(3, 8))
     assert len(calls) == 1
     with pytest.raises(ValueError, match="one device"):
-        tb._ops.run_block(
+        tb._matrices.ops.run_block(
             [torch.ones(1, 1, 1), torch.ones(1, device="meta")], array("q"), array("d"), 1
         )

@@ -13,21 +13,15 @@ import torchbutterfly as tb
 LEVELS = [
     "__main__ _cli",
     "__init__ huggingface",
-    "_integrations",
-    "_files interop",
-    "_fuse",
-    "_deploy",
-    "_compress _quantize _training",
-    "_transform",
+    "_io interop",
+    "_optimize",
+    "_compress _quantize _training _export _fuse",
     "_evaluate",
     "_calibration",
-    "_tasks",
-    "_models",
+    "_model",
     "_layers",
-    "_display transforms",
-    "_matrices",
-    "_architecture _ops",
-    "_binary _support _C",
+    "transforms",
+    "_matrices _C",
 ]
 LEVEL_OF = {part: level for level, line in enumerate(LEVELS) for part in line.split()}
 
@@ -60,9 +54,10 @@ def test_no_import_points_up():
 
 
 def test_the_tools_share_only_what_lies_below_them():
-    tools = ("_compress", "_quantize", "_training")
-    assert {(tool, "_calibration") for tool in (*tools, "_evaluate")} <= arrows()
-    assert arrows().isdisjoint(itertools.permutations(tools, 2))
+    tools = ("_compress", "_quantize", "_training", "_export", "_fuse")
+    assert {(tool, "_model") for tool in tools} <= arrows()
+    between_tools = arrows() & set(itertools.permutations(tools, 2))
+    assert between_tools == {("_fuse", "_compress")}  # `fuse` starts with `shrink`
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from reference import relative
 from torch import nn
 
 import torchbutterfly as tb
-from torchbutterfly._deploy import runtime
+from torchbutterfly._export import runtime
 
 
 class Parts(nn.ModuleList):

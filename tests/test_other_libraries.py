@@ -137,8 +137,8 @@ def test_a_prompt_is_tuned_on_an_8_bit_table(llama, start):
 def test_a_release_that_cannot_be_taught_saves_only_dense_models(dit, tmp_path, monkeypatch):
     base = diffusers.ModelMixin
     monkeypatch.setattr(base, "save_pretrained", inspect.unwrap(base.save_pretrained))
-    monkeypatch.setitem(sys.modules, "torchbutterfly._integrations.diffusers", None)
-    monkeypatch.setitem(tb._integrations._waiting, "diffusers", "diffusers")
+    monkeypatch.setitem(sys.modules, "torchbutterfly._io.diffusers", None)
+    monkeypatch.setitem(tb._io.libraries._waiting, "diffusers", "diffusers")
     tb.ButterflyLinear(32, 32)
     with pytest.raises(RuntimeError, match="this release of diffusers"):
         dit.save_pretrained(tmp_path / "small")

@@ -15,9 +15,9 @@ from torchbutterfly._calibration.offload import offload_cache
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress.groups.verify import find_groups
-from torchbutterfly._models.surgery import operating_on
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.selection import select
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._model.selection import select
+from torchbutterfly._model.surgery import operating_on
 
 
 def groups_in(model, batch):

@@ -15,7 +15,7 @@ from torch.distributions import Bernoulli, kl_divergence
 from torch.nn import functional
 
 import torchbutterfly as tb
-from torchbutterfly._tasks.choice import asked_for
+from torchbutterfly._evaluate.tasks.choice import asked_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -203,4 +203,4 @@ def test_a_broken_transformers_is_not_called_missing(monkeypatch, module, messag
     monkeypatch.setitem(sys.modules, "transformers", module)
     monkeypatch.delitem(sys.modules, "transformers.modeling_utils", raising=False)
     with pytest.raises(ImportError, match=message):
-        runpy.run_path(f"{tb.__path__[0]}/_integrations/transformers.py")
+        runpy.run_path(f"{tb.__path__[0]}/_io/transformers.py")

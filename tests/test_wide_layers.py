@@ -10,7 +10,7 @@ from torch import nn
 from torch.profiler import ProfilerActivity, profile
 
 import torchbutterfly as tb
-from torchbutterfly import _ops
+from torchbutterfly._matrices import ops
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -82,4 +82,4 @@ def test_groups_of_many_rows_are_those_of_the_same_rows_in_more_columns():
     """Columns of zeros change no product of rows, but they do change the way that is taken."""
     matrix = torch.randn(90, 8, dtype=torch.double)
     padded = nn.functional.pad(matrix, (0, 40))
-    assert torch.equal(_ops.group_rows(matrix, 3), _ops.group_rows(padded, 3))
+    assert torch.equal(ops.group_rows(matrix, 3), ops.group_rows(padded, 3))

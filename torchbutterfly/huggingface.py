@@ -7,9 +7,9 @@ It does the same for diffusers, PEFT and sentence-transformers, if they were imp
 Making or loading a butterfly layer does all that too.
 """
 
-from torchbutterfly import _integrations
+from torchbutterfly._io import libraries as _libraries
 
 __all__: list[str] = []
 
-_integrations.register("transformers")
-_integrations.register_those_in_use()
+_libraries.register("transformers")
+_libraries.register_those_in_use()

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbutterfly._matrices import checks
 from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix, padding_map
-from torchbutterfly._support import checks
 
 __all__ = ["from_btt", "from_lazylinop", "from_monarch", "from_twiddle", "to_lazylinop", "to_scipy"]
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import torch
 
-from torchbutterfly._architecture import Architecture
+from torchbutterfly._matrices import checks
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._support import checks
 
 __all__ = ["dct", "dft", "hadamard", "kronecker"]
 

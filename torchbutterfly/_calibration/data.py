@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchbutterfly._models.batches import as_plain, map_tensors, tensors_in
-from torchbutterfly._support.tensors import is_finite
-from torchbutterfly._tasks.results import is_usable
+from torchbutterfly._matrices.tensors import is_finite
+from torchbutterfly._model.batches import as_plain, map_tensors, tensors_in
+from torchbutterfly._model.results import is_usable
 
 # Of every ten batches, one is kept for the test. A search for a size takes two more.
 ROUND_OF_BATCHES = 10

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly import _ops
-from torchbutterfly._models.target_layers import TargetLayer, transposed_linear
+from torchbutterfly._matrices import ops
+from torchbutterfly._model.target_layers import TargetLayer, transposed_linear
 
 _LEAST_ROWS = 64
 
 
 def _linear(input: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
-    return _ops.multiply(input, [matrix[None, None]], bias, None, None)
+    return ops.multiply(input, [matrix[None, None]], bias, None, None)
 
 
 class _Frozen(torch.autograd.Function):
@@ -31,7 +31,7 @@ class _Frozen(torch.autograd.Function):
 
 
 def _suits_kernel(layer: TargetLayer, input: Tensor) -> bool:
-    if not _ops.kernel_outruns_blas() or type(layer.module) not in (nn.Linear, transposed_linear()):
+    if not ops.kernel_outruns_blas() or type(layer.module) not in (nn.Linear, transposed_linear()):
         return False
     is_plain = all(
         type(x) in (Tensor, nn.Parameter)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 from torch import distributed as dist
 
-from torchbutterfly._support.progress import Progress
+from torchbutterfly._matrices.progress import Progress
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

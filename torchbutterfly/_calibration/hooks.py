@@ -15,8 +15,8 @@ from torchbutterfly._calibration.dense import dense_output
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._layers.weight import LazyWeight, linear_arguments
-from torchbutterfly._models.modes import PlainControlFlow, is_control_flow
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.modes import PlainControlFlow, is_control_flow
+from torchbutterfly._model.target_layers import TargetLayer
 
 Replacements = Mapping[TargetLayer, nn.Module]
 TRANSPOSES = ("T", "mT", "t")

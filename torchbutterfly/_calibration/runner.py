@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._models.batches import map_tensors
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._tasks.results import results_in, zeroed
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._model.batches import map_tensors
+from torchbutterfly._model.results import results_in, zeroed
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.offload import OffloadCache, offload_cache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._models.batches import checked_batches
-from torchbutterfly._support.progress import Progress
-from torchbutterfly._tasks.task import Task
+from torchbutterfly._evaluate.tasks.task import Task
+from torchbutterfly._matrices.progress import Progress
+from torchbutterfly._model.batches import checked_batches
 
 
 @dataclass(frozen=True)

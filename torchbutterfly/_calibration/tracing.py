@@ -13,7 +13,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchbutterfly._calibration.hooks import TRANSPOSES, Interceptor, identity_of
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._layers.read_only import name_of
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 
 # No more layers than q, k and v lead straight to another.
 MOST_PRODUCERS = 3

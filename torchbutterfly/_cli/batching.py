@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbutterfly._cli.output import tell
-from torchbutterfly._models.forward import MISFITS
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._tasks.results import is_usable
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._model.forward import MISFITS
+from torchbutterfly._model.results import is_usable
 
 Batch = dict[str, Tensor]
 

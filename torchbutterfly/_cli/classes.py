@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from torchbutterfly._cli.output import tell
-from torchbutterfly._display.text import some_of
-from torchbutterfly._integrations.pretrained import needed, open_model, recorded_layout
-from torchbutterfly._models.forward import MISFITS
+from torchbutterfly._io.pretrained import needed, open_model, recorded_layout
+from torchbutterfly._matrices.text import some_of
+from torchbutterfly._model.forward import MISFITS
 
 
 def _classes(config: Any, *tables: str) -> list[str]:

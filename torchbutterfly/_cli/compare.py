@@ -7,7 +7,7 @@ from typing import Any
 
 from torchbutterfly._cli import export, models, samples
 from torchbutterfly._evaluate.compare import compare
-from torchbutterfly._integrations.pretrained import read_config
+from torchbutterfly._io.pretrained import read_config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     forward = models.forward_of(sources[0]) or models.forward_of(sources[1])
     sizes: dict[str, Any] = {}
     if _is_export(arguments.model):
-        from torchbutterfly._deploy import runtime
+        from torchbutterfly._export import runtime
 
         path = Path(arguments.model, export.FILE)
         model, forward = runtime.Session(path), forward or export.by_name

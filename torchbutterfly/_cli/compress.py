@@ -10,8 +10,8 @@ from torchbutterfly._cli.int8 import quantized
 from torchbutterfly._compress.api import compress
 from torchbutterfly._compress.checks import checked_goal
 from torchbutterfly._compress.settings import EFFORTS
-from torchbutterfly._transform.report import Report
-from torchbutterfly._transform.verdict import GoalMissed, check_goal
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._evaluate.verdict import GoalMissed, check_goal
 
 _INT8_ALONE = "`torchbutterfly quantize` gives 8 bits alone, which changes a model least"
 

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchbutterfly._files import reading, saving
-from torchbutterfly._files.layout import KEY
+from torchbutterfly._io import reading, saving
+from torchbutterfly._io.layout import KEY
 
 _Step = Callable[[Tensor], Tensor]
 

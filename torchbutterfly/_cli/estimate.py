@@ -9,7 +9,7 @@ from torchbutterfly._cli.compress import add_shared_arguments
 from torchbutterfly._cli.output import check_target, tell, telling_warnings
 from torchbutterfly._compress.checks import checked_keeps
 from torchbutterfly._compress.estimate import KEEPS, estimate
-from torchbutterfly._display.plotting import check_can_save
+from torchbutterfly._matrices.plotting import check_can_save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

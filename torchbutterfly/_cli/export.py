@@ -13,17 +13,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._cli import models, samples
-from torchbutterfly._cli.carrying import Companions
+from torchbutterfly._cli.model_folder import Companions
 from torchbutterfly._cli.output import check_target, new_folder, tell
 from torchbutterfly._compress.families import is_portable
-from torchbutterfly._deploy.shrink import shrink
+from torchbutterfly._compress.shrink.api import shrink
+from torchbutterfly._evaluate.caveats import POOR_AGREEMENT
 from torchbutterfly._evaluate.compare import compare
 from torchbutterfly._evaluate.comparison import agreement_lines
-from torchbutterfly._evaluate.doubts import POOR_AGREEMENT
-from torchbutterfly._integrations.pretrained import read_config
-from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._io.pretrained import read_config
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.surgery import butterfly_layers
 
 FILE = "model.onnx"
 _FILES = (FILE, f"{FILE}_data", f"{FILE}.data")
@@ -65,8 +65,8 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
             f"name another folder, such as {out / 'onnx'}"
         )
     from torchbutterfly._cli.made_up import MadeUp
-    from torchbutterfly._deploy import runtime
-    from torchbutterfly._deploy.proof import check_unchanging, fresh, prove
+    from torchbutterfly._export import runtime
+    from torchbutterfly._export.proof import check_unchanging, fresh, prove
 
     # Plain attention exports to fewer operators, and lets values be narrower than keys. Runtimes
     # have few operators for 16-bit floats on a CPU.
@@ -159,7 +159,7 @@ def _milliseconds(call: Callable[[], object]) -> float:
 
 def _write_plain_config(model: nn.Module, source: Path, target: Path) -> None:
     """The export has no butterfly layers, and opens without this library."""
-    from torchbutterfly._integrations.transformers import without_our_entries
+    from torchbutterfly._io.transformers import without_our_entries
 
     config = without_our_entries(json.loads(source.read_bytes()))
     config["architectures"] = [type(model).__name__]

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._cli.output import check_target, tell
-from torchbutterfly._display.text import describe
-from torchbutterfly._files import reading
-from torchbutterfly._files.saving import save
+from torchbutterfly._io import reading
+from torchbutterfly._io.saving import save
 from torchbutterfly._layers.base import default_architecture
 from torchbutterfly._layers.linear import ButterflyLinear
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.certificate import certify
 from torchbutterfly._matrices.factorize import factorize, find_permutations
-from torchbutterfly._matrices.operator import copied_array
+from torchbutterfly._matrices.matrix_free import copied_array
+from torchbutterfly._matrices.text import describe
 
 # The options that each family takes.
 _FAMILIES = {

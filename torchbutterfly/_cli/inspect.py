@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from torchbutterfly._display.text import describe, sizes, table
-from torchbutterfly._files import reading
-from torchbutterfly._files.layout import Layout, parse_json
+from torchbutterfly._io import reading
+from torchbutterfly._io.layout import Layout, parse_json
+from torchbutterfly._matrices.text import describe, sizes, table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

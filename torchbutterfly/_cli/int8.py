@@ -10,12 +10,12 @@ from torch import nn
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.compare import Size, evaluate_models
-from torchbutterfly._models.surgery import butterfly_layers
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._evaluate.verdict import after_compress
+from torchbutterfly._matrices.progress import tracked
+from torchbutterfly._model.surgery import butterfly_layers
 from torchbutterfly._quantize.api import quantize
-from torchbutterfly._support.progress import tracked
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.report import Report
-from torchbutterfly._transform.verdict import after_compress
 
 
 def quantized(

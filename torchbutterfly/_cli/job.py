@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from torchbutterfly._cli import models, refusal, samples
-from torchbutterfly._cli.carrying import REPORT, WEIGHTS, Source
+from torchbutterfly._cli.model_folder import REPORT, WEIGHTS, Source
 from torchbutterfly._cli.output import check_target, new_folder, tell, telling_warnings
-from torchbutterfly._deploy.shrink import shrink, shrink_again
-from torchbutterfly._integrations.pretrained import read_config, recorded_layout
-from torchbutterfly._models.forward import MISFITS
-from torchbutterfly._transform.report import Report
+from torchbutterfly._compress.shrink.api import shrink, shrink_again
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._io.pretrained import read_config, recorded_layout
+from torchbutterfly._model.forward import MISFITS
 
 
 def add_arguments(parser: argparse.ArgumentParser, writes: bool) -> None:

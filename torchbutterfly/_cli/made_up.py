@@ -14,9 +14,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchbutterfly._cli.batching import Batch
 from torchbutterfly._cli.models import Preprocessors
-from torchbutterfly._deploy.proof import fresh
-from torchbutterfly._deploy.runtime import NamedTensors, as_input, cannot_export, summary_of
-from torchbutterfly._models.forward import MISFITS
+from torchbutterfly._export.proof import fresh
+from torchbutterfly._export.runtime import NamedTensors, as_input, cannot_export, summary_of
+from torchbutterfly._model.forward import MISFITS
 
 
 class _Size(NamedTuple):

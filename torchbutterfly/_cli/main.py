@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 
 import torchbutterfly
 from torchbutterfly._cli import compare, compress, estimate, export, factorize, inspect, quantize
-from torchbutterfly._display.text import printable
-from torchbutterfly._support.progress import can_draw_bars
+from torchbutterfly._matrices.progress import can_draw_bars
+from torchbutterfly._matrices.text import printable
 
 _MISTAKES = (OSError, ValueError, TypeError, RuntimeError, ImportError, MemoryError)
 

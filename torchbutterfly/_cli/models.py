@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torchbutterfly._cli.classes import as_its_class, classes_of, headless_class
 from torchbutterfly._cli.embedders import Embedder
-from torchbutterfly._models.forward import Forward
+from torchbutterfly._model.forward import Forward
 
 _TOKENIZER_FILES = (
     *("tokenizer_config.json", "tokenizer.json", "vocab.txt", "vocab.json"),

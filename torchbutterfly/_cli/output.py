@@ -9,8 +9,8 @@ from pathlib import Path
 
 from safetensors import SafetensorError
 
-from torchbutterfly._display.text import printable
-from torchbutterfly._support.atomic import files_in, replacing_files, scratch_in
+from torchbutterfly._matrices.atomic import files_in, replacing_files, scratch_in
+from torchbutterfly._matrices.text import printable
 
 
 def tell(message: str) -> None:

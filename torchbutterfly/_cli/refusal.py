@@ -3,8 +3,8 @@
 import argparse
 
 from torchbutterfly._evaluate.comparison import Comparison
-from torchbutterfly._transform.report import Report
-from torchbutterfly._transform.verdict import is_ruined
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._evaluate.verdict import is_ruined
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -17,9 +17,9 @@ from torchbutterfly._cli.columns import lot, read_texts
 from torchbutterfly._cli.folders import files_under, kinds_of
 from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._cli.output import tell
-from torchbutterfly._models.forward import MISFITS
-from torchbutterfly._support.progress import tracked
-from torchbutterfly._tasks.choice import TASKS
+from torchbutterfly._evaluate.tasks.choice import TASKS
+from torchbutterfly._matrices.progress import tracked
+from torchbutterfly._model.forward import MISFITS
 
 HELP = "a folder of images or audio, or texts: plain lines, JSON (Lines), CSV, TSV, xlsx or Parquet"
 # A processor that scales the short side up would make a thinner picture enormous.

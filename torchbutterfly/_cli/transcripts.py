@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbutterfly._cli.batching import Batch
-from torchbutterfly._support.progress import tracked
+from torchbutterfly._matrices.progress import tracked
 
 _MOST_TOKENS = 128
 

@@ -11,10 +11,10 @@ from typing import Any
 from torch import nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
-from torchbutterfly._calibration.journal import checked_folder
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.setup import calibrating, check_arguments
 from torchbutterfly._compress.allocate import budget
+from torchbutterfly._compress.cache import checked_folder
 from torchbutterfly._compress.checks import (
     candidates,
     check_ranks_agree,
@@ -26,14 +26,14 @@ from torchbutterfly._compress.fit import Outcome, report_of
 from torchbutterfly._compress.identity import journal_for
 from torchbutterfly._compress.sizing import fit_calibrated
 from torchbutterfly._compress.workspace import survey
-from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.surgery import checked_model
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.frame import transforming
-from torchbutterfly._transform.report import Report
-from torchbutterfly._transform.selection import COMPRESSED_ALREADY, NEVER_REACHED, NO_SAVING, Filter
-from torchbutterfly._transform.sizes import Choice
-from torchbutterfly._transform.verdict import UNJUDGED, after_compress, check_goal
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._evaluate.transform import transforming
+from torchbutterfly._evaluate.verdict import UNJUDGED, after_compress, check_goal
+from torchbutterfly._model.forward import Forward
+from torchbutterfly._model.selection import COMPRESSED_ALREADY, NEVER_REACHED, NO_SAVING, Filter
+from torchbutterfly._model.sizes import Choice
+from torchbutterfly._model.surgery import checked_model
 
 _JUDGING = 0.05  # of the time
 

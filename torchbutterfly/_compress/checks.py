@@ -9,20 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress import families
 from torchbutterfly._compress.settings import Effort, checked_effort
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support import checks
-from torchbutterfly._transform.selection import (
-    NOT_CHOSEN,
-    OVERLAPPING,
-    Filter,
-    check_weights,
-    select,
-)
-from torchbutterfly._transform.sizes import Choice, checked_keep, chosen_by
+from torchbutterfly._matrices import checks
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.selection import NOT_CHOSEN, OVERLAPPING, Filter, check_weights, select
+from torchbutterfly._model.sizes import Choice, checked_keep, chosen_by
+from torchbutterfly._model.target_layers import TargetLayer
 
 # At this width each copy of the inputs' covariance takes 1 GiB.
 WIDEST_INPUT = 16_384

@@ -5,17 +5,17 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.checks import Goal
 from torchbutterfly._compress.fit import Fit, Outcome
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.certificate import bounds
 from torchbutterfly._matrices.factorize import factorize
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.progress import Progress
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices.progress import Progress
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 _SWEEPS = 20
 # How far a split may be from the optimum: by this factor, plus this share of the norm.

@@ -13,12 +13,12 @@ from torch import nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
-from torchbutterfly._calibration.journal import checked_folder
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.setup import calibrating, check_arguments
 from torchbutterfly._compress import checks
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.plan import Plan
+from torchbutterfly._compress.cache import checked_folder
 from torchbutterfly._compress.estimates import Estimate, Estimates
 from torchbutterfly._compress.forecast import forecast
 from torchbutterfly._compress.identity import journal_for
@@ -27,12 +27,12 @@ from torchbutterfly._compress.settings import EFFORTS
 from torchbutterfly._compress.sizing import measure_for_any_size
 from torchbutterfly._compress.workspace import Workspace, survey
 from torchbutterfly._evaluate.compare import Size, evaluate
-from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.surgery import Surgery, checked_model
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.frame import transforming
-from torchbutterfly._transform.selection import Filter
-from torchbutterfly._transform.sizes import budget_of
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.transform import transforming
+from torchbutterfly._model.forward import Forward
+from torchbutterfly._model.selection import Filter
+from torchbutterfly._model.sizes import budget_of
+from torchbutterfly._model.surgery import Surgery, checked_model
 
 KEEPS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 # Every size is timed, so on this share of the largest batch that calibration runs.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from torchbutterfly._display.plotting import finish, new_figure
-from torchbutterfly._display.text import table
+from torchbutterfly._matrices.plotting import finish, new_figure
+from torchbutterfly._matrices.text import table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

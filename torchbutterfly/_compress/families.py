@@ -4,7 +4,7 @@ import bisect
 import functools
 from collections.abc import Callable
 
-from torchbutterfly._architecture import Architecture
+from torchbutterfly._matrices.architecture import Architecture
 
 # An output costs the kernel about this many multiply-adds beyond those of its block's row.
 _COST_OF_AN_OUTPUT = 6

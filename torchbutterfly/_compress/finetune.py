@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchbutterfly import _ops
 from torchbutterfly._compress.allocate.plan import Plan
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.groups.activation import Activation
@@ -23,9 +22,10 @@ from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.targets import Examples, Statistics
 from torchbutterfly._compress.workspace import ROWS_IN_A_TENSOR, Workspace
 from torchbutterfly._layers.linear import ButterflyLinear
-from torchbutterfly._models.optimizer import NotFinite, Optimizer
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices import ops
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.optimizer import NotFinite, Optimizer
+from torchbutterfly._model.target_layers import TargetLayer
 
 _ROWS_IN_A_STEP, _CHECKED_ROWS = 512, 4096
 # Adam's rate, relative to the size of a factor's entries. A chain's factors share it.
@@ -53,7 +53,7 @@ class _Mlp:
             self._whitened = functools.partial(torch.mul, other=output_cov.sqrt())
         else:
             identity = torch.eye(len(output_cov), dtype=output_cov.dtype, device=output_cov.device)
-            root = _ops.whiten_rows(identity, output_cov).T
+            root = ops.whiten_rows(identity, output_cov).T
             self._whitened = functools.partial(torch.matmul, other=root)
 
     def loss(self, examples: Examples) -> Tensor:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._evaluate.report import LayerReport, Report
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._matrices.certificate import bounds, distance
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import is_finite
-from torchbutterfly._transform.report import LayerReport, Report
+from torchbutterfly._matrices.tensors import is_finite
+from torchbutterfly._model.target_layers import TargetLayer
 
 
 @dataclass

@@ -15,17 +15,17 @@ import torch
 from torch import Tensor
 
 from torchbutterfly._calibration import data
-from torchbutterfly._calibration.evaluator import Evaluator
-from torchbutterfly._calibration.journal import Journal
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.plan import Planner
+from torchbutterfly._compress.cache import Journal
 from torchbutterfly._compress.measurements import Measurements, count_for
 from torchbutterfly._compress.pipeline import fit_in_order
 from torchbutterfly._compress.settings import EFFORTS
+from torchbutterfly._compress.statistics.evaluator import Evaluator
 from torchbutterfly._compress.workspace import Workspace
-from torchbutterfly._support.tensors import upcast
-from torchbutterfly._tasks.task import Task, counted
-from torchbutterfly._transform.sizes import budget_of
+from torchbutterfly._evaluate.tasks.task import Task, counted
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.sizes import budget_of
 
 _ROUGH = dataclasses.replace(EFFORTS["normal"], sweeps=0, finetuning_rows=0)
 _ROUGH_KEEP, _SCORED_SAMPLES = 0.5, 96

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._calibration.journal import Journal, bytes_of
+from torchbutterfly._compress.cache import Journal, bytes_of
 from torchbutterfly._compress.workspace import Workspace
-from torchbutterfly._models.batches import as_plain
-from torchbutterfly._models.forward import Forward
+from torchbutterfly._model.batches import as_plain
+from torchbutterfly._model.forward import Forward
 
 
 def _contents(value: Any) -> Iterator[Any]:

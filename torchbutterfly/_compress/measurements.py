@@ -13,19 +13,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchbutterfly._calibration import data
-from torchbutterfly._calibration.capture import Request
-from torchbutterfly._calibration.fisher import Fisher, measure_fisher
-from torchbutterfly._calibration.journal import Journal
-from torchbutterfly._calibration.rows import lenders
-from torchbutterfly._calibration.views import can_have_views, with_views
 from torchbutterfly._compress import records
+from torchbutterfly._compress.cache import Journal
 from torchbutterfly._compress.groups.activation import Activation
 from torchbutterfly._compress.groups.group import Kind
 from torchbutterfly._compress.identity import depend_on_outputs
 from torchbutterfly._compress.settings import LEAST_SAMPLES, Measuring
+from torchbutterfly._compress.statistics.capture import Request
+from torchbutterfly._compress.statistics.fisher import Fisher, measure_fisher
+from torchbutterfly._compress.statistics.rows import lenders
+from torchbutterfly._compress.statistics.views import can_have_views, with_views
 from torchbutterfly._compress.workspace import Block, Workspace, blocks_of
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._transform.selection import why_never_called
+from torchbutterfly._model.selection import why_never_called
+from torchbutterfly._model.target_layers import TargetLayer
 
 
 @dataclass(frozen=True)

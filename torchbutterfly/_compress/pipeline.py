@@ -12,9 +12,9 @@ from collections.abc import Mapping
 
 from torch import nn
 
-from torchbutterfly._calibration.journal import Journal
 from torchbutterfly._compress import records
 from torchbutterfly._compress.allocate.plan import Plan
+from torchbutterfly._compress.cache import Journal
 from torchbutterfly._compress.finetune import finetune
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.measurements import Measurements
@@ -22,7 +22,7 @@ from torchbutterfly._compress.reconstruct import fit_from_weights, only_pruned, 
 from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.targets import Targets
 from torchbutterfly._compress.workspace import Block, Workspace
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 
 # Of a block's time, the share that the dense stream takes. Of a stage's, those of its steps.
 _DENSE_SHARE = 0.3

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._compress.fit import Fit
 from torchbutterfly._compress.groups.prune import KFac, PrunedLayer
+from torchbutterfly._matrices import ops
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.factorize import factorize
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices.tensors import upcast
 
 _ELONGATED = 1.5
 
 
 def _squared_norm(matrix: Tensor, output_cov: Tensor, input_cov: Tensor) -> float:
-    product = _ops.dense_product
+    product = ops.dense_product
     weighed = output_cov[:, None] * matrix if output_cov.ndim == 1 else product(output_cov, matrix)
     mixed = matrix * input_cov if input_cov.ndim == 1 else product(matrix, input_cov)
     return float((weighed * mixed).sum(1).cpu().double().sum())
@@ -61,9 +61,7 @@ class Problem:
             found.inputs
         )  # the covariance of all inputs with the kept ones
         input_cov = pruned.inputs.values(mixed.t())
-        target = (
-            weight if pruned.inputs.kept is None else _ops.regression(input_cov, weight @ mixed)
-        )
+        target = weight if pruned.inputs.kept is None else ops.regression(input_cov, weight @ mixed)
         bias = pruned.bias
         mean_output = None if bias is None else bias + weight @ found.mean
         output_cov, mean = pruned.output_cov(found.gradients), pruned.inputs.values(found.mean)
@@ -71,7 +69,7 @@ class Problem:
 
     def spectrum(self) -> Tensor:
         """The squared singular values in this norm, largest first."""
-        return _ops.weighted_spectrum(self.target, self.output_cov, self.input_cov)
+        return ops.weighted_spectrum(self.target, self.output_cov, self.input_cov)
 
     @functools.cached_property
     def _squared_size(self) -> float:
@@ -87,14 +85,14 @@ class Problem:
         """Neurons that are alike go in one block. They are on the side that is much the longer."""
         m, n = self.target.shape
         if m >= _ELONGATED * n:
-            rows = _ops.whiten_rows(self.target.T, self.input_cov).T
-            return _ops.group_rows(
-                _ops.whiten_rows(rows, _diagonal(self.output_cov)), architecture[0].a
+            rows = ops.whiten_rows(self.target.T, self.input_cov).T
+            return ops.group_rows(
+                ops.whiten_rows(rows, _diagonal(self.output_cov)), architecture[0].a
             ), None
         if n >= _ELONGATED * m:
-            columns = _ops.whiten_rows(self.target, self.output_cov).T
-            return None, _ops.group_rows(
-                _ops.whiten_rows(columns, _diagonal(self.input_cov)), architecture[-1].a
+            columns = ops.whiten_rows(self.target, self.output_cov).T
+            return None, ops.group_rows(
+                ops.whiten_rows(columns, _diagonal(self.input_cov)), architecture[-1].a
             )
         return None, None
 

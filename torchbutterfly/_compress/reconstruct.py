@@ -6,7 +6,6 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate.plan import LayerPlan, Plan
 from torchbutterfly._compress.data_free import as_given, least_error
@@ -18,9 +17,10 @@ from torchbutterfly._compress.regression import regressed
 from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.targets import Statistics
 from torchbutterfly._compress.workspace import Workspace
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import ButterflyMatrix, padding_map
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 # A portable chain that takes 1% more work than low rank must lose this many percent less.
 _PRICE_OF_WORK = 0.4

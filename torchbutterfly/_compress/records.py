@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 
 from torch import Tensor
 
-from torchbutterfly._calibration.fisher import Fisher
-from torchbutterfly._calibration.journal import Record
-from torchbutterfly._calibration.rows import RowChoice
+from torchbutterfly._compress.cache import Record
 from torchbutterfly._compress.fit import Fit
+from torchbutterfly._compress.statistics.fisher import Fisher
+from torchbutterfly._compress.statistics.rows import RowChoice
 from torchbutterfly._compress.workspace import Workspace
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 
 
 def of_fisher(fisher: dict[TargetLayer, Fisher]) -> Iterator[Record]:

@@ -11,12 +11,12 @@ import functools
 import torch
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._calibration.fisher import Fisher
-from torchbutterfly._calibration.moments import POOLED_SHARE, Moments, Summary, damped
 from torchbutterfly._compress.groups.prune import PrunedLayer
 from torchbutterfly._compress.problem import Problem
-from torchbutterfly._support.search import descend
+from torchbutterfly._compress.statistics.fisher import Fisher
+from torchbutterfly._compress.statistics.moments import POOLED_SHARE, Moments, Summary, damped
+from torchbutterfly._matrices import ops
+from torchbutterfly._matrices.search import descend
 
 FOLDS = 2
 # Cross-validation picks one of each for every layer's regression.
@@ -29,12 +29,12 @@ def _sketch(output_cov: Tensor) -> Tensor:
     """A few mixtures of the outputs, whose plain error is on average their weighted one."""
     size = len(output_cov)
     if size <= _SKETCH_ROWS:
-        return _ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
+        return ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
     generator = torch.Generator().manual_seed(0)
     mixtures = torch.randn(_SKETCH_ROWS, size, generator=generator, device="cpu").to(output_cov)
     if output_cov.ndim == 1:
         return mixtures * output_cov.sqrt()
-    return mixtures @ _ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
+    return mixtures @ ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
 
 
 def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[float, float]:
@@ -57,7 +57,7 @@ def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tu
         total = 0.0
         for fold in range(FOLDS):
             covariance, residual = equations(share, fold)
-            change = _ops.regression(damped(covariance, ridge), residual)
+            change = ops.regression(damped(covariance, ridge), residual)
             covariance, residual = equations(1.0, 1 - fold)
             total += float((change * (change @ covariance - 2 * residual)).sum())
         return total
@@ -70,8 +70,8 @@ def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tu
 def _improved(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[Tensor, Summary]:
     ridge, share = _cross_validated(weight, moments, output_cov)
     found = moments.summary(share)
-    residual = found.cross_covariance - _ops.dense_product(weight, found.covariance)
-    return weight + _ops.regression(damped(found.covariance, ridge), residual), found
+    residual = found.cross_covariance - ops.dense_product(weight, found.covariance)
+    return weight + ops.regression(damped(found.covariance, ridge), residual), found
 
 
 def regressed(

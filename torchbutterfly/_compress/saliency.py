@@ -17,21 +17,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._calibration import data
-from torchbutterfly._calibration.evaluator import Evaluator
 from torchbutterfly._calibration.hooks import Replacements
-from torchbutterfly._calibration.journal import Journal, Record
-from torchbutterfly._calibration.moments import POOLED_SHARE, Moments, damped
-from torchbutterfly._calibration.sequential import Stream
 from torchbutterfly._compress.allocate.fronts import Saliency
+from torchbutterfly._compress.cache import Journal, Record
 from torchbutterfly._compress.groups.group import Kind, PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import KFac, PrunedLayer, Ranking, prune, rank_channels
 from torchbutterfly._compress.measurements import Measurements
 from torchbutterfly._compress.problem import Problem
 from torchbutterfly._compress.settings import Measuring
+from torchbutterfly._compress.statistics.evaluator import Evaluator
+from torchbutterfly._compress.statistics.moments import POOLED_SHARE, Moments, damped
+from torchbutterfly._compress.statistics.sequential import Stream
 from torchbutterfly._compress.workspace import Block, Workspace
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.target_layers import TargetLayer
 
 # Spectra are taken with these shares of the channels kept, and interpolated between.
 _KEPT_SHARES = (0.3, 0.6, 1.0)

@@ -7,8 +7,8 @@ import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchbutterfly._architecture import Architecture
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.target_layers import TargetLayer
 
 # However low the effort, a step takes this many samples if there are so many.
 LEAST_SAMPLES = 128

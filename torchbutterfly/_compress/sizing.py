@@ -8,11 +8,9 @@ from __future__ import annotations
 import bisect
 from collections.abc import Mapping
 
-from torchbutterfly._architecture import Architecture
-from torchbutterfly._calibration.evaluator import Evaluator
-from torchbutterfly._calibration.journal import Journal
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.plan import LayerPlan, Planner
+from torchbutterfly._compress.cache import Journal
 from torchbutterfly._compress.checks import Goal
 from torchbutterfly._compress.fit import Fit, Outcome
 from torchbutterfly._compress.forecast import forecast
@@ -21,10 +19,12 @@ from torchbutterfly._compress.measurements import Measurements, count_views, mea
 from torchbutterfly._compress.pipeline import fit_in_order
 from torchbutterfly._compress.saliency import measure_saliency
 from torchbutterfly._compress.settings import Measuring
+from torchbutterfly._compress.statistics.evaluator import Evaluator
 from torchbutterfly._compress.workspace import Workspace
-from torchbutterfly._evaluate.doubts import agreement_needed
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._transform.sizes import budget_of, check_given
+from torchbutterfly._evaluate.caveats import agreement_needed
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.sizes import budget_of, check_given
+from torchbutterfly._model.target_layers import TargetLayer
 
 # A model nearer its dense size than this would be no faster.
 _LARGEST_SHARE = 0.9

@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbutterfly._calibration.capture import Call, Request
 from torchbutterfly._calibration.hooks import Replacements
-from torchbutterfly._calibration.moments import Moments
 from torchbutterfly._calibration.offload import Offloaded
-from torchbutterfly._calibration.rows import RowChoice, Rows, limiting
-from torchbutterfly._calibration.sequential import Stream
 from torchbutterfly._compress.groups.prune import PrunedLayer
 from torchbutterfly._compress.measurements import Measurements
 from torchbutterfly._compress.regression import FOLDS
 from torchbutterfly._compress.settings import Effort
+from torchbutterfly._compress.statistics.capture import Call, Request
+from torchbutterfly._compress.statistics.moments import Moments
+from torchbutterfly._compress.statistics.rows import RowChoice, Rows, limiting
+from torchbutterfly._compress.statistics.sequential import Stream
 from torchbutterfly._compress.workspace import Workspace
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import is_finite, upcast
+from torchbutterfly._matrices.tensors import is_finite, upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 _Pruned = Mapping[TargetLayer, PrunedLayer]
 

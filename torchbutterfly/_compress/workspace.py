@@ -12,15 +12,19 @@ from torch import Tensor, nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
-from torchbutterfly._calibration.replay import CachePolicy, outer_blocks
-from torchbutterfly._calibration.sequential import Stream, cheapest_policy
 from torchbutterfly._calibration.setup import Calibration
 from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress.groups.activation import Activation, record_activations
 from torchbutterfly._compress.groups.branches import never_run, without_idle_branches
 from torchbutterfly._compress.groups.group import ChannelSlice, PruningGroup, Unit, units_of
 from torchbutterfly._compress.groups.verify import find_groups
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._compress.statistics.sequential import (
+    CachePolicy,
+    Stream,
+    cheapest_policy,
+    outer_blocks,
+)
+from torchbutterfly._model.target_layers import TargetLayer
 
 # Batches are cut so that no layer's output has more values than this. Larger tensors cost memory,
 # and time too, since the allocator returns each to the system.

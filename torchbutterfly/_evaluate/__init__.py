@@ -1,1 +1,1 @@
-"""The one place where quality and speed are measured."""
+"""Tasks, scores and the verdict on a changed model."""

@@ -13,18 +13,18 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._evaluate.caveats import doubts
 from torchbutterfly._evaluate.comparison import Comparison
-from torchbutterfly._evaluate.doubts import doubts
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.tasks.scores import Scores
+from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._layers.quantized import Quantized
-from torchbutterfly._models.batches import checked_batches, map_tensors
-from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.modes import in_eval_mode
-from torchbutterfly._models.surgery import checked_model
-from torchbutterfly._support.progress import tracked
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._tasks.results import is_usable
-from torchbutterfly._tasks.scores import Scores
-from torchbutterfly._tasks.task import Task
+from torchbutterfly._matrices.progress import tracked
+from torchbutterfly._model.batches import checked_batches, map_tensors
+from torchbutterfly._model.forward import Forward
+from torchbutterfly._model.modes import in_eval_mode
+from torchbutterfly._model.results import is_usable
+from torchbutterfly._model.surgery import checked_model
 
 # Turns go on, over the first few batches again, until there are so many and they took so long.
 _LEAST_TURNS, _LEAST_SECONDS, _MOST_TURNS, _BATCHES_KEPT = 5, 0.2, 100, 4

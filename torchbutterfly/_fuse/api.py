@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._deploy.shrink import shrink
+from torchbutterfly._compress.shrink.api import shrink
+from torchbutterfly._evaluate.transform import without_autocast
 from torchbutterfly._fuse.forward import FusedForward
 from torchbutterfly._fuse.fusion import Fused, Fusion
 from torchbutterfly._fuse.program import Kind, Uncovered
-from torchbutterfly._models.batches import map_tensors, tensors_in
-from torchbutterfly._models.forward import Feeder, Forward
-from torchbutterfly._models.mending import unfuse
-from torchbutterfly._models.modes import evaluating
-from torchbutterfly._models.surgery import butterfly_layers, checked_model
-from torchbutterfly._models.target_layers import transposed_linear
-from torchbutterfly._transform.frame import without_autocast
+from torchbutterfly._model.batches import map_tensors, tensors_in
+from torchbutterfly._model.forward import Feeder, Forward
+from torchbutterfly._model.modes import evaluating
+from torchbutterfly._model.resizing import unfuse
+from torchbutterfly._model.surgery import butterfly_layers, checked_model
+from torchbutterfly._model.target_layers import transposed_linear
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 

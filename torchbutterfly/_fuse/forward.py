@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._fuse.snapshot import Snapshot, twin_of
 from torchbutterfly._fuse.tracing import Plan, trace
-from torchbutterfly._models.mending import OwnForward
+from torchbutterfly._model.resizing import OwnForward
 
 Known = tuple[Snapshot, dict[Hashable, Plan | str]]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from torchbutterfly._display.text import reasons_for, table
 from torchbutterfly._fuse.program import Kind
+from torchbutterfly._matrices.text import reasons_for, table
 
 
 @dataclass(frozen=True)

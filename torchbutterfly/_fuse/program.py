@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchbutterfly import _ops
+from torchbutterfly._matrices import ops
 
 
 class Uncovered(Exception):
@@ -109,4 +109,4 @@ class Program:
             slots.append(preparation.run(slots))
         for place, slot in self._holes:
             tensors[place] = slots[slot.index]
-        return _ops.run_block(tensors, self._integers, self._numbers, self.widths[-1])
+        return ops.run_block(tensors, self._integers, self._numbers, self.widths[-1])

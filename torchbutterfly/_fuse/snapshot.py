@@ -12,9 +12,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchbutterfly import _ops
 from torchbutterfly._fuse.program import Uncovered
-from torchbutterfly._models import mending
+from torchbutterfly._matrices import ops
+from torchbutterfly._model import resizing
 
 Container = Collection[Any]
 
@@ -77,7 +77,7 @@ def twin_of(module: nn.Module) -> nn.Module:
     for part, twin in twins.items():
         vars(twin).update(vars(part) | {name: _copied(x, 1) for name, x in _read(part).items()})
         twin._modules.update({name: twins.get(child) for name, child in part._modules.items()})
-        if isinstance(vars(twin).get("forward"), mending.OwnForward):
+        if isinstance(vars(twin).get("forward"), resizing.OwnForward):
             del twin.forward
     return twins[module]  # type: ignore[no-any-return]
 
@@ -103,10 +103,10 @@ class Snapshot:
         for part in parts[1:]:
             hooks += [*part._forward_pre_hooks.values(), *part._forward_hooks.values()]
             hooks += [x for key, x in vars(part).items() if key in _CALLS and x is not None]
-        self._recorders = [_recorder(hook) for hook in hooks if not mending.is_ours(hook)]
+        self._recorders = [_recorder(hook) for hook in hooks if not resizing.is_ours(hook)]
 
     def is_current(self) -> bool:
-        return _ops.holds_the_same(self._containers, self._seen)
+        return ops.holds_the_same(self._containers, self._seen)
 
     def check_unwatched(self) -> None:
         for is_recording in self._recorders:

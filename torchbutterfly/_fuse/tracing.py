@@ -12,14 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchbutterfly import _ops
 from torchbutterfly._fuse import attention, curves
 from torchbutterfly._fuse.preparing import Preparer
 from torchbutterfly._fuse.program import Program, Uncovered
 from torchbutterfly._fuse.steps import Steps
 from torchbutterfly._fuse.values import MIXES_TOKENS, Features, Value, unwritten
 from torchbutterfly._layers.read_only import is_in_place, name_of
-from torchbutterfly._models.modes import eagerly
+from torchbutterfly._matrices import ops
+from torchbutterfly._model.modes import eagerly
 
 _FACTS = frozenset(
     {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
@@ -32,7 +32,7 @@ _VIEWS = frozenset(
 _CASTS = frozenset({"to", "type_as", "float"})
 _OTHER_NAMES = {"radd": "add", "rmul": "mul", "truediv": "div", "multiply": "mul"}
 _OTHER_NAMES |= {"iadd": "add", "isub": "sub", "imul": "mul", "itruediv": "div", "ipow": "pow"}
-_LAYERS = {_ops.multiply: "butterfly", _ops.multiply_rounded: "rounded_butterfly"}
+_LAYERS = {ops.multiply: "butterfly", ops.multiply_rounded: "rounded_butterfly"}
 
 
 @dataclass(frozen=True)

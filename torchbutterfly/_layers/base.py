@@ -11,16 +11,15 @@ from torch import Tensor, nn
 from torch._C import _is_tracing
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._layers import narrowing, start
 from torchbutterfly._layers.maps import MappedModule
 from torchbutterfly._layers.onnx import export
 from torchbutterfly._layers.read_only import READ_ONLY
 from torchbutterfly._layers.unusual_inputs import on_nested
 from torchbutterfly._layers.weight import is_weight_of, lazy_weight
+from torchbutterfly._matrices import checks, hooks, ops
+from torchbutterfly._matrices.architecture import Architecture, ArchitectureLike
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._support import checks, hooks
 
 Device = torch.device | str | None
 _Dense = TypeVar("_Dense", bound=nn.Module)
@@ -135,7 +134,7 @@ class ButterflyLayer(MappedModule):
         return [getattr(self, name) for name in self._factor_names]
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
-        output = None if is_dynamo_compiling() else _ops.multiply_eagerly(self, input, bias)
+        output = None if is_dynamo_compiling() else ops.multiply_eagerly(self, input, bias)
         return self._multiply_in_python(input, bias) if output is None else output
 
     def _multiply_in_python(self, input: Tensor, bias: Tensor | None) -> Tensor:
@@ -156,7 +155,7 @@ class ButterflyLayer(MappedModule):
 
     def _by_operator(self, input: Tensor, bias: Tensor | None) -> Tensor:
         maps = self._buffers
-        return _ops.multiply(input, self._factors(), bias, maps["rows"], maps["cols"])
+        return ops.multiply(input, self._factors(), bias, maps["rows"], maps["cols"])
 
     def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
         return export.multiply(input, self._factors(), (), bias, self.rows, self.cols)
@@ -164,7 +163,7 @@ class ButterflyLayer(MappedModule):
     def _multiply_planes(self, planes: Tensor) -> Tensor:
         """From (images, channels, pixels) to the same."""
         with contextlib.suppress(ValueError):  # the usual way mends the maps, or says why not
-            return _ops.multiply_planes(planes, self._factors(), self.bias, self.rows, self.cols)
+            return ops.multiply_planes(planes, self._factors(), self.bias, self.rows, self.cols)
         return self._multiply(planes.mT, self.bias).mT.contiguous()
 
     def _precise_matrix(self) -> ButterflyMatrix:

@@ -12,10 +12,10 @@ from torch._C import _is_tracing
 from torch.compiler import is_compiling
 from torch.nn import functional
 
-from torchbutterfly._architecture import ArchitectureLike
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.onnx.operators import reshaped
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
+from torchbutterfly._matrices.architecture import ArchitectureLike
 from torchbutterfly._matrices.factorize import factorize
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.utils.flop_counter import register_flop_formula
 
-import torchbutterfly._binary  # noqa: F401  (registers the operators)
+import torchbutterfly._matrices.binary  # noqa: F401  (registers the operators)
 
 _Shape = Sequence[int]
 

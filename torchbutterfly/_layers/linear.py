@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 from torch.jit import is_scripting  # type: ignore[attr-defined]
 
-from torchbutterfly._architecture import Architecture, ArchitectureLike
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
+from torchbutterfly._matrices import checks
+from torchbutterfly._matrices.architecture import Architecture, ArchitectureLike
 from torchbutterfly._matrices.factorize import factorize
 from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix
-from torchbutterfly._ops import multiply_eagerly
-from torchbutterfly._support import checks
+from torchbutterfly._matrices.ops import multiply_eagerly
 
 
 # It is an nn.Linear so that tools which look for one, such as PEFT, accept it.

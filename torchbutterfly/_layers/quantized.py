@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly import _ops
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.onnx import export
+from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 
 FOR_INFERENCE = (
@@ -108,7 +108,7 @@ class Quantized(ButterflyLayer):
 
     def _by_operator(self, input: Tensor, bias: Tensor | None) -> Tensor:
         maps = self._buffers
-        return _ops.multiply_rounded(input, *self._rounded(), bias, maps["rows"], maps["cols"])
+        return ops.multiply_rounded(input, *self._rounded(), bias, maps["rows"], maps["cols"])
 
     def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
         values, scales, gains = self._rounded()
@@ -150,7 +150,7 @@ class Quantized(ButterflyLayer):
                 continue
             if values.dtype != _DTYPES[bits]:
                 raise TypeError(f"{prefix}{name} must be {_DTYPES[bits]}, got {values.dtype}")
-            if bits == 8 and not values.is_meta and not _ops.keeps_quartet_limit(values):
+            if bits == 8 and not values.is_meta and not ops.keeps_quartet_limit(values):
                 raise ValueError(f"{prefix}{name} holds larger values than quantize gives")
         for name in self._scale_names:
             if isinstance(scale := state.get(prefix + name), Tensor) and scale.dtype != torch.float:

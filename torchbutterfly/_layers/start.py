@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._architecture import Architecture
+from torchbutterfly._matrices.architecture import Architecture
 
 # Of a fresh nn.Linear's outputs, for inputs of variance 1.
 DENSE_VARIANCE = 1 / 3

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch._C import _is_tracing
 from torch.nn import functional
 
-from torchbutterfly import _ops
 from torchbutterfly._layers.quantized import Quantized, make_quantized
+from torchbutterfly._matrices import ops
 
 _SETTINGS = ("padding_idx", "max_norm", "norm_type", "scale_grad_by_freq", "sparse")
 
@@ -30,7 +30,7 @@ class _WithoutGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor:
-        return _ops.refuse_gradient(gradient, gradient)
+        return ops.refuse_gradient(gradient, gradient)
 
 
 class QuantizedEmbedding(Quantized, nn.Embedding):  # type: ignore[override]

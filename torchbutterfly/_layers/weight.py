@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchbutterfly._layers.read_only import guarded, is_in_place, name_of, refuse_writes
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._support.tensors import precise
+from torchbutterfly._matrices.tensors import precise
 
 _METADATA = {
     *("shape", "dtype", "device", "ndim", "layout", "grad", "size", "dim"),

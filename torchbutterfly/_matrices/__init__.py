@@ -1,1 +1,1 @@
-"""Butterfly matrices: factorizing, certifying and multiplying."""
+"""Butterfly matrices, the compiled operators under them, and helpers for every package."""

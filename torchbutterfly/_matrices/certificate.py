@@ -8,11 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Architecture, ArchitectureLike, flat_sizes, split_points
+from torchbutterfly._matrices import checks, ops
+from torchbutterfly._matrices.architecture import (
+    Architecture,
+    ArchitectureLike,
+    flat_sizes,
+    split_points,
+)
 from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix
-from torchbutterfly._matrices.operator import Operator, OperatorLike
-from torchbutterfly._support import checks
+from torchbutterfly._matrices.matrix_free import Operator, OperatorLike
 
 _PROBES = 32
 
@@ -69,13 +73,13 @@ def bounds(
 ) -> Bounds | None:
     """Returns None for an architecture beyond the guarantee."""
     points = split_points(order, architecture)
-    figures = _ops.bounds(A.detach(), flat_sizes(architecture), points, rows, cols).tolist()
+    figures = ops.bounds(A.detach(), flat_sizes(architecture), points, rows, cols).tolist()
     return Bounds(figures[0], figures[1], figures[2], figures[3], figures[4:]) if figures else None
 
 
 def distance(A: Tensor, B: ButterflyMatrix) -> tuple[float, float]:
     """Returns ‖A - B‖, and that over ‖A‖."""
-    error, norm, scale = _ops.distance(A.detach(), B._blocks, B.rows, B.cols).tolist()
+    error, norm, scale = ops.distance(A.detach(), B._blocks, B.rows, B.cols).tolist()
     return error / scale, error / norm if norm > 0 else math.inf if error > 0 else 0.0
 
 

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Architecture, ArchitectureLike, flat_sizes, split_points
+from torchbutterfly._matrices import checks, ops
+from torchbutterfly._matrices.architecture import (
+    Architecture,
+    ArchitectureLike,
+    flat_sizes,
+    split_points,
+)
 from torchbutterfly._matrices.matrix import ButterflyMatrix, IndexMap, index_map, padding_map
-from torchbutterfly._matrices.operator import Operator, OperatorLike
-from torchbutterfly._matrices.sketch import Side, sketched_blocks
-from torchbutterfly._support import checks
+from torchbutterfly._matrices.matrix_free import Operator, OperatorLike, Side, sketched_blocks
 
 
 def factorize(
@@ -58,7 +61,7 @@ def factorize(
     points, sweeps = split_points(order, architecture), checks.integer(refine, "refine")
     height, width = architecture.shape
     if isinstance(source, Tensor):
-        blocks = _ops.factorize(
+        blocks = ops.factorize(
             source.detach(),
             flat_sizes(architecture),
             points,
@@ -95,7 +98,7 @@ def find_permutations(A: Tensor, architecture: ArchitectureLike) -> tuple[Tensor
     given, and is the same on every run. The architecture, or its transpose, must be chainable.
     """
     sizes = flat_sizes(Architecture(architecture))
-    return _ops.find_permutations(checks.tensor(A, "A").detach(), sizes)
+    return ops.find_permutations(checks.tensor(A, "A").detach(), sizes)
 
 
 class FactorPair(tuple[Tensor, Tensor]):
@@ -111,7 +114,7 @@ def factorize_fixed_support(A: Tensor, left_mask: Tensor, right_mask: Tensor) ->
     row k of `right_mask`. If any two rectangles are equal or disjoint, the result is optimal and
     its `.is_optimal` is True. If not, they are fitted in turn, and a warning says so.
     """
-    left, right, is_optimal = _ops.fixed_support(
+    left, right, is_optimal = ops.fixed_support(
         checks.tensor(A, "A").detach(),
         checks.tensor(left_mask, "left_mask"),
         checks.tensor(right_mask, "right_mask"),

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Architecture
-from torchbutterfly._support import checks
-from torchbutterfly._support.autocast import autocast_off
+from torchbutterfly._matrices import checks, ops
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._matrices.tensors import autocast_off
 
 IndexMap = Tensor | Sequence[int] | None
 
@@ -180,7 +179,7 @@ class ButterflyMatrix:
 
         Raises ValueError for any other chain, and torch.linalg.LinAlgError for a singular block.
         """
-        blocks = _ops.invert(self._blocks)
+        blocks = ops.invert(self._blocks)
         size = self.architecture.shape[0]
         for name, indices in (("rows", self._rows), ("cols", self._cols)):
             if indices is not None and (len(indices) != size or bool((indices < 0).any())):
@@ -195,7 +194,7 @@ class ButterflyMatrix:
         return self.inverse() @ checks.tensor(y, "y")
 
     def _apply_to_rows(self, rows: Tensor) -> Tensor:
-        return _ops.multiply(rows, self._blocks, None, self._rows, self._cols)
+        return ops.multiply(rows, self._blocks, None, self._rows, self._cols)
 
     def __matmul__(self, other: Tensor) -> Tensor:
         checks.tensor(other, "the other side of @")

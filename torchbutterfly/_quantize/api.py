@@ -8,16 +8,22 @@ from typing import Any
 
 from torch import nn
 
-from torchbutterfly._architecture import Pattern
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.setup import calibrating, check_arguments
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.report import LayerReport, Report
+from torchbutterfly._evaluate.transform import transforming
+from torchbutterfly._evaluate.verdict import after_quantize
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.quantized import Quantized, make_quantized
-from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.mending import stay_narrowed
-from torchbutterfly._models.surgery import checked_model
-from torchbutterfly._models.target_layers import Obstacles, TargetLayer
+from torchbutterfly._matrices.architecture import Pattern
+from torchbutterfly._matrices.progress import Progress
+from torchbutterfly._model.forward import Forward
+from torchbutterfly._model.resizing import stay_narrowed
+from torchbutterfly._model.selection import OVERLAPPING, Filter, check_weights, chosen_layers
+from torchbutterfly._model.surgery import checked_model
+from torchbutterfly._model.target_layers import Obstacles, TargetLayer
 from torchbutterfly._quantize.rotation import in_wider_blocks
 from torchbutterfly._quantize.rounding import (
     TOO_COARSE,
@@ -36,12 +42,6 @@ from torchbutterfly._quantize.tables import (
     select_tables,
     unjudged,
 )
-from torchbutterfly._support.progress import Progress
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._transform.frame import transforming
-from torchbutterfly._transform.report import LayerReport, Report
-from torchbutterfly._transform.selection import OVERLAPPING, Filter, check_weights, chosen_layers
-from torchbutterfly._transform.verdict import after_quantize
 
 
 def quantize(

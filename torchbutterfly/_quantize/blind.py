@@ -8,7 +8,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._models.target_layers import TargetLayer, followed_layers
+from torchbutterfly._model.target_layers import TargetLayer, followed_layers
 
 _ROWS = 64
 # The share of a sparse row that is not zero. Weights with no mean round well on such rows.

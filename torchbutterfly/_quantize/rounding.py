@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbutterfly import _ops
-from torchbutterfly._architecture import Pattern
+from torchbutterfly._evaluate.report import LayerReport
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.quantized import Rounded
+from torchbutterfly._matrices import ops
+from torchbutterfly._matrices.architecture import Pattern
 from torchbutterfly._matrices.matrix import ButterflyMatrix
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 from torchbutterfly._quantize.rotation import with_rotation
 from torchbutterfly._quantize.samples import Inputs
-from torchbutterfly._transform.report import LayerReport
 
 # Rounding changes a typical layer's output by 2%. A factor that takes it past this stays in float.
 MOST_ERROR = 0.06
@@ -67,11 +67,11 @@ def rounding_of(
     """With 8 bits in the chosen factors. The chain is in float32, on the CPU."""
     blocks, maps = [factor.contiguous() for factor in chain._blocks], (chain.rows, chain.cols)
     flags = [index in chosen for index in range(len(blocks))]
-    values, scales, gains = _ops.round_factors(blocks, flags, inputs.shaping, chain.cols, dtype)
+    values, scales, gains = ops.round_factors(blocks, flags, inputs.shaping, chain.cols, dtype)
 
     def error_on(rows: Tensor) -> float:
-        found = _ops.multiply_rounded(rows, values, scales, gains.float(), None, *maps)
-        aim = _ops.multiply(rows, blocks, None, *maps)
+        found = ops.multiply_rounded(rows, values, scales, gains.float(), None, *maps)
+        aim = ops.multiply(rows, blocks, None, *maps)
         # A large part that all made-up rows share would hide the error in what tells them apart.
         shared = 0 if inputs.are_judged_truly else aim.mean(0)
         return error_of_rows(found - shared, aim - shared)

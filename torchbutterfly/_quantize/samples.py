@@ -15,10 +15,10 @@ from torchbutterfly._calibration.hooks import InputWatcher
 from torchbutterfly._calibration.offload import Offloaded
 from torchbutterfly._calibration.setup import Calibration
 from torchbutterfly._calibration.tracing import Trace
-from torchbutterfly._models.padding import padding_mask
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.padding import padding_mask
+from torchbutterfly._model.selection import why_never_called
+from torchbutterfly._model.target_layers import TargetLayer
 from torchbutterfly._quantize.blind import HardInputs
-from torchbutterfly._transform.selection import why_never_called
 
 _SAMPLES, _ROWS, _LEAST_ROWS = 128, 512, 32
 _MOST_CALLS = 4  # for each batch, of a layer that is used many times

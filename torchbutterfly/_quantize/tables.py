@@ -9,15 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from torchbutterfly._architecture import Pattern
+from torchbutterfly._evaluate.report import LayerReport
 from torchbutterfly._layers.quantized import Quantized
 from torchbutterfly._layers.table import QuantizedEmbedding
-from torchbutterfly._models.tables import tied_to
-from torchbutterfly._models.target_layers import Obstacles, TargetLayer
+from torchbutterfly._matrices.architecture import Pattern
+from torchbutterfly._model.selection import check_weights
+from torchbutterfly._model.tables import tied_to
+from torchbutterfly._model.target_layers import Obstacles, TargetLayer
 from torchbutterfly._quantize import rounding
 from torchbutterfly._quantize.samples import InputRows
-from torchbutterfly._transform.report import LayerReport
-from torchbutterfly._transform.selection import check_weights
 
 # Narrower tables, such as those of relative positions, save little beside their scales.
 _LEAST_WIDTH = 16

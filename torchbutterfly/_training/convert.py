@@ -6,17 +6,15 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from torchbutterfly._architecture import Architecture
+from torchbutterfly._evaluate.report import LayerReport, Report
+from torchbutterfly._evaluate.transform import transforming
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.narrowing import SIDES
 from torchbutterfly._layers.start import DENSE_VARIANCE
-from torchbutterfly._models.heads import heads_of
-from torchbutterfly._models.surgery import checked_model
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
-from torchbutterfly._transform.frame import transforming
-from torchbutterfly._transform.report import LayerReport, Report
-from torchbutterfly._transform.selection import (
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.heads import heads_of
+from torchbutterfly._model.selection import (
     COMPRESSED_ALREADY,
     NO_SAVING,
     NOT_CHOSEN,
@@ -25,7 +23,9 @@ from torchbutterfly._transform.selection import (
     check_weights,
     select,
 )
-from torchbutterfly._transform.sizes import Choice, checked_keep, chosen_by
+from torchbutterfly._model.sizes import Choice, checked_keep, chosen_by
+from torchbutterfly._model.surgery import checked_model
+from torchbutterfly._model.target_layers import TargetLayer
 
 # In a grid of more blocks, each would be too small to run fast.
 _GRIDS = (4, 2, 1)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchbutterfly._calibration import data
-from torchbutterfly._models.batches import map_tensors, tensors_in
+from torchbutterfly._model.batches import map_tensors, tensors_in
 
 _MOST_HELD_BACK = 32
 

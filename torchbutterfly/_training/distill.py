@@ -17,18 +17,17 @@ from torch import Tensor, nn
 from torchbutterfly._calibration.offload import Offloaded, offload_cache
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.compare import check_alike
-from torchbutterfly._models.batches import checked_batches, map_tensors
-from torchbutterfly._models.checkpoints import WithoutCheckpointing
-from torchbutterfly._models.forward import Forward
-from torchbutterfly._models.modes import clear_caches, evaluating
-from torchbutterfly._models.optimizer import NotFinite, Optimizer
-from torchbutterfly._models.surgery import butterfly_layers, checked_model
-from torchbutterfly._support import checks
-from torchbutterfly._support.progress import tracked
-from torchbutterfly._support.search import descend
-from torchbutterfly._tasks.preserved import Preserved
-from torchbutterfly._tasks.scores import Scores
-from torchbutterfly._tasks.task import Task
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.tasks.scores import Scores
+from torchbutterfly._evaluate.tasks.task import Task
+from torchbutterfly._matrices import checks
+from torchbutterfly._matrices.progress import tracked
+from torchbutterfly._matrices.search import descend
+from torchbutterfly._model.batches import checked_batches, map_tensors
+from torchbutterfly._model.forward import Forward
+from torchbutterfly._model.modes import WithoutCheckpointing, clear_caches, evaluating
+from torchbutterfly._model.optimizer import NotFinite, Optimizer
+from torchbutterfly._model.surgery import butterfly_layers, checked_model
 from torchbutterfly._training.data import TrainingData
 from torchbutterfly._training.groups import checked_rate
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchbutterfly._models.heads import heads_of
-from torchbutterfly._models.surgery import butterfly_layers, checked_model
-from torchbutterfly._models.target_layers import dense_class, is_layer
-from torchbutterfly._support import checks
+from torchbutterfly._matrices import checks
+from torchbutterfly._model.heads import heads_of
+from torchbutterfly._model.surgery import butterfly_layers, checked_model
+from torchbutterfly._model.target_layers import dense_class, is_layer
 from torchbutterfly._training.blocks import blocks_of
 
 

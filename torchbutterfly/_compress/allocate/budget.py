@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import torch
 
 from torchbutterfly._compress.allocate.fronts import Option
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._transform.sizes import budget_of, check_feasible
+from torchbutterfly._model.sizes import budget_of, check_feasible
+from torchbutterfly._model.target_layers import TargetLayer
 
 # The share of the budget that may go to keeping narrow layers dense.
 _NARROW_ALLOWANCE = 0.1

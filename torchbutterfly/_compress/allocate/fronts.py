@@ -16,7 +16,7 @@ from torch.nn import functional
 from torchbutterfly._compress import families
 from torchbutterfly._compress.groups.group import PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import Ranking, pruned_shape
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 
 _PRICES = 80
 # Sizes that are weighed for each group, and ranks for each layer.

@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torchbutterfly._architecture import Architecture
 from torchbutterfly._compress.allocate import budget, heads
 from torchbutterfly._compress.allocate.fronts import Option, Saliency, at_least
 from torchbutterfly._compress.groups.prune import PrunedLayer, prune
 from torchbutterfly._compress.measurements import Measurements
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._model.target_layers import TargetLayer
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchbutterfly._calibration.hooks import Interceptor
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress.groups.group import Kind, PruningGroup
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 _CHECKED_ROWS = 3
 

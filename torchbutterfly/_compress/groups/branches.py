@@ -15,7 +15,7 @@ from torch import nn
 from torchbutterfly._calibration.hooks import InputWatcher
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress.groups.group import PruningGroup
-from torchbutterfly._models.target_layers import TargetLayer, followed_layers
+from torchbutterfly._model.target_layers import TargetLayer, followed_layers
 
 
 def _may_share(model: nn.Module, group: PruningGroup, idle: TargetLayer) -> bool:

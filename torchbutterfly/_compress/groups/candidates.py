@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchbutterfly._calibration.tracing import MOST_PRODUCERS, Trace
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup
-from torchbutterfly._models.target_layers import TargetLayer
+from torchbutterfly._model.target_layers import TargetLayer
 
 
 def feeders(trace: Trace) -> dict[TargetLayer, list[TargetLayer]]:

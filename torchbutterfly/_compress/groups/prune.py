@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchbutterfly import _ops
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices import ops
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 # The mean that a query attends to is not the mean of all keys, so their own covariance says less.
 _OWN_SHARE_OF_QUERIES, _OWN_SHARE_OF_KEYS = 0.5, 0.25
@@ -174,7 +174,7 @@ def _rank_scores(
         return mixed * (_traces(own) if size is None else size)
 
     importance = _traces(_by_head(statistics[queries.layer].gradients, queries.places))
-    basis, dual, saliency = _ops.paired_bases(
+    basis, dual, saliency = ops.paired_bases(
         blend(queries, keys, _OWN_SHARE_OF_QUERIES, None),
         blend(keys, queries, _OWN_SHARE_OF_KEYS, importance),
     )
@@ -188,11 +188,11 @@ def rank_channels(group: PruningGroup, statistics: Mapping[TargetLayer, KFac]) -
     layer, places = group.consumer.layer, group.consumer.places
     weight, found = upcast(layer.matrix), statistics[layer]
     if group.kind is Kind.NEURONS:
-        return _ranking(*_ops.elimination_order(weight, found.gradients, found.inputs), None)
+        return _ranking(*ops.elimination_order(weight, found.gradients, found.inputs), None)
     weighed = (
         found.gradients[:, None] * weight if found.gradients.ndim == 1 else found.gradients @ weight
     )
-    basis, dual, saliency = _ops.paired_bases(
+    basis, dual, saliency = ops.paired_bases(
         _by_head(found.inputs, places).mean(0), _by_head(weight.T @ weighed, places).sum(0)
     )
     if len(places) > 1:  # a channel is several inputs, which elimination would part
@@ -200,7 +200,7 @@ def rank_channels(group: PruningGroup, statistics: Mapping[TargetLayer, KFac]) -
     else:
         side = Channels(layer.shape[1], None, [(places, basis, dual)])
         inputs = side.values(side.values(found.inputs).T)
-        order, saliency = _ops.elimination_order(side.duals(weight), found.gradients, inputs)
+        order, saliency = ops.elimination_order(side.duals(weight), found.gradients, inputs)
     return _ranking(order, saliency, (basis, dual))
 
 

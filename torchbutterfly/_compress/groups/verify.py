@@ -23,8 +23,8 @@ from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress.groups import candidates
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup
 from torchbutterfly._compress.groups.prune import changed_basis
-from torchbutterfly._models.target_layers import TargetLayer
-from torchbutterfly._support.tensors import upcast
+from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.target_layers import TargetLayer
 
 _Change = Callable[[Tensor], Tensor]
 

@@ -17,10 +17,10 @@ from torch._subclasses.fake_tensor import FakeTensor
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchbutterfly import _ops
 from torchbutterfly._layers.onnx.chain import Program, program_of
 from torchbutterfly._layers.onnx.maps import features_last
 from torchbutterfly._layers.onnx.operators import reshaped
+from torchbutterfly._matrices import ops
 
 # So that a layer which runs twice is stored once. They are kept by the exporter's stand-in for a
 # first factor, and then by all of a layer's tensors, as layers may share some.
@@ -92,7 +92,7 @@ def multiply(
     """If there are scales, the input must be float32."""
     if (program := _program(factors, scales, rows, cols)) is None:
         floats = restored_factors(factors, scales) if scales else factors
-        return _ops.multiply_portable(input, floats, bias, rows, cols)
+        return ops.multiply_portable(input, floats, bias, rows, cols)
     output: Any = input
     for step in program.steps:
         output = step(output)

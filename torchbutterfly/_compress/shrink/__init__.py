@@ -1,0 +1,1 @@
+"""Removes the channels that compression has dropped."""

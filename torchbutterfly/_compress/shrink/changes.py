@@ -1,0 +1,169 @@
+"""The ways to narrow a group's layers, likeliest first. A run decides which of them is right."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbutterfly._compress.allocate.heads import width_step
+from torchbutterfly._compress.groups.group import ChannelSlice, PruningGroup
+from torchbutterfly._layers import narrowing
+from torchbutterfly._model import resizing
+from torchbutterfly._model.surgery import Surgery
+from torchbutterfly._model.target_layers import TargetLayer
+
+# Attributes that hold the width of a head, and of all heads together.
+_OF_A_HEAD = re.compile(r".*head_?(dim|size)|(dim|d)_(head|k|v|kv)|key_value_proj_dim")
+_OF_ALL_HEADS = re.compile(r"all_head_size|(attn|inner)_dim|split_size")
+_OF_SCORES = re.compile(r".*scal(e|ing).*")
+
+
+@dataclass(eq=False)
+class Change:
+    outputs: dict[TargetLayer, Tensor]  # the features that each producer keeps, in their new order
+    consumer: TargetLayer
+    inputs: Tensor
+    attributes: dict[nn.Module, dict[str, Any]] = field(default_factory=dict)
+    scales: dict[TargetLayer, Tensor] = field(default_factory=dict)
+    # Values narrower than the keys, which PyTorch's fused attention cannot take.
+    is_lopsided: bool = False
+
+    @property
+    def layers(self) -> list[TargetLayer]:
+        return [*self.outputs, self.consumer]
+
+    def apply(self, surgery: Surgery) -> None:
+        for module in (*(layer.module for layer in self.layers), *self.attributes):
+            surgery.remember(module)
+        for layer, kept in self.outputs.items():
+            narrowing.narrow(layer.module, "rows", kept)
+        narrowing.narrow(self.consumer.module, "cols", self.inputs)
+        for module, values in self.attributes.items():
+            resizing.set_attributes(module, values)
+        for layer, scale in self.scales.items():
+            resizing.scale_outputs(layer.module, scale)
+
+
+def _places_in_factors(part: ChannelSlice, side: str) -> Tensor:
+    return narrowing.map_of(part.layer.module, side)[part.places]
+
+
+def _used(group: PruningGroup) -> Tensor:
+    """For each head and channel, whether it reaches the model's output."""
+    if group.consumer is not None:
+        return (_places_in_factors(group.consumer, "cols") >= 0).any(0)
+    queries, keys = (_places_in_factors(part, "rows") >= 0 for part in group.producers)
+    return queries | keys
+
+
+def _features(parts: Mapping[ChannelSlice, Tensor], size: int) -> Tensor:
+    """What a layer keeps of `size` features, if each part keeps these channels in this order."""
+    features = torch.arange(size, device="cpu")
+    for part, channels in parts.items():
+        places = part.places.flatten(-2)
+        features[places] = -1
+        features[places[..., channels.sort().values]] = places[..., channels]
+    return features[features >= 0]
+
+
+def _policy(
+    channels: Mapping[PruningGroup, Tensor],
+) -> tuple[dict[TargetLayer, Tensor], TargetLayer, Tensor]:
+    parts = {part: kept for group, kept in channels.items() for part in group.producers}
+    outputs = {
+        layer: _features({p: kept for p, kept in parts.items() if p.layer is layer}, layer.shape[0])
+        for layer in dict.fromkeys(part.layer for part in parts)
+    }
+    ((reading, kept),) = ((c.consumer, x) for c, x in channels.items() if c.consumer is not None)
+    return outputs, reading.layer, _features({reading: kept}, reading.layer.shape[1])
+
+
+def _holders(model: nn.Module, layers: Sequence[TargetLayer]) -> list[nn.Module]:
+    return list(dict.fromkeys(model.get_submodule(s.name.rpartition(".")[0]) for s in layers))
+
+
+def _renumbered(
+    holders: Sequence[nn.Module], names: re.Pattern[str] | None, old: float, new: float
+) -> dict[nn.Module, dict[str, Any]]:
+    """Their attributes that hold `old`, under those names or under any."""
+    return {
+        holder: {
+            name: new
+            for name, value in vars(holder).items()
+            if type(value) is type(old)
+            and math.isclose(value, old)
+            and (names is None or names.fullmatch(name))
+        }
+        for holder in holders
+    }
+
+
+def of_neurons(model: nn.Module, group: PruningGroup) -> Iterator[list[Change]]:
+    """Each list holds rivals. The next is for when all of those fail."""
+    assert group.consumer is not None
+    kept = _used(group).flatten().nonzero()[:, 0]
+    if not 0 < len(kept) < group.channels:
+        return
+    # The neurons take the order of one side's factor, so that side needs no map. A single block
+    # can take any order for free.
+    order = _places_in_factors(group.consumer, "cols")
+    if group.consumer.layer.module.architecture[-1].a == 1:
+        order = _places_in_factors(group.producers[0], "rows")
+    policy = _policy({group: kept[order.flatten()[kept].argsort(stable=True)]})
+    yield [Change(*policy)]
+    widths = _renumbered(_holders(model, group.layers), None, group.channels, len(kept))
+    if any(widths.values()):
+        yield [Change(*policy, widths)]
+
+
+def _width(groups: Sequence[PruningGroup]) -> int:
+    size = groups[0].producers[0].places.shape[1]
+    step = width_step(size)
+    widest = max(int(_used(group).sum(1).max()) for group in groups)
+    return min(size, max(1, math.ceil(widest / step)) * step)
+
+
+def _filled(group: PruningGroup, width: int) -> Tensor:
+    """Each head's channels, and as many dropped ones as bring it to that width."""
+    used = _used(group)
+    channels = torch.arange(used.numel(), device="cpu").view(used.shape)
+    chosen = (~used).int().argsort(dim=1, stable=True)[:, :width]
+    return channels.gather(1, chosen).flatten().sort().values
+
+
+def of_heads(
+    model: nn.Module, values: PruningGroup, scores: PruningGroup | None
+) -> Iterator[list[Change]]:
+    """As `of_neurons`. Without scores, as where positions rotate them, the values narrow alone."""
+    groups = [values] if scores is None else [values, scores]
+    (heads, size), width = values.producers[0].places.shape, _width(groups)
+    if width == size:
+        return
+    policy = _policy({group: _filled(group, width) for group in groups})
+    holders = _holders(model, [layer for group in groups for layer in group.layers])
+    if scores is None:
+        attention, name = holders[0], values.producers[0].layer.name.rpartition(".")[2]
+        if "forward" not in vars(attention):
+            forward = resizing.NarrowValues(attention, name, width)
+            yield [Change(*policy, {attention: {"forward": forward}}, is_lopsided=True)]
+        return
+    # An attention that divides its scores by the root of its new width needs smaller queries. A
+    # scale that it has stored must then follow the width too, as timm's can switch between the two.
+    queries = scores.producers[0]
+    scale = torch.ones(queries.layer.shape[0], dtype=torch.double, device="cpu")
+    scale[queries.places] = math.sqrt(width / size)
+    scales = {queries.layer: scale[policy[0][queries.layer]]}
+    of_a_head = _renumbered(holders, _OF_A_HEAD, size, width)
+    of_scores = _renumbered(holders, _OF_SCORES, size**-0.5, width**-0.5)
+    may_switch = any(hasattr(holder, "fused_attn") for holder in holders)
+    for names in (_OF_ALL_HEADS, None):
+        of_all = _renumbered(holders, names, heads * size, heads * width)
+        attributes = {holder: of_all[holder] | of_a_head[holder] for holder in holders}
+        rescaled = Change(*policy, {x: attributes[x] | of_scores[x] for x in holders}, scales)
+        yield [rescaled] if may_switch else [Change(*policy, attributes), rescaled]

@@ -1,1 +1,0 @@
-"""Makes a compressed model ready for the runtime where it is served."""

@@ -1,1 +1,0 @@
-"""Text and figures for people to read."""

@@ -1,0 +1,214 @@
+"""How far one model's outputs are from another's, summed over batches.
+
+Keeps sums and samples of outputs, whose width may differ from batch to batch.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import statistics
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchbutterfly._evaluate.tasks.task import Task, counted, without_unused
+from torchbutterfly._matrices.tensors import upcast
+
+_MOST_SAMPLES, _SKETCH_WIDTH = 2048, 1024
+
+
+def empty() -> Tensor:
+    return torch.zeros(0, dtype=torch.double, device="cpu")
+
+
+def _widened(values: Tensor, width: int) -> Tensor:
+    return functional.pad(values, (0, width - values.shape[-1]))
+
+
+def added(first: Tensor, second: Tensor) -> Tensor:
+    width = max(first.shape[-1], second.shape[-1])
+    return _widened(first, width) + _widened(second, width)
+
+
+class Sketches:
+    """The first samples' vectors. Wide ones are folded with random signs, which keeps distances."""
+
+    def __init__(self) -> None:
+        self.parts: list[Tensor] = []
+
+    def add(self, vectors: Tensor) -> None:
+        if (room := _MOST_SAMPLES - sum(map(len, self.parts))) <= 0:
+            return
+        vectors, width = vectors[:room].cpu(), vectors.shape[1]
+        if width > _SKETCH_WIDTH:
+            generator = torch.Generator().manual_seed(0)
+            signs = torch.randint(2, (width,), generator=generator, device="cpu") * 2 - 1
+            signs[:_SKETCH_WIDTH] = 1  # as for a narrower batch
+            vectors = _widened(vectors * signs, width + -width % _SKETCH_WIDTH)
+            vectors = vectors.view(len(vectors), -1, _SKETCH_WIDTH).sum(1)
+        self.parts.append(vectors.double())
+
+    def matrix(self) -> Tensor:
+        width = max((part.shape[1] for part in self.parts), default=0)
+        return torch.cat([_widened(part, width) for part in self.parts] or [empty()[:, None]])
+
+
+Z = 1.96  # standard errors to either side of a 95% interval
+_VALUES_AT_ONCE = 1 << 22  # so that a large vocabulary takes little memory
+_LARGEST_JUMP = 30  # times the upper quartile of the samples' losses
+
+
+class Sums(NamedTuple):
+    """Over the rows of one sample. The agreement is all the hits over all the chances."""
+
+    hits: float
+    chances: float
+    divergence: float
+    change: float  # squared, as the size is
+    size: float
+    rows: float
+
+
+class Scores:
+    """Each task's own adds its agreement, its baseline and what else may have been lost."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self._sums: list[Sums] = []
+        self.parts: dict[str, Scores] = {}  # of each result alone, if the output joins several
+
+    def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The hits, chances and divergence of each of these comparable rows."""
+        raise NotImplementedError
+
+    def _take_samples(self, found: Tensor, aim: Tensor, counts: Tensor) -> None:
+        """They are (samples, rows, features), and `counts` says which rows do."""
+
+    def _absorb(self, other: Any) -> None:
+        self._sums += other._sums
+        for name, part in self.parts.items():
+            part._absorb(other.parts[name])
+
+    @property
+    def baseline(self) -> float:
+        """The agreement of the best constant answer."""
+        raise NotImplementedError
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def losses(self) -> list[str]:
+        """In words, what the model has lost that its agreement hides."""
+        return []
+
+    def add(self, output: Tensor, reference: Tensor) -> None:
+        if reference.numel() == 0:
+            return
+        found, aim = self.task.rows(output.to(reference.device)), self.task.rows(reference)
+        step = max(1, _VALUES_AT_ONCE // aim.shape[2])
+        pairs = zip(found.flatten(0, 1).split(step), aim.flatten(0, 1).split(step), strict=True)
+        by_row = torch.cat([self._of_rows(*map(upcast, pair)) for pair in pairs])
+        by_row = by_row.view(*aim.shape[:2], -1)
+        counts = by_row[..., -1] > 0
+        is_real = counts.any(1)
+        self._sums += map(Sums._make, by_row.sum(1)[is_real].tolist())
+        if is_real.any():
+            self._take_samples(found, aim, counts)
+
+    def _of_rows(self, found: Tensor, aim: Tensor) -> Tensor:
+        scores = torch.zeros(len(aim), len(Sums._fields), dtype=torch.double, device="cpu")
+        if not (counts := counted(found, aim)).all():
+            found, aim = found[counts], aim[counts]
+        plain, plain_aim = without_unused(found.to(aim), aim)
+        change, size = (plain - plain_aim).square().sum(1), plain_aim.square().sum(1)
+        agreeing = self._agreeing(*self.task.comparable(found.to(aim), aim))
+        columns = (*agreeing, change, size, torch.ones_like(size))
+        own = torch.stack([column.cpu().double() for column in columns], 1)
+        is_broken = ~own[:, 2:4].isfinite().all(1)
+        own[is_broken, 0], own[is_broken, 2:4] = 0, math.inf
+        scores[counts.cpu()] = own
+        return scores
+
+    @staticmethod
+    def joined(parts: Iterable[Scores]) -> Scores:
+        first, *others = parts
+        whole = copy.deepcopy(first) if others else first
+        for part in others:
+            whole._absorb(part)
+        return whole
+
+    @property
+    def _total(self) -> Sums:
+        return Sums._make(map(math.fsum, zip(*self._sums, [0.0] * len(Sums._fields), strict=True)))
+
+    @property
+    def samples(self) -> int:
+        return len(self._sums)
+
+    @property
+    def rows(self) -> int:
+        return round(self._total.rows)
+
+    @property
+    def agreement(self) -> float:
+        total = self._total
+        return total.hits / total.chances if total.chances else float(total.change < math.inf)
+
+    @property
+    def divergence(self) -> float | None:
+        total = self._total
+        return total.divergence / max(total.rows, 1) if self.task.has_logits else None
+
+    @property
+    def output_error(self) -> float:
+        total = self._total
+        return math.sqrt(total.change / (total.size or 1))
+
+    @property
+    def loss(self) -> float:
+        """The one figure to make small: the divergence, or else the squared relative change."""
+        return self.output_error**2 if self.divergence is None else self.divergence
+
+    @property
+    def loss_without_jumps(self) -> float:
+        """As `loss`, but a sample that changes far more than the others counts only so much.
+
+        In a model that routes its rows, the least change may send one the other way.
+        """
+        each = [sums.divergence if self.task.has_logits else sums.change for sums in self._sums]
+        changed = sorted(loss for loss in each if loss > 0)
+        if not changed or math.isinf(changed[-1]):
+            return self.loss
+        most = _LARGEST_JUMP * changed[len(changed) * 3 // 4]
+        return self.loss * math.fsum(min(loss, most) for loss in changed) / math.fsum(changed)
+
+    def clearly_beats(self, other: Scores) -> bool:
+        """Whether its loss on the same samples is lower by more than chance would make it."""
+        if self.samples < 2 or self.samples != other.samples:
+            return self.loss < other.loss
+        gains = [
+            b.divergence - a.divergence if self.task.has_logits else b.change - a.change
+            for a, b in zip(self._sums, other._sums, strict=True)
+        ]
+        if not all(map(math.isfinite, gains)):
+            return False
+        return statistics.fmean(gains) > statistics.stdev(gains) / math.sqrt(len(gains))
+
+    @property
+    def standard_error(self) -> float:
+        """Of the agreement. The tokens of one sample go together, so the samples are the draws."""
+        if self.samples < 2:
+            return 0.0
+        mean = self.agreement
+        squares = sum((sums.hits - mean * sums.chances) ** 2 for sums in self._sums)
+        return math.sqrt(squares * self.samples / (self.samples - 1)) / (self._total.chances or 1)
+
+
+def student(freedom: int) -> float:
+    """The 97.5th percentile of Student's t, to 1%."""
+    return {1: 12.71, 2: 4.30}.get(freedom, Z + 2.37 / freedom + 3.7 / freedom**2)

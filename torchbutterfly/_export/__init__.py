@@ -1,0 +1,1 @@
+"""Writing, running and checking an ONNX file."""

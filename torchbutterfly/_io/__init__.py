@@ -1,0 +1,1 @@
+"""Files, and the libraries that save and open models."""

@@ -1,0 +1,1 @@
+"""Finding, running and swapping a model's layers."""

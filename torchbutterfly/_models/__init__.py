@@ -1,1 +1,0 @@
-"""Finding, swapping and running the layers of other people's models."""

@@ -1,1 +1,0 @@
-"""What a model's output means, and how far two outputs are apart."""
