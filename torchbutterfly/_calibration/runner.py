@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor, nn
 
-from torchbutterfly._evaluate.preserved import Preserved
-from torchbutterfly._model.batches import map_tensors
-from torchbutterfly._model.results import results_in, zeroed
+from torchbutterfly._model.results import zeroed
+
+
+class Output(Protocol):
+    """What calibration asks of a tool, which alone knows what a model's output means."""
+
+    def __call__(self, model: nn.Module, batch: Any) -> Tensor:
+        """The one tensor to preserve."""
+
+    def settle(self, model: nn.Module, batch: Any) -> Any:
+        """Learns the output's layout from one batch, and returns its task."""
+
+    def real_tokens(self, mask: Tensor | None, layout: tuple[int, int]) -> Tensor | None:
+        """Which of a layer's rows are not padding."""
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Every run gets its own copy of the batch, since a model may write to its input."""
-
     model: nn.Module
-    forward: Preserved
+    forward: Output
 
     def run(self, batch: Any) -> Tensor:
         """With zeros for the values that do not count."""
@@ -28,11 +35,3 @@ class Runner:
     def marked(self, batch: Any) -> Tensor:
         """With minus infinity for them, as a task takes it."""
         return self.forward(self.model, batch)
-
-    def timed(self, batch: Any) -> tuple[Any, float]:
-        """All that the model returns, and the seconds that it took."""
-        fresh, start = map_tensors(torch.clone, batch), time.perf_counter()
-        output = self.forward.feed(self.model, fresh)
-        for values in results_in(output).values():
-            values[(slice(1),) * values.ndim].cpu()  # waits for the device
-        return output, time.perf_counter() - start

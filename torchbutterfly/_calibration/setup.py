@@ -11,7 +11,6 @@ from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.offload import OffloadCache, offload_cache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._matrices.progress import Progress
 from torchbutterfly._model.batches import checked_batches
 
@@ -23,13 +22,14 @@ class Calibration:
     Attributes:
         can_split: whether the model gives the same for a batch that is run in parts.
         probe: two samples, for quick questions about the model.
+        task: what the runner's output was taken for. Only the tools read it.
     """
 
     runner: Runner
     splits: data.Splits
     can_split: bool
     probe: Any
-    task: Task
+    task: Any
     processes: ProcessGroup
     offload: OffloadCache
     progress: Progress

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.caveats import doubts
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.preserved import Preserved
@@ -94,13 +93,13 @@ class Evaluation:
 
 def _timed(contender: Contender, forward: Preserved, batch: Any) -> tuple[dict[str, Tensor], float]:
     with contender() as model:
-        output, seconds = Runner(model, forward).timed(batch)
+        output, seconds = forward.timed(model, batch)
         return forward.parts(output, model, batch), seconds
 
 
 def _seconds(contender: Contender, forward: Preserved, batch: Any) -> float:
     with contender() as model:
-        return Runner(model, forward).timed(batch)[1]
+        return forward.timed(model, batch)[1]
 
 
 def check_alike(output: Tensor, reference: Tensor) -> None:
@@ -114,7 +113,7 @@ def check_alike(output: Tensor, reference: Tensor) -> None:
 def evaluate(
     model: Contender,
     reference: Contender,
-    forward: Preserved,
+    forward: Any,
     batches: Iterable[Any],
     task: Task,
     batches_to_time: Sequence[Any] = (),

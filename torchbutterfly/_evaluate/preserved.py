@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import time
 from typing import Any
 
 import torch
@@ -46,6 +47,14 @@ class Preserved:
     def __call__(self, model: nn.Module, batch: Any) -> Tensor:
         """Values that do not count are minus infinity, and classes are on the last axis."""
         return self.whole(self.parts(self._run(model, batch), model, batch))
+
+    def timed(self, model: nn.Module, batch: Any) -> tuple[Any, float]:
+        """All that the model returns, and the seconds that it took."""
+        fresh, start = map_tensors(torch.clone, batch), time.perf_counter()
+        output = self.feed(model, fresh)
+        for values in results_in(output).values():
+            values[(slice(1),) * values.ndim].cpu()  # waits for the device
+        return output, time.perf_counter() - start
 
     def parts(self, output: Any, model: nn.Module, batch: Any) -> dict[str, Tensor]:
         """Each of the output's results, by its name."""
