@@ -28,6 +28,12 @@ def _seeded():
 
 
 @pytest.fixture
+def two_threads(_seeded):
+    """For tests of code that shares out its work, since `make test` gives each process one."""
+    torch.set_num_threads(2)
+
+
+@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 

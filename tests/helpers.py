@@ -59,6 +59,12 @@ def python(code, *arguments, **options):
     return run(sys.executable, "-c", code, *arguments, **options)
 
 
+def clean_copy(folder):
+    """The checkout, with nothing that a build has left in it."""
+    built = ".*", "build", "__pycache__", "*.so", "*.egg-info", "_built_for.txt"
+    return shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(*built))
+
+
 def mlp(*sizes):
     sizes = sizes or (32, 64, 64, 32)
     layers = [part for n, m in itertools.pairwise(sizes) for part in (nn.Linear(n, m), nn.GELU())]

@@ -1,9 +1,11 @@
 """Every example, and every Python snippet of the manual."""
 
 import itertools
+import random
 import re
 import runpy
 import sys
+import time
 
 import pytest
 import torch
@@ -15,6 +17,8 @@ import torchbutterfly as tb
 from torchbutterfly._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPET = r"```python\n((?s:.*?))```"
+COMMAND = r"^torchbutterfly ((?:(?:optimize|compress|estimate|quantize) google|export).*)"
 
 
 @pytest.fixture
@@ -35,7 +39,7 @@ def percentages(text):
     return [float(number) for number in re.findall(r"([\d.]+)%", text)]
 
 
-def test_the_demo(example):
+def test_the_toy_vit(example):
     printed = example("compress_vit.py")
     assert "toy" in printed
     dense, _, _, automatic, calibrated, _, _, monarch = percentages(printed)
@@ -63,11 +67,16 @@ def test_training_from_scratch(example):
     assert min(percentages(example("train_from_scratch.py", "--epochs", "6"))) > 75
 
 
-def test_training_a_language_model(example, tmp_path):
-    (tmp_path / "text").write_text("abcd" * 1000)
-    printed = example("train_language_model.py", "text", "text", "--seconds", "4")
+def test_training_a_language_model(example, tmp_path, monkeypatch):
+    """One of 16 letters and then its capital take 2 bits a byte, or 5 with no regard to order."""
+    for seed, (name, count) in enumerate({"train": 50_000, "test": 2000}.items()):
+        letters = random.Random(seed).choices("abcdefghijklmnop", k=count)
+        (tmp_path / name).write_text("".join(letter + letter.upper() for letter in letters))
+    monkeypatch.setattr(time, "process_time", itertools.count().__next__)  # a second a step
+    printed = example("train_language_model.py", "train", "test", "--seconds", "60")
     dense, butterfly = map(float, re.findall(r"([\d.]+) bits", printed))
-    assert max(dense, butterfly) < 7.5  # knowing nothing costs 8
+    assert 1.99 < dense < 2.2
+    assert 1.99 < butterfly < 2.2
 
 
 def test_a_text_encoder(example, tmp_path):
@@ -122,11 +131,8 @@ def test_the_manuals_snippets(page, tmp_path, monkeypatch):
         Image.effect_noise((9, 9), 50 + index).save(tmp_path / "photos" / f"{index}.jpg")
     words = itertools.product(["a", "the", "cat", "sat", "cafe", "opens"], repeat=4)
     (tmp_path / "sentences.txt").write_text("\n".join(map(" ".join, words)))
-    names, parts = (
-        {},
-        r"```python\n((?s:.*?))```|^torchbutterfly ((?:(?:compress|estimate) google|export).*)",
-    )
-    for snippet, command in re.findall(parts, page.read_text("utf-8"), re.M):
+    names = {}
+    for snippet, command in re.findall(f"{SNIPPET}|{COMMAND}", page.read_text("utf-8"), re.M):
         exec(snippet, names)
         assert not command or main(command.split()) == 0
     assert names["tb"] is tb

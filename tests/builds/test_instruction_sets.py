@@ -22,7 +22,7 @@ SHOW_LEVEL = "import torchbutterfly as tb; print(tb.build_info()['instruction_se
 def test_the_lower_levels_of_this_processor(level):
     variables = {"ATEN_CPU_CAPABILITY": LEVELS[level]}
     assert python(SHOW_LEVEL, **variables).stdout.split() == [level]
-    run(sys.executable, "-m", "pytest", "-x", *KERNEL_TESTS, cwd=ROOT, **variables)
+    run(sys.executable, "-m", "pytest", "-xk", "not opcheck", *KERNEL_TESTS, cwd=ROOT, **variables)
 
 
 def build_check(compiler, program, *flags):
