@@ -11,7 +11,6 @@ from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.offload import OffloadCache, offload_cache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._matrices.progress import Progress
 from torchbutterfly._model.batches import checked_batches
 
 
@@ -32,7 +31,7 @@ class Calibration:
     task: Any
     processes: ProcessGroup
     offload: OffloadCache
-    progress: Progress
+    progress: bool | None
 
 
 def check_arguments(calibration: object, forward: object, logits: object, task: object) -> None:
@@ -49,7 +48,7 @@ def calibrating(
     runner: Runner,
     batches: Iterable[Any],
     processes: ProcessGroup,
-    progress: Progress,
+    progress: bool | None,
     *,
     validates: bool = False,
 ) -> Iterator[Calibration]:

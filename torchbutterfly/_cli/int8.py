@@ -44,8 +44,7 @@ def quantized(
         },
         params_before=sum(layer.params_before for layer in layers.values()),
         params_after=sum(layer.params_after for layer in layers.values()),
-        model_params_after=rounding.model_params_after,
-        model_bytes_after=rounding.model_bytes_after,
+        sizes=compression.sizes | {n: x for n, x in rounding.sizes.items() if "after" in n},
     )
     if rounding.agreement is None:
         return report
@@ -58,4 +57,4 @@ def quantized(
     evaluation = evaluate_models(model, dense, Preserved(forward, None, options["task"]), test)
     found = evaluation.comparison(Size.of(dense), Size.of(model))
     warning = after_compress(found, evaluation.is_slower, report.skipped, min_agreement, True)
-    return dataclasses.replace(report, warning=warning, **vars(found))
+    return dataclasses.replace(report, warning=warning, verdict=found)

@@ -18,7 +18,7 @@ def agreement_needed(asked: float, baseline: float) -> float:
     return max(asked, baseline + min(asked, _LEAST_GAIN) * (1 - baseline))
 
 
-def doubts(scores: Scores) -> tuple[str, ...]:
+def doubts(scores: Scores, parts: dict[str, Scores]) -> tuple[str, ...]:
     agreement, baseline, found = scores.agreement, scores.baseline, []
     if (least := scores.interval[0]) < POOR_AGREEMENT <= agreement:
         found.append(
@@ -39,7 +39,7 @@ def doubts(scores: Scores) -> tuple[str, ...]:
     found += [
         f"the result {name[1:]!r}, judged alone as {part.task.name}, has an agreement of only "
         f"{part.agreement:.3f}, where a constant answer has {part.baseline:.3f}"
-        for name, part in scores.parts.items()
+        for name, part in parts.items()
         if part.agreement < agreement_needed(POOR_AGREEMENT, part.baseline)
     ]
     return (*found, *scores.losses())

@@ -12,23 +12,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._evaluate.caveats import doubts
 from torchbutterfly._evaluate.comparison import Comparison
+from torchbutterfly._evaluate.labels import labels_in
 from torchbutterfly._evaluate.preserved import Preserved
-from torchbutterfly._evaluate.tasks.scores import Scores
+from torchbutterfly._evaluate.quality import Quality
+from torchbutterfly._evaluate.quality import check_alike as check_alike
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._layers.quantized import Quantized
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.batches import checked_batches, map_tensors
 from torchbutterfly._model.forward import Forward
 from torchbutterfly._model.modes import in_eval_mode
-from torchbutterfly._model.results import is_usable
 from torchbutterfly._model.surgery import checked_model
 
 # Turns go on, over the first few batches again, until there are so many and they took so long.
 _LEAST_TURNS, _LEAST_SECONDS, _MOST_TURNS, _BATCHES_KEPT = 5, 0.2, 100, 4
 # A smaller loss of time, as a share or in seconds for a batch, may well be noise.
-_SLOWER, _SECONDS_LOST = 0.95, 0.005
+# A whole batch may take less on an accelerator than the noise does on a CPU.
+_SLOWER, _SECONDS_LOST_ON_A_CPU, _SECONDS_LOST = 0.95, 5e-3, 1e-4
 
 # Gives a model for the length of a call. So one module can be both, with its layers swapped.
 Contender = Callable[[], AbstractContextManager[nn.Module]]
@@ -62,8 +63,9 @@ class Size(NamedTuple):
 
 @dataclass
 class Evaluation:
-    scores: Scores
+    quality: Quality
     turns: list[tuple[float, float]]  # the reference's seconds, and the model's
+    is_on_cpu: bool
 
     @property
     def speedup(self) -> float:
@@ -72,42 +74,11 @@ class Evaluation:
     @property
     def is_slower(self) -> bool:
         lost = statistics.median(after - before for before, after in self.turns)
-        return self.speedup < _SLOWER and lost > _SECONDS_LOST
+        noise = _SECONDS_LOST_ON_A_CPU if self.is_on_cpu else _SECONDS_LOST
+        return self.speedup < _SLOWER and lost > noise
 
     def comparison(self, before: Size, after: Size) -> Comparison:
-        scores = self.scores
-        return Comparison(
-            scores.agreement,
-            scores.task.agreement_kind,
-            scores.interval,
-            scores.divergence,
-            scores.output_error,
-            self.speedup,
-            samples=scores.samples,
-            task=scores.task.name,
-            baseline=scores.baseline,
-            doubts=doubts(scores),
-            **before.change_to(after),
-        )
-
-
-def _timed(contender: Contender, forward: Preserved, batch: Any) -> tuple[dict[str, Tensor], float]:
-    with contender() as model:
-        output, seconds = forward.timed(model, batch)
-        return forward.parts(output, model, batch), seconds
-
-
-def _seconds(contender: Contender, forward: Preserved, batch: Any) -> float:
-    with contender() as model:
-        return forward.timed(model, batch)[1]
-
-
-def check_alike(output: Tensor, reference: Tensor) -> None:
-    if output.shape != reference.shape:
-        raise ValueError(
-            f"the two models' outputs have shapes {tuple(output.shape)} and "
-            f"{tuple(reference.shape)}: pass a forward that makes them alike"
-        )
+        return Comparison(speedup=self.speedup, **self.quality.figures(), **before.change_to(after))
 
 
 def evaluate(
@@ -119,32 +90,32 @@ def evaluate(
     batches_to_time: Sequence[Any] = (),
 ) -> Evaluation:
     """The speed comes from `batches_to_time`, or else from the same runs as the scores."""
-    scores = task.scores()
-    scores.parts = {name: own.scores() for name, own in forward.own_tasks.items()}
-    kept = list(batches_to_time)
+
+    def seconds(contender: Contender, batch: Any) -> float:
+        with contender() as module:
+            return float(forward.timed(module, batch)[1])
+
+    quality, kept = Quality(forward, task), list(batches_to_time)
     turns: list[tuple[float, float]] = []
     for batch in batches:
-        (theirs, before), (ours, after) = (_timed(m, forward, batch) for m in (reference, model))
-        aim, output = forward.whole(theirs), forward.whole(ours)
-        check_alike(output, aim)
-        if not is_usable(aim):
-            raise ValueError(
-                "the reference's output is NaN or infinite: remove such batches, or use float32"
-            )
-        scores.add(output, aim)
-        for name in scores.parts.keys() & ours.keys() & theirs.keys():
-            scores.parts[name].add(ours[name], theirs[name])
+        with reference() as module:
+            output, before = forward.timed(module, batch)
+            theirs, labels = forward.parts(output, module, batch), labels_in(module, batch)
+        with model() as own:
+            output, after = forward.timed(own, batch)
+        # An export has no config, so the reference tells where its padding is too.
+        quality.add(forward, forward.parts(output, module, batch), theirs, labels)
         if not batches_to_time:
             turns.append((before, after))
             if len(kept) < _BATCHES_KEPT:
                 kept.append(map_tensors(torch.clone, batch))
     del turns[:1]  # the first calls pay for warming up
     for batch in itertools.cycle(kept):
-        seconds = sum(map(sum, turns))
-        if len(turns) >= (_LEAST_TURNS if seconds > _LEAST_SECONDS else _MOST_TURNS):
+        if len(turns) >= (_LEAST_TURNS if sum(map(sum, turns)) > _LEAST_SECONDS else _MOST_TURNS):
             break
-        turns.append((_seconds(reference, forward, batch), _seconds(model, forward, batch)))
-    return Evaluation(scores, turns)
+        turns.append((seconds(reference, batch), seconds(model, batch)))
+    with model() as module:
+        return Evaluation(quality, turns, all(values.is_cpu for values in module.parameters()))
 
 
 def evaluate_models(
@@ -177,6 +148,7 @@ def compare(
         model: usually the compressed one.
         reference: usually the dense one.
         batches: as for `compress`. For a fair result, use samples that did not shape the model.
+            If they have labels, both models are scored on those too.
         forward: as for `compress`.
         logits: as for `compress`.
         task: as for `compress`.

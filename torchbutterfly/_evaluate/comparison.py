@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 # For each kind of agreement: the format of its figures, and how it is told.
@@ -36,6 +36,13 @@ class Comparison:
             "detection" or "embedding".
         baseline: the agreement that the best constant answer would get.
         doubts: in words, each thing that a good agreement may be hiding.
+        score_before: the reference's score on the samples' labels, in points. It and the next
+            four are None without labels, or if those do not fit the model.
+        score_after: the model's.
+        loss: the first less the second.
+        loss_interval: its 95% confidence interval, paired by sample.
+        score_kind: "accuracy", "f1" or "r2", each times 100.
+        score_note: in words, why labels gave no score, or one that says little.
     """
 
     agreement: float
@@ -52,12 +59,16 @@ class Comparison:
     task: str | None = None
     baseline: float | None = None
     doubts: tuple[str, ...] = ()
+    score_before: float | None = None
+    score_after: float | None = None
+    loss: float | None = None
+    loss_interval: tuple[float, float] | None = None
+    score_kind: str | None = None
+    score_note: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        return vars(self) | {
-            name: list(vars(self)[name]) for name in ("agreement_interval", "doubts")
-        }
+        return {name: list(x) if isinstance(x, tuple) else x for name, x in asdict(self).items()}
 
     def __repr__(self) -> str:
         warnings = [f"warning: {doubt}" for doubt in self.doubts]
@@ -85,12 +96,25 @@ def verdict_lines(found: Comparison, reference: str, samples: str) -> list[str]:
     ]
 
 
+def score_lines(found: Comparison) -> list[str]:
+    if found.loss is None:
+        return [f"score:     none: {found.score_note}"] if found.score_note else []
+    note, interval = f", but {found.score_note}" if found.score_note else "", ""
+    if found.loss_interval is not None:
+        interval = " (95% interval {:.1f} to {:.1f})".format(*found.loss_interval)
+    return [
+        f"score:     {found.score_kind} {found.score_before:.1f} to {found.score_after:.1f}{note}",
+        f"loss:      {found.loss:.1f} points{interval}",
+    ]
+
+
 def agreement_lines(found: Comparison, reference: str, samples: str) -> list[str]:
     form, words = _WORDING[found.agreement_kind]
     figure, low, high = (format(x, form) for x in (found.agreement, *found.agreement_interval))
     change = "" if found.divergence is None else f"KL divergence {found.divergence:.3g}, "
     baseline = f"baseline:  {found.baseline or 0:{form}} for the best constant answer"
     return [
+        *score_lines(found),
         f"agreement: {words.format(reference=reference, figure=figure)} "
         f"(95% interval {low} to {high})",
         *([f"{baseline}, with the task taken as {found.task}"] if found.task else []),

@@ -39,6 +39,7 @@ class Preserved:
     def __init__(self, forward: Forward | None, logits: object = None, task: object = None) -> None:
         self.feed = Feeder(forward)
         self._task, self._logits = asked_for(task, logits)
+        self._names: list[str] = []
         self._scales: dict[str, float] = {}
         self._axes: dict[str, positions.Axes] = {}
         self._class_axes: dict[str, int] = {}
@@ -46,7 +47,7 @@ class Preserved:
 
     def __call__(self, model: nn.Module, batch: Any) -> Tensor:
         """Values that do not count are minus infinity, and classes are on the last axis."""
-        return self.whole(self.parts(self._run(model, batch), model, batch))
+        return self.whole(self.parts(self.run(model, batch), model, batch))
 
     def timed(self, model: nn.Module, batch: Any) -> tuple[Any, float]:
         """All that the model returns, and the seconds that it took."""
@@ -59,6 +60,8 @@ class Preserved:
     def parts(self, output: Any, model: nn.Module, batch: Any) -> dict[str, Tensor]:
         """Each of the output's results, by its name."""
         results, mask = self._results(output), padding_mask(model, batch)
+        if len(results) == len(self._names) and results.keys() != set(self._names):
+            results = dict(zip(self._names, results.values(), strict=True))  # as an export has it
         for name, values in results.items():
             values = with_marks_unused(values)
             if mask is not None and mask.ndim != 3:
@@ -69,6 +72,11 @@ class Preserved:
             results[name] = values.movedim(self._class_axes.get(name, -1), -1)
         return results
 
+    @property
+    def class_axis(self) -> int:
+        """Where the model itself has the classes of its first result."""
+        return next(iter(self._class_axes.values()), -1)
+
     def whole(self, results: dict[str, Tensor]) -> Tensor:
         if self._is_span(results):
             return torch.stack(list(results.values()), 1)
@@ -78,8 +86,9 @@ class Preserved:
     def settle(self, model: nn.Module, batch: Any) -> Task:
         """Finds out from one batch where the results hold padding and classes, and their task."""
         with watching_logits(model) as logits, watching_layers(model) as layers:
-            output = self._run(model, batch)
+            output = self.run(model, batch)
         self._class_axes, self.own_tasks, results = {}, {}, self._results(output)
+        self._names = list(results)
         channels = {
             name: channels_of(values, layers, functools.partial(self._result, name, model, batch))
             for name, values in results.items()
@@ -104,11 +113,12 @@ class Preserved:
         self.own_tasks = tasks
         return self._task or TASKS["embedding"]
 
-    def _run(self, model: nn.Module, batch: Any) -> Any:
+    def run(self, model: nn.Module, batch: Any) -> Any:
+        """On a copy of the batch, since a model may write to its input."""
         return self.feed(model, map_tensors(torch.clone, batch))
 
     def _result(self, name: str, model: nn.Module, batch: Any) -> Tensor:
-        return self._results(self._run(model, batch))[name]
+        return self._results(self.run(model, batch))[name]
 
     def _detection(self, results: dict[str, Tensor], model: nn.Module) -> Task | None:
         """Only a config can say whether the last logit stands for no object."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from torchbutterfly._evaluate.comparison import Comparison, size_line, verdict_lines
@@ -14,6 +14,8 @@ from torchbutterfly._matrices.text import describe, printable, sizes, some_of, t
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FIGURES = [figure.name for figure in fields(Comparison)]
 
 
 @dataclass(frozen=True)
@@ -49,47 +51,45 @@ class Report:
         params_before: the weights that the budget covers: those of `layers`, and of the layers
             that could have been converted but were better left dense.
         params_after: what is left of them.
+        verdict: the `Comparison` with the reference, on calibration samples that had no part in
+            any choice. None without such samples.
+        sizes: the whole model's parameters and bytes, under the names of a `Comparison`.
         warning: what is wrong with the result and what to try, or None.
         reference: what the verdict compares the model with, in words.
 
-    The other attributes are those of a `Comparison` with the reference, on calibration samples
-    that had no part in any choice. Without such samples, those that need them are None.
+    The verdict's figures are attributes of the report too. Without one, all but the sizes are None.
     """
 
     layers: tuple[LayerReport, ...]
     skipped: dict[str, str]
     params_before: int
     params_after: int
-    output_error: float | None = None
-    agreement: float | None = None
-    agreement_kind: str | None = None
-    agreement_interval: tuple[float, float] | None = None
-    divergence: float | None = None
-    speedup: float | None = None
-    model_params_before: int = 0
-    model_params_after: int = 0
-    samples: int | None = None
+    verdict: Comparison | None = None
+    sizes: dict[str, int] = field(default_factory=dict)
     warning: str | None = None
-    model_bytes_before: int = 0
-    model_bytes_after: int = 0
     reference: str = "the dense model"
-    task: str | None = None
-    baseline: float | None = None
-    doubts: tuple[str, ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FIGURES:
+            raise AttributeError(f"a Report has no attribute {name!r}")
+        if self.verdict is not None:
+            return getattr(self.verdict, name)
+        if name.startswith("model_"):
+            return self.sizes.get(name, 0)
+        return () if name == "doubts" else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases stored the verdict's figures in the report itself."""
+        figures = {name: state[name] for name in _FIGURES if name in state}
+        verdict = None if figures.get("agreement") is None else Comparison(**figures)
+        vars(self).update({"verdict": verdict, "sizes": {}} | state)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        layers = [
-            vars(layer)
-            | {
-                "architecture": [list(pattern) for pattern in layer.architecture],
-                "bits": layer.bits and list(layer.bits),
-            }
-            for layer in self.layers
-        ]
-        interval = None if self.agreement_interval is None else list(self.agreement_interval)
-        plain = {"layers": layers, "skipped": dict(self.skipped), "agreement_interval": interval}
-        return vars(self) | plain | {"doubts": list(self.doubts)}
+        own = {name: x for name, x in vars(self).items() if name not in ("verdict", "sizes")}
+        own |= {name: getattr(self, name) for name in _FIGURES}
+        own["layers"] = [vars(layer) for layer in self.layers]
+        return {name: _plain(value) for name, value in own.items()}
 
     def _skipped(self) -> list[str]:
         by_reason = defaultdict(list)
@@ -103,16 +103,13 @@ class Report:
     def _verdict(self) -> list[str]:
         if any(layer.relative_error is None for layer in self.layers):
             return [size_line(self), "the new layers have learned nothing yet: train the model"]
-        if self.agreement is None:
+        if self.verdict is None:
             return [
                 size_line(self),
                 "quality was not measured, nor was speed: that takes calibration samples to set "
                 "aside, or a call of compare",
             ]
-        found = Comparison(
-            **{field.name: getattr(self, field.name) for field in fields(Comparison)}
-        )
-        return verdict_lines(found, self.reference, "samples that had no part in any choice")
+        return verdict_lines(self.verdict, self.reference, "samples that had no part in any choice")
 
     def __repr__(self) -> str:
         weighted = any(layer.weighted_error is not None for layer in self.layers)
@@ -146,14 +143,20 @@ class Report:
         shares.set_yticks(places, names, fontsize=7, parse_math=False)
         shares.set(xlabel="share of the weights kept", ylim=(max(len(places), 1) - 0.5, -0.5))
         markers = {"relative_error": "o", "lower_bound": "|", "weighted_error": "s"}
-        for field, marker in markers.items():
-            values = [getattr(layer, field) for layer in self.layers]
+        for name, marker in markers.items():
+            values = [getattr(layer, name) for layer in self.layers]
             if any(value is not None for value in values):
-                errors.plot(values, places, marker, label=field.replace("_", " "))
+                errors.plot(values, places, marker, label=name.replace("_", " "))
                 errors.legend()
         errors.set(xlabel="error, as a share of the weight's norm", xlim=(0, None))
         figure.suptitle(f"{self.params_before:,} weights to {self.params_after:,}")
         return finish(figure, path)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    return list(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
 def _figure(value: float | None) -> str:

@@ -13,10 +13,10 @@ import torch
 from torch import nn
 
 from torchbutterfly._calibration.setup import Calibration
-from torchbutterfly._evaluate.compare import Evaluation, Size, evaluate
+from torchbutterfly._evaluate.compare import Size, evaluate
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.report import Report
-from torchbutterfly._evaluate.tasks.scores import Scores
+from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._matrices.tensors import autocast_off
 from torchbutterfly._model.modes import evaluating, keeping_modes
 from torchbutterfly._model.selection import other_large_weights
@@ -45,13 +45,14 @@ class Transform:
                 lambda: nullcontext(self._model),
                 functools.partial(self.surgery.undone, self.swaps),
                 calibration.runner.forward,
-                calibration.progress.each(pieces(splits.test)),
+                tracked(pieces(splits.test), "judging", calibration.progress),
                 calibration.task,
                 pieces(splits.train),  # the test's own may be slivers, whose speed says little
             )
-        parts = processes.gather(own)
-        scores = Scores.joined(part.scores for part in parts)
-        joined = Evaluation(scores, [turn for part in parts for turn in part.turns])
+        joined, *others = processes.gather(own)
+        for other in others:
+            joined.quality.absorb(other.quality)
+            joined.turns += other.turns
         self.verdict = joined.comparison(self._before, Size.of(self._model))
         self.is_slower = joined.is_slower
 
@@ -64,9 +65,10 @@ class Transform:
     def completed(self, report: Report) -> Report:
         """With the whole model's figures. Call it once the frame has closed."""
         sizes = self._before.change_to(Size.of(self._model))
-        figures = sizes if self.verdict is None else vars(self.verdict)
         skipped = report.skipped | other_large_weights(self._model, report.skipped)
-        return dataclasses.replace(report, skipped=skipped, warning=self._warning, **figures)
+        return dataclasses.replace(
+            report, skipped=skipped, verdict=self.verdict, sizes=sizes, warning=self._warning
+        )
 
 
 def without_autocast(model: nn.Module) -> ExitStack:

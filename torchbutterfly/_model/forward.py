@@ -19,7 +19,6 @@ from torchbutterfly._model.modes import PlainControlFlow, own_randomness
 
 # What a training batch holds beside the model's inputs.
 _TARGET = re.compile(r"(.+_)?(labels?|targets?)(_ids)?|y|(start|end)_positions|idx|index|id")
-DECODER_INPUTS = {"decoder_input_ids", "decoder_inputs_embeds", "labels"}
 
 
 class Arguments(NamedTuple):
@@ -46,9 +45,19 @@ def decodes(model: Any) -> bool:
     return bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
 
 
+def is_text(values: object) -> bool:
+    return isinstance(values, Tensor) and values.ndim == 2 and values.dtype == torch.int64
+
+
+def feeds_a_decoder(inputs: Mapping[str, Any]) -> bool:
+    """An encoder-decoder makes its decoder's inputs from the labels, unless those are classes."""
+    names = {"decoder_input_ids", "decoder_inputs_embeds"}
+    return bool(names & inputs.keys()) or is_text(inputs.get("labels"))
+
+
 def _with_decoder_inputs(model: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     """A decoder that is given nothing is made to repeat the encoder's text."""
-    if not decodes(model) or DECODER_INPUTS & inputs.keys() or "input_ids" not in inputs:
+    if not decodes(model) or feeds_a_decoder(inputs) or "input_ids" not in inputs:
         return inputs
     tokens, start = inputs["input_ids"], getattr(model.config, "decoder_start_token_id", None)
     shifted = nn.functional.pad(tokens[..., :-1], (1, 0), value=start or 0)
@@ -59,8 +68,9 @@ def _by_name(model: nn.Module, batch: Any, fields: dict[str, Any]) -> Iterator[A
     signature = _Signature(model)
 
     def is_input(name: str) -> bool:
-        if name in signature.required or (name == "labels" and decodes(model)):
-            return True  # an encoder-decoder makes its decoder's inputs from the labels
+        is_decoded = name == "labels" and decodes(model) and is_text(fields[name])
+        if name in signature.required or is_decoded:
+            return True
         if _TARGET.fullmatch(str(name)):
             return name == "y" and name in signature.names
         is_note = isinstance(fields[name], str | list | tuple) and not tensors_in(fields[name])
@@ -112,6 +122,15 @@ def ways_to_feed(model: nn.Module, batch: Any) -> Iterator[Arguments]:
         yield Arguments((batch,), {})
     elif fields is None and not isinstance(batch, str | bytes | tuple | list):
         yield Arguments((batch,), {})
+
+
+def targets_of(model: nn.Module, batch: Any) -> Any:
+    """The last part of a batch such as (inputs, targets), if the model is not fed it."""
+    if not isinstance(batch, tuple | list) or len(batch) < 2:
+        return None
+    way = next(ways_to_feed(model, batch), Arguments((batch,), {}))
+    is_fed = any(x is batch or x is batch[-1] for x in (*way.args, *way.kwargs.values()))
+    return None if is_fed else batch[-1]
 
 
 def forward_to_write(model: nn.Module, batch: Any) -> str:

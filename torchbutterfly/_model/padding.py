@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly._model.batches import map_tensors
-from torchbutterfly._model.forward import DECODER_INPUTS, decodes, inputs_by_name
+from torchbutterfly._model.forward import decodes, feeds_a_decoder, inputs_by_name, is_text
 
-_IGNORED_LABEL = -100
+IGNORED_LABEL = -100
 _MASK = re.compile(r".*(mask|pad|valid|keep|ignore).*")
 _LENGTHS = re.compile(r"(.*_)?(lengths?|lens?)|[ix]lens")
 _OTHER_MASKS = re.compile(r".*(global|special|cross|head|loss|label|causal|masked|indices).*")
@@ -80,7 +80,7 @@ def _from_lengths(lengths: Tensor, others: list[Tensor]) -> Tensor | None:
 
 def _from_tokens(model: nn.Module, tensors: list[Tensor]) -> Tensor | None:
     """For a model that finds its padding by a token, which must then stand nowhere else."""
-    tokens = next((x for x in tensors if x.ndim == 2 and x.dtype == torch.int64), None)
+    tokens = next(filter(is_text, tensors), None)
     if tokens is None or tokens.shape[1] < 3:
         return None
     table = next((m for m in model.modules() if isinstance(m, nn.Embedding)), None)
@@ -98,7 +98,7 @@ def padding_mask(model: Any, batch: Any) -> Tensor | None:
     inputs = inputs_by_name(model, batch)
     tensors = {name: x for name, x in inputs.items() if isinstance(x, Tensor)}
     has_decoder = any(map(_OF_DECODER.fullmatch, tensors)) or (
-        decodes(model) and bool(DECODER_INPUTS & inputs.keys())
+        decodes(model) and feeds_a_decoder(inputs)
     )
     for name in sorted(tensors, key=lambda name: not re.search("padding|attention", name)):
         is_elsewhere = _OF_ENCODER.match(name) or (has_decoder and not _OF_DECODER.match(name))
@@ -113,9 +113,7 @@ def padding_mask(model: Any, batch: Any) -> Tensor | None:
             return mask
     if not has_decoder:
         return _from_tokens(model, list(tensors.values()))
-    labels = tensors.get("labels")
-    is_text = labels is not None and labels.dtype == torch.int64 and labels.ndim == 2
-    return tensors["labels"] != _IGNORED_LABEL if is_text else None
+    return tensors["labels"] != IGNORED_LABEL if is_text(tensors.get("labels")) else None
 
 
 def shortened(batch: Any, mask: Tensor, tokens: int) -> Any:

@@ -50,8 +50,8 @@ class AnswerScores(Scores):
         self._given.update(answers.tolist())
         self._kept.update(answers[is_kept].tolist())
 
-    def _absorb(self, other: AnswerScores) -> None:
-        super()._absorb(other)
+    def absorb(self, other: AnswerScores) -> None:
+        super().absorb(other)
         self._given += other._given
         self._kept += other._kept
 
@@ -114,6 +114,11 @@ class _TopChoices(AnswerScores):
         self._count(answers, is_kept)
         return is_kept, torch.ones_like(is_kept), divergences(found, aim)
 
+    def _harm(self, found: Tensor, aim: Tensor, misses: Tensor) -> Tensor:
+        """By confidence: the reference's probability of its own answer, less that of ours."""
+        chances = aim.softmax(1)
+        return chances.amax(1) - chances.gather(1, found.argmax(1, keepdim=True))[:, 0]
+
     @property
     def baseline(self) -> float:
         return max(self._given.values(), default=0) / max(self._given.total(), 1)
@@ -148,6 +153,10 @@ class _Labels(AnswerScores):
         ours, theirs = found > 0, aim > 0
         self._count(theirs.nonzero()[:, 1], ours[theirs])
         return (ours & theirs).sum(1), (ours.sum(1) + theirs.sum(1)) / 2, _divergences(found, aim)
+
+    def _harm(self, found: Tensor, aim: Tensor, misses: Tensor) -> Tensor:
+        """By confidence, for each label that changed: about twice what F1 is expected to lose."""
+        return ((2 * aim.sigmoid() - 1).abs() * ((found > 0) != (aim > 0))).sum(1)
 
     @property
     def baseline(self) -> float:

@@ -53,8 +53,8 @@ class _Cosines(Scores):
         for rows, kept in zip(without_unused(found, aim), (self._found, self._aims), strict=True):
             kept.add(upcast(rows).sum(1).cpu()[counts.any(1)])
 
-    def _absorb(self, other: _Cosines) -> None:
-        super()._absorb(other)
+    def absorb(self, other: _Cosines) -> None:
+        super().absorb(other)
         self._directions = added(self._directions, other._directions)
         self._found.parts += other._found.parts
         self._aims.parts += other._aims.parts
@@ -62,6 +62,11 @@ class _Cosines(Scores):
     @property
     def baseline(self) -> float:
         return min(float(self._directions.norm()) / max(self._total.rows, 1), 1.0)
+
+    @property
+    def _at_stake(self) -> float:
+        """All that tells samples apart."""
+        return self._total.chances * max(1 - self.baseline, 1e-6)
 
     def losses(self) -> list[str]:
         by_angle = math.sqrt(2 * max(1 - self.agreement, 0))

@@ -53,20 +53,26 @@ class _Explained(Scores):
         self._moments = added(self._moments, moments)
         self._aims.add(values[counts.any(1)])
 
-    def _absorb(self, other: _Explained) -> None:
-        super()._absorb(other)
+    def absorb(self, other: _Explained) -> None:
+        super().absorb(other)
         self._moments = added(self._moments, other._moments)
         if len(self._aims.matrix()) == self.samples - other.samples:  # so they stay in step
             self._aims.parts += other._aims.parts
 
+    def _harm(self, found: Tensor, aim: Tensor, misses: Tensor) -> Tensor:
+        return (found - aim).square().sum(1)
+
     @property
-    def _unexplained(self) -> float:
+    def _at_stake(self) -> float:
+        """The reference's variance, which is no more than that of labels that it fits."""
         counts, sums, squares = self._moments
         variance = float((squares - sums.square() / counts.clamp_min(1)).sum())
-        change = self._total.change
-        if change == math.inf or variance <= 1e-14 * float(squares.sum()):
-            return float(change > 0)
-        return change / variance
+        return variance if variance > 1e-14 * float(squares.sum()) else 0.0
+
+    @property
+    def _unexplained(self) -> float:
+        change, variance = self._total.change, self._at_stake
+        return change / variance if variance and change < math.inf else float(change > 0)
 
     @property
     def agreement(self) -> float:

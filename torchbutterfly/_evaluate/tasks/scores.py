@@ -68,6 +68,7 @@ class Sums(NamedTuple):
     hits: float
     chances: float
     divergence: float
+    harm: float  # the chances that would be lost on labels, at a safe guess
     change: float  # squared, as the size is
     size: float
     rows: float
@@ -79,19 +80,19 @@ class Scores:
     def __init__(self, task: Task) -> None:
         self.task = task
         self._sums: list[Sums] = []
-        self.parts: dict[str, Scores] = {}  # of each result alone, if the output joins several
 
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The hits, chances and divergence of each of these comparable rows."""
         raise NotImplementedError
 
+    def _harm(self, found: Tensor, aim: Tensor, misses: Tensor) -> Tensor:
+        return misses
+
     def _take_samples(self, found: Tensor, aim: Tensor, counts: Tensor) -> None:
         """They are (samples, rows, features), and `counts` says which rows do."""
 
-    def _absorb(self, other: Any) -> None:
+    def absorb(self, other: Any) -> None:
         self._sums += other._sums
-        for name, part in self.parts.items():
-            part._absorb(other.parts[name])
 
     @property
     def baseline(self) -> float:
@@ -126,11 +127,13 @@ class Scores:
             found, aim = found[counts], aim[counts]
         plain, plain_aim = without_unused(found.to(aim), aim)
         change, size = (plain - plain_aim).square().sum(1), plain_aim.square().sum(1)
-        agreeing = self._agreeing(*self.task.comparable(found.to(aim), aim))
-        columns = (*agreeing, change, size, torch.ones_like(size))
+        found, aim = self.task.comparable(found.to(aim), aim)
+        hits, chances, divergence = self._agreeing(found, aim)
+        harm = self._harm(found, aim, chances.to(divergence) - hits.to(divergence))
+        columns = hits, chances, divergence, harm, change, size, torch.ones_like(size)
         own = torch.stack([column.cpu().double() for column in columns], 1)
-        is_broken = ~own[:, 2:4].isfinite().all(1)
-        own[is_broken, 0], own[is_broken, 2:4] = 0, math.inf
+        is_broken = ~own[:, 2:5].isfinite().all(1)
+        own[is_broken, 0], own[is_broken, 2:5] = 0, math.inf
         scores[counts.cpu()] = own
         return scores
 
@@ -139,7 +142,7 @@ class Scores:
         first, *others = parts
         whole = copy.deepcopy(first) if others else first
         for part in others:
-            whole._absorb(part)
+            whole.absorb(part)
         return whole
 
     @property
@@ -158,6 +161,16 @@ class Scores:
     def agreement(self) -> float:
         total = self._total
         return total.hits / total.chances if total.chances else float(total.change < math.inf)
+
+    def estimated_losses(self) -> Tensor:
+        """Of each sample, in points, with no labels. Their mean errs on the safe side."""
+        harms = empty().new_tensor([sums.harm for sums in self._sums])
+        return 100 * harms * self.samples / max(self._at_stake, 1e-30)
+
+    @property
+    def _at_stake(self) -> float:
+        """The harm that is worth a hundred points."""
+        return max(self._total.chances, 1)
 
     @property
     def divergence(self) -> float | None:
