@@ -14,7 +14,7 @@ from torch.nn import functional
 
 import torchbutterfly as tb
 from torchbutterfly._calibration.offload import offload_cache
-from torchbutterfly._evaluate.labels import interval_of
+from torchbutterfly._evaluate.labels import Labels, LabelScores, interval_of
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.quality import Reference
 
@@ -33,7 +33,7 @@ class Reading(nn.Module):
 
 
 def batches_of(found, aim, labels, form=lambda x, y: {"x": x, "labels": y}):
-    return list(map(form, torch.stack([found, aim], 1).split(64), labels.split(64)))
+    return list(map(form, torch.stack([found, aim], 1).chunk(2), labels.chunk(2)))
 
 
 def verdict_of(found, aim, labels, task="classification", **options):
@@ -81,12 +81,13 @@ def test_scores_against_scikit_learn(task, form):
 
 @pytest.mark.parametrize("task", SCORES)
 def test_the_interval_covers_the_true_loss(task):
-    parts = drawn(task, 64 * 150, 1.0)
-    truth, covered = verdict_of(*parts, task).loss, 0
-    for part in zip(*(x.split(64) for x in parts), strict=True):
-        low, high = interval_of(judged(*part, task).labels.points().losses)
+    parts, covered = drawn(task, 300 * 200, 1.0), 0
+    truth = judged(*parts, task).figures()["loss"]
+    for part in zip(*(x.split(300) for x in parts), strict=True):
+        (scores := LabelScores(task)).add(*part[:2], Labels(part[2], True), -1)
+        low, high = interval_of(scores.points().losses)
         covered += low <= truth <= high
-    assert 0.92 < covered / 150 < 1
+    assert 0.92 < covered / 200 < 0.995
 
 
 @pytest.mark.parametrize("samples", [30, 100, 1000])
@@ -100,7 +101,7 @@ def test_the_interval_holds_when_few_answers_change(samples):
             for lost, (_, high) in enumerate(intervals)
             if high < 100 * rate
         )
-        assert missed_below < 0.06
+        assert missed_below < 0.05
 
 
 def test_tokens_count_for_the_score_and_samples_for_the_interval():
@@ -195,7 +196,7 @@ def test_named_labels_that_the_reference_cannot_tell_are_pointed_out():
 def test_a_broken_model_loses(task):
     found, aim, labels = drawn(task, 50)
     quality = judged(found * math.nan, aim, labels, task)
-    assert quality.figures()["loss_interval"][0] > 50
+    assert quality.figures()["score_after"] < 1e-9 < quality.figures()["loss_interval"][0]
     assert quality.scores.estimated_losses().mean() > 50
 
 

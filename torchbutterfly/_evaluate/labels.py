@@ -52,13 +52,13 @@ def labels_in(model: nn.Module, batch: Any) -> Labels | None:
 def interval_of(losses: Tensor) -> tuple[float, float]:
     """95%, for the mean of each sample's loss in points.
 
-    As Bonett and Price do for paired shares, it adds one sample that lost and one that gained, so
-    that it stays wide enough when few answers have changed, or none.
+    As Agresti and Coull do for a share, it adds two samples that lost and two that gained, so that
+    it stays wide enough when few answers have changed, or none.
     """
     mean, step = float(losses.mean()), float(losses.abs().max()) or 100.0
     if not math.isfinite(mean):
         return mean, mean
-    padded = torch.cat([losses, losses.new_tensor([step, -step])])
+    padded = torch.cat([losses, losses.new_tensor([step, -step] * 2)])
     reach = student(len(padded) - 1) * float(padded.std(correction=0)) / math.sqrt(len(padded))
     low, high = float(padded.mean()) - reach, float(padded.mean()) + reach
     return min(max(low, -100), mean), max(min(high, 100), mean)
