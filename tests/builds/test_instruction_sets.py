@@ -1,12 +1,11 @@
 """The kernels on older processors, on ARM, and under the sanitizers."""
 
-import shutil
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import KERNEL_TESTS, ROOT, TESTS_ON, python, run, tool
+from helpers import KERNEL_TESTS, ROOT, TESTS_ON, clean_copy, python, run, tool
 
 import torchbutterfly as tb
 
@@ -74,7 +73,8 @@ def test_a_processor_with_no_avx():
 
 
 def test_under_the_sanitizers(tmp_path):
-    package = shutil.copytree(ROOT / "torchbutterfly", tmp_path / "torchbutterfly")
+    source = clean_copy(tmp_path / "source")
+    package = source / "torchbutterfly"
     options = (
         "-DTORCHBUTTERFLY_PYTHON=ON",
         "-DTORCHBUTTERFLY_SANITIZE=ON",
@@ -92,7 +92,7 @@ def test_under_the_sanitizers(tmp_path):
     variables = {
         "LD_PRELOAD": " ".join(libraries),
         "ASAN_OPTIONS": "detect_leaks=0",
-        "PYTHONPATH": str(tmp_path),
+        "PYTHONPATH": str(source),
     }
     tests = [ROOT / test for test in KERNEL_TESTS]
     done = python(
