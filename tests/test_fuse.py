@@ -87,6 +87,21 @@ def test_pytorchs_own_layer(norm_first, batch_first, bits):
     checked_fuse(model, batches, ["block"] * 2, 1e-2 if bits == 8 else 1e-5)
 
 
+@pytest.mark.parametrize("uses_weights", [False, True])
+def test_pytorchs_own_attention_with_weights(uses_weights):
+    class Block(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.attention, self.after = nn.MultiheadAttention(32, 4), nn.Linear(32, 32)
+
+        def forward(self, x):
+            y, weights = self.attention(x, x, x)
+            return self.after(x + y) * (weights.max() if uses_weights else 1)
+
+    batches = torch.randn(5, 2, 32), torch.randn(3, 4, 32)
+    checked_fuse(randomized(Block()), batches, [] if uses_weights else ["attention"])
+
+
 @pytest.mark.parametrize(("kind", "mlps"), [("llama", 2), ("roformer", 6), ("mpnet", 0)])
 def test_other_attention_leaves_the_mlps_fused(kind, mlps):
     model = text_model(kind, "eager", use_cache=False)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from contextlib import ExitStack
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchbutterfly._compress.shrink.api import shrink
+from torchbutterfly._compress.shrink.examples import noting_forms
 from torchbutterfly._evaluate.transform import without_autocast
 from torchbutterfly._fuse.forward import FusedForward
-from torchbutterfly._fuse.fusion import Fused, Fusion
 from torchbutterfly._fuse.program import Kind, Uncovered
+from torchbutterfly._matrices.tensors import relative_error
+from torchbutterfly._matrices.text import reasons_for, table
 from torchbutterfly._model.batches import map_tensors, tensors_in
 from torchbutterfly._model.forward import Feeder, Forward
 from torchbutterfly._model.modes import evaluating
@@ -27,6 +29,46 @@ Call = tuple[tuple[Any, ...], dict[str, Any]]
 _TOLERANCE, _TOLERANCE_OF_8_BITS = 1e-3, 0.05
 
 
+@dataclass(frozen=True)
+class Fused:
+    """One module that is now a single call of the kernel.
+
+    Attributes:
+        kind: "block", or "attention" or "MLP" for a part of one.
+        steps: the number of its layers, norms, activations and sums.
+        error: the relative change of its output on the example, which comes from rounding.
+    """
+
+    kind: str
+    steps: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Fusion:
+    """What `fuse` joined, and what it could not. It prints as a table.
+
+    Attributes:
+        fused: for each fused module's name, what it is.
+        skipped: for each block or MLP that runs as its modules, the reason.
+    """
+
+    fused: dict[str, Fused]
+    skipped: dict[str, str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        rows = [
+            [name or "the model", part.kind, str(part.steps), f"{part.error:.0e}"]
+            for name, part in self.fused.items()
+        ]
+        header = ["module", "kind", "steps", "error"]
+        summary = table([header, *rows], 2) if rows else "nothing was fused"
+        return "\n".join([summary, *reasons_for(self.skipped)])
+
+
 def fuse(model: nn.Module, example: Any, *, forward: Forward | None = None) -> Fusion:
     """Makes each transformer block, or failing that each MLP, one call of the kernel, in place.
 
@@ -35,7 +77,8 @@ def fuse(model: nn.Module, example: Any, *, forward: Forward | None = None) -> F
 
     A call that the kernel does not cover runs the modules as before: one with gradients, hooks,
     attention weights or a key-value cache, in another dtype than float32, or on another device.
-    State dicts and files are as they were, so fuse again after opening one.
+    State dicts and files are as they were. `from_pretrained` fuses a folder's model again if it was
+    saved fused. After any other way of loading, call this again.
 
     Args:
         model: any module. It gains most once it is compressed and quantized.
@@ -59,20 +102,13 @@ def _layer_count(module: nn.Module) -> int:
     return sum(isinstance(part, kinds) for part in module.modules())
 
 
-def _is_stack(module: nn.Module) -> bool:
-    """Whether it holds blocks. Those are fused one by one, so that their weights stay cached."""
+def _is_candidate(module: nn.Module) -> bool:
+    """Not a stack of blocks. Those are fused one by one, so that their weights stay cached."""
     inner = [part for part in module.modules() if part is not module and _layer_count(part) > 1]
     inner = [part for part in inner if "base_layer" not in part._modules]  # a layer and its adapter
-    repeats = any(count > 1 for count in Counter(map(_shape_of, inner)).values())
-    return repeats or any(isinstance(part, nn.ModuleList) for part in (module, *inner))
-
-
-def _shape_of(module: nn.Module) -> tuple[Any, ...]:
-    return type(module), *module._modules
-
-
-def _is_candidate(module: nn.Module) -> bool:
-    return bool(module._modules) and _layer_count(module) > 0 and not _is_stack(module)
+    repeats = len({(type(part), *part._modules) for part in inner}) < len(inner)
+    is_stack = repeats or any(isinstance(part, nn.ModuleList) for part in (module, *inner))
+    return bool(module._modules) and _layer_count(module) > 0 and not is_stack
 
 
 def _calls(model: nn.Module, feeder: Feeder, example: Any) -> dict[nn.Module, Call]:
@@ -83,7 +119,7 @@ def _calls(model: nn.Module, feeder: Feeder, example: Any) -> dict[nn.Module, Ca
         if module not in calls:
             calls[module] = _copied((args, kwargs))
 
-    with ExitStack() as hooks:
+    with noting_forms(model), ExitStack() as hooks:
         for module in filter(_is_candidate, model.modules()):
             hooks.enter_context(module.register_forward_pre_hook(note, with_kwargs=True))
         feeder(model, map_tensors(torch.clone, example))
@@ -148,10 +184,10 @@ class _Search:
         args, kwargs = _copied(self._calls[module])
         with torch.overrides.BaseTorchFunctionMode():  # keeps modules that are fused already plain
             theirs = tensors_in(type(module).forward(module, *args, **kwargs))[0]
-        is_finite = theirs.isfinite()
-        size = theirs[is_finite].double().norm().clamp_min(1e-30)
-        error = float((ours - theirs)[is_finite].double().norm() / size)
         is_rounded = any(layer._bits for layer in butterfly_layers(module).values())
-        if not is_finite.any() or not error <= (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
+        error = relative_error(ours, theirs)
+        if error > (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
             raise Uncovered("the kernel's result differs from its own on the example")
-        return Fused.of(kinds, error)
+        has_mlp = not {Kind.GELU, Kind.RELU, Kind.LOGISTIC}.isdisjoint(kinds)
+        kind = "MLP" if Kind.ATTENTION not in kinds else "block" if has_mlp else "attention"
+        return Fused(kind, len(kinds) - kinds.count(Kind.INPUT), error)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -110,3 +111,69 @@ class Program:
         for place, slot in self._holes:
             tensors[place] = slots[slot.index]
         return ops.run_block(tensors, self._integers, self._numbers, self.widths[-1])
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+class Preparer:
+    """Follows the tensors that do not come from the input: masks, weights and what they give.
+
+    It runs the operations on them, and notes those for the program to repeat.
+    """
+
+    def __init__(
+        self, program: Program, arguments: Sequence[Tensor], own: Iterable[Tensor]
+    ) -> None:
+        self._program, self._arguments = program, len(arguments)
+        self._known: dict[int, tuple[Tensor, Tensor | Slot]] = {id(x): (x, x) for x in own}
+        self._known |= {id(x): (x, Slot(index)) for index, x in enumerate(arguments)}
+        # What the trace itself has made, and no step reads, may be written to.
+        self._writable: set[int] = set()
+
+    def _reference(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)(map(self._reference, value))
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) not in self._known:
+            raise Uncovered("it uses a tensor that is neither an argument nor its own")
+        return self._known[id(value)][1]
+
+    def for_step(self, tensor: Tensor | None) -> Tensor | Slot | None:
+        found: Tensor | Slot | None = self._reference(tensor)
+        if tensor is not None:
+            self._writable.discard(_memory(tensor))
+        return found
+
+    def note(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Slot:
+        """For arguments that are references already. It does not run the function."""
+        slot = Slot(self._arguments + len(self._program.preparations))
+        self._program.preparations.append(Preparation(function, args, kwargs))
+        return slot
+
+    def check_writable(self, tensor: Tensor) -> None:
+        if _memory(tensor) not in self._writable:
+            raise Uncovered("it writes to an argument or to a tensor of its own")
+
+    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        named = {name: self._reference(value) for name, value in kwargs.items()}
+        slot = self.note(function, *self._reference(args), **named)
+        result = function(*args, **kwargs)
+        if isinstance(result, Tensor):
+            self._keep(result, slot)
+        elif isinstance(result, tuple | list) and all(isinstance(x, Tensor) for x in result):
+            for index, part in enumerate(result):
+                self._keep(part, self.note(operator.getitem, slot, index))
+        elif function is not Tensor.__setitem__:
+            raise Uncovered("what it does depends on the numbers in a tensor")
+        return result
+
+    def _keep(self, tensor: Tensor, slot: Slot) -> None:
+        """For the result of the last preparation."""
+        preparations = self._program.preparations
+        preparations[-1] = preparations[-1]._replace(shape=tensor.shape)
+        if all(_memory(tensor) != _memory(other) for other, _ in self._known.values()):
+            self._writable.add(_memory(tensor))
+        self._known[id(tensor)] = tensor, slot

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._matrices import ops
 from torchbutterfly._model import resizing
+from torchbutterfly._model.attention import unpack
 
 Container = Collection[Any]
 
@@ -79,7 +80,16 @@ def twin_of(module: nn.Module) -> nn.Module:
         twin._modules.update({name: twins.get(child) for name, child in part._modules.items()})
         if isinstance(vars(twin).get("forward"), resizing.OwnForward):
             del twin.forward
+    for twin in filter(_is_plain_attention, twins.values()):
+        unpack(twin)  # into operations that a trace can follow
     return twins[module]  # type: ignore[no-any-return]
+
+
+def _is_plain_attention(module: nn.Module) -> bool:
+    if type(module) is not nn.MultiheadAttention or not module._qkv_same_embed_dim:
+        return False
+    is_whole = {"in_proj_weight", "in_proj_bias"} <= module._parameters.keys()  # and not pruned
+    return is_whole and type(module.out_proj).forward is nn.Linear.forward
 
 
 def _read(module: nn.Module) -> dict[str, Any]:

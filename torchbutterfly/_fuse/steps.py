@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._fuse import attention, curves
-from torchbutterfly._fuse.attention import OTHER_ATTENTION
-from torchbutterfly._fuse.preparing import Preparer
-from torchbutterfly._fuse.program import Kind, Operand, Program, Slot, Uncovered
-from torchbutterfly._fuse.values import MIXES_TOKENS, Features, Scores, Value
+from torchbutterfly._fuse.program import Kind, Operand, Preparer, Program, Slot, Uncovered
+from torchbutterfly._fuse.values import (
+    GRID,
+    MIXES_TOKENS,
+    Features,
+    Scores,
+    Value,
+    slope_of,
+    unwritten,
+)
 
-Function = Callable[..., Any]
+OTHER_ATTENTION = "its attention is of another kind than the kernel's"
 # To add a number below this to a score is to replace it.
 _HIDING = -1e9
+
+
+class OtherOrder(Uncovered):
+    """A sequence's tokens are not neighbours. They may be if the first two axes change places."""
 
 
 class Steps:
@@ -49,7 +58,7 @@ class Steps:
     def on_linear(self, input: Features, weight: Tensor, bias: Tensor | None = None) -> Features:
         if not isinstance(weight, Tensor) or weight.ndim != 2 or not weight.is_contiguous():
             raise Uncovered("it has weights that are not a contiguous matrix")
-        return self._chain(input, weight.shape[::-1], [weight], [], None, bias, None, None)
+        return self.on_butterfly(input, [weight], bias, None, None)
 
     def on_butterfly(self, x: Features, factors: list[Tensor], *rest: Any) -> Features:
         return self.on_rounded_butterfly(x, factors, [], None, *rest)
@@ -57,22 +66,14 @@ class Steps:
     def on_rounded_butterfly(
         self, x: Features, factors: list[Tensor], scales: list[Tensor], *rest: Any
     ) -> Features:
-        (_, _, rows, cols), (a, d, b, _), (e, f, _, c) = rest, factors[0].shape, factors[-1].shape
-        shape = e * f * c if cols is None else len(cols), a * d * b if rows is None else len(rows)
-        return self._chain(x, shape, factors, scales, *rest)
-
-    def _chain(
-        self,
-        x: Features,
-        shape: Sequence[int],
-        factors: list[Tensor],
-        scales: list[Tensor],
-        *rest: Any,
-    ) -> Features:
-        if x.view.shape[-1] != shape[0]:
+        _, _, rows, cols = rest
+        # A dense weight is a factor with one block.
+        height = factors[0].shape[:-1].numel() if rows is None else len(rows)
+        width = factors[-1].shape[:-2].numel() * factors[-1].shape[-1]
+        if x.view.shape[-1] != (width if cols is None else len(cols)):
             raise Uncovered("a layer's input has the wrong size")
         integers, tensors = (len(factors), len(scales)), self._own(*factors, *scales, *rest)
-        return self._after(x, Kind.LINEAR, shape[1], integers=integers, tensors=tensors)
+        return self._after(x, Kind.LINEAR, height, integers=integers, tensors=tensors)
 
     def on_layer_norm(
         self,
@@ -100,7 +101,7 @@ class Steps:
         eps = torch.finfo(torch.float32).eps if eps is None else eps
         return self.on_layer_norm(input, normalized_shape, weight, None, eps, subtracts_mean=False)
 
-    def arithmetic(self, name: str, function: Function, *args: Any, **kwargs: Any) -> Value:
+    def arithmetic(self, name: str, function: Any, *args: Any, **kwargs: Any) -> Value:
         """For the operations that make curves."""
         tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor | Value)]
         first = tensors[0]
@@ -122,10 +123,8 @@ class Steps:
             if x.view.shape != y.view.shape or strides != y.token_strides():
                 raise Uncovered(MIXES_TOKENS)
             return self._after(x, kind, width, y.operand(self._program))
-        if (
-            y.dtype != torch.float32
-            or torch.broadcast_shapes(x.view.shape, y.shape) != x.view.shape
-        ):
+        shape = torch.broadcast_shapes(x.view.shape, y.shape)
+        if y.dtype != torch.float32 or shape != x.view.shape:
             raise Uncovered("it changes the shape or the precision of its activations")
         if y.shape[:-1].numel() == 1:
             if y.shape != (width,):
@@ -162,13 +161,33 @@ class Steps:
         return self._attend(parts, scale, self._own(attn_mask)[0], is_causal)
 
     def _attend(self, parts: Any, scale: float, mask: Any, is_causal: bool) -> Features:
-        result = attention.attend(self._program, parts, scale, mask, is_causal)
-        self._sequences[:] = result.view.shape[0], result.view.shape[2]
-        return result
+        """Of queries, keys and values."""
+        queries, keys, values = parts
+        of_queries, of_keys = slope_of(queries.curve), slope_of(keys.curve)
+        if of_queries is None or of_keys is None or values.curve is not None:
+            raise Uncovered(OTHER_ATTENTION)
+        if any(part.view.ndim != 4 for part in parts) or queries.view.shape != keys.view.shape:
+            raise Uncovered(OTHER_ATTENTION)
+        if Kind.ATTENTION in self._program.kinds:
+            raise Uncovered("it has more than one attention")
+        sequences, heads, length, key_width = shape = queries.view.shape
+        self._sequences[:] = sequences, length
+        view = unwritten(sequences, length, heads, values.view.shape[3]).transpose(1, 2)
+        step = self._program.add(
+            Kind.ATTENTION,
+            width := heads * view.shape[3],
+            [_heads(part, shape) for part in parts],
+            integers=[heads, key_width, int(is_causal)],
+            numbers=[scale * of_queries * of_keys],
+            tensors=[mask],
+        )
+        return Features(step, width, view)
 
     def on_matmul(self, x: Any, y: Any) -> Value:
         if isinstance(x, Features) and isinstance(y, Features):
-            return attention.scores_of(x, y)
+            # One row stands for all: those of long sequences would take gigabytes of addresses.
+            view = unwritten(y.view.shape[-1]).expand(*x.view.shape[:-1], -1)
+            return Scores(x, dataclasses.replace(y, view=y.view.mT), view)
         if isinstance(x, Features) and isinstance(y, Tensor) and y.ndim == 2:
             return self.on_linear(x, self._preparer.run(torch.t, y))
         if not (isinstance(x, Scores) and x.are_weights and isinstance(y, Features)):
@@ -191,9 +210,8 @@ class Steps:
         if not isinstance(value, int | float) or value > _HIDING:
             raise Uncovered(OTHER_ATTENTION)
         if not isinstance(input, Scores) or input.mask is None or input.are_weights:
-            return self._on_scores(
-                "add", input, self._preparer.run(attention.additive, mask, value)
-            )
+            added = self._preparer.run(torch.where, mask, float(value), 0.0)
+            return self._on_scores("add", input, added)
         filled = self._preparer.note(torch.where, *self._own(mask), value, input.mask)
         return dataclasses.replace(input, mask=filled)
 
@@ -216,10 +234,24 @@ class Steps:
         return *self._sequences, self._program.widths[-1]
 
 
+def _heads(value: Features, shape: torch.Size) -> Operand:
+    """For a view of (sequences, heads, length, a head's features)."""
+    view, (sequences, heads, length, _) = value.view, shape
+    if view.shape[:3] != shape[:3] or sequences * length != value.tokens:
+        raise Uncovered(OTHER_ATTENTION)
+    wanted = {0: length * value.width, 2: value.width, 3: 1}
+    if any(view.shape[axis] > 1 and view.stride(axis) != wanted[axis] for axis in wanted):
+        raise OtherOrder(OTHER_ATTENTION)
+    first, stride = int(view.storage_offset()), view.stride(1) if heads > 1 else 0
+    if first + (heads - 1) * stride + view.shape[3] > value.width:
+        raise Uncovered(OTHER_ATTENTION)
+    return Operand(value.step, first, stride)
+
+
 def _curve(value: Any) -> Any:
     if not isinstance(value, Features):
         return value
-    return (curves.GRID if value.curve is None else value.curve).clone()
+    return (GRID if value.curve is None else value.curve).clone()
 
 
 def _as_input(shape: torch.Size, order: tuple[int, ...], sequences: list[int], x: Tensor) -> Tensor:

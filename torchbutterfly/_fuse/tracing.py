@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchbutterfly._fuse import attention, curves
-from torchbutterfly._fuse.preparing import Preparer
-from torchbutterfly._fuse.program import Program, Uncovered
-from torchbutterfly._fuse.steps import Steps
-from torchbutterfly._fuse.values import MIXES_TOKENS, Features, Value, unwritten
+from torchbutterfly._fuse.program import Preparer, Program, Uncovered
+from torchbutterfly._fuse.steps import OTHER_ATTENTION, OtherOrder, Steps
+from torchbutterfly._fuse.values import CURVE_OPERATIONS, MIXES_TOKENS, Features, Value, unwritten
 from torchbutterfly._layers.read_only import is_in_place, name_of
 from torchbutterfly._matrices import ops
 from torchbutterfly._model.modes import eagerly
@@ -66,12 +64,6 @@ class _Held:
     writes: int
 
 
-def _operation_of(function: Any) -> str:
-    """One name for a function, its operator and its form that works in place."""
-    name = name_of(function).strip("_")
-    return _OTHER_NAMES.get(name, name)
-
-
 class _Tracer(TorchFunctionMode):
     def __init__(self, arguments: Sequence[Tensor], own: Sequence[Tensor]) -> None:
         super().__init__()
@@ -105,12 +97,11 @@ class _Tracer(TorchFunctionMode):
             raise
 
     def _follow(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name, writes = _operation_of(func), is_in_place(func, kwargs)
+        # One name for a function, its operator and its form that works in place.
+        name, writes = name_of(func).strip("_"), is_in_place(func, kwargs)
+        name = _OTHER_NAMES.get(name, name)
         if name in _FACTS and not writes:
             return func(*args, **kwargs)
-        if name == "multi_head_attention_forward":
-            with self:
-                return attention.multi_head_attention(*args, **kwargs)
         if kwargs.get("out") is not None:
             raise Uncovered(f"it calls {name} with out=")
         if name in _CASTS and len(args) > 1 and id(args[1]) in self.held:
@@ -122,6 +113,8 @@ class _Tracer(TorchFunctionMode):
                 self._preparer.check_writable(args[0])
             return self._preparer.run(func, *args, **kwargs)
         first = self.held.get(id(args[0])) if args else None
+        if first is not None and name == "mean" and not isinstance(first.value, Features):
+            return unwritten()  # of an attention's weights. The trace ends if this is used
         if first is not None and self._is_unchanged(name, func, args, kwargs):
             return self.stand_in(first.value) if name == "clone" else args[0]
         if first is not None and name in (*_VIEWS, "view") and not writes:
@@ -141,21 +134,21 @@ class _Tracer(TorchFunctionMode):
     def _view(self, func: Any, source: _Held, args: Any, kwargs: dict[str, Any]) -> Any:
         value = source.value
         if not isinstance(value, Features):
-            raise Uncovered(attention.OTHER_ATTENTION)
+            raise Uncovered(OTHER_ATTENTION)
         indices = (y for x in (*args, *kwargs.values()) for y in (x if type(x) is tuple else [x]))
         if any(isinstance(index, Tensor) for index in indices):
             raise Uncovered(MIXES_TOKENS)
 
         def follow(view: Tensor) -> Tensor:
             if view.untyped_storage().data_ptr() != value.view.untyped_storage().data_ptr():
-                raise attention.OtherOrder(MIXES_TOKENS)
+                raise OtherOrder(MIXES_TOKENS)
             return self.stand_in(dataclasses.replace(value, view=view), source.memory)
 
         result = func(value.view, *args, **kwargs)
         return follow(result) if isinstance(result, Tensor) else tuple(map(follow, result))
 
     def _step(self, name: str, func: Any, values: Any, named: dict[str, Any]) -> Value:
-        if name in curves.OPERATIONS:
+        if name in CURVE_OPERATIONS:
             return self.steps.arithmetic(name, func, *values, **named)
         if (handler := getattr(self.steps, f"on_{name}", None)) is None:
             raise Uncovered(f"the kernel has no step for {name}")
@@ -183,48 +176,36 @@ def _plan(tracer: _Tracer, output: Any) -> Plan:
     )
 
 
-def _trace(
-    call: Callable[[Tensor, Tensor], Any], tracer: _Tracer, x: Tensor, is_swapped: bool
-) -> Plan:
-    whole = (
-        unwritten(*x.transpose(0, 1).shape).transpose(0, 1) if is_swapped else unwritten(*x.shape)
-    )
-    value = Features(0, x.shape[-1], whole)
-    tracer.steps.input(x, value)
-    stand_in = tracer.stand_in(value, _Memory(is_argument=True))
-    try:
-        with eagerly(), tracer:
-            output = call(x, stand_in)
-    except Uncovered:
-        raise
-    except Exception as error:  # the plain call then raises it, if it is the module's own
-        raise tracer.refusal or Uncovered(f"it cannot be traced ({error})") from None
-    if tracer.refusal is not None:
-        raise tracer.refusal
-    return _plan(tracer, output)
-
-
 def trace(
     module: nn.Module,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     arguments: Sequence[Tensor],
     own: Sequence[Tensor],
+    is_swapped: bool = False,
 ) -> Plan:
     """`arguments` are the call's tensors, with the input first. `own` are the module's."""
-
-    def call(x: Tensor, stand_in: Tensor) -> Any:
-        named = {name: stand_in if value is x else value for name, value in kwargs.items()}
-        return type(module).forward(module, *(stand_in if v is x else v for v in args), **named)
-
-    x = arguments[0]
+    x, tracer = arguments[0], _Tracer(arguments, own)
+    axes = (0, int(is_swapped))
+    value = Features(0, x.shape[-1], unwritten(*x.transpose(*axes).shape).transpose(*axes))
+    tracer.steps.input(x, value)
+    given = {id(x): tracer.stand_in(value, _Memory(is_argument=True))}
     try:
-        plan = _trace(call, tracer := _Tracer(arguments, own), x, False)
-    except attention.OtherOrder:
-        if x.ndim != 3:
-            raise
-        plan = _trace(call, tracer := _Tracer(arguments, own), x, True)
+        with eagerly(), tracer:
+            output = type(module).forward(
+                module,
+                *(given.get(id(entry), entry) for entry in args),
+                **{name: given.get(id(entry), entry) for name, entry in kwargs.items()},
+            )
+    except Exception as error:  # the plain call then raises it, if it is the module's own
+        tracer.refusal = tracer.refusal or Uncovered(f"it cannot be traced ({error})")
+    if isinstance(tracer.refusal, OtherOrder) and x.ndim == 3 and not is_swapped:
+        return trace(module, args, kwargs, arguments, own, True)
+    if tracer.refusal is not None:
+        raise tracer.refusal
+    plan = _plan(tracer, output)
     stand_ins = [weakref.ref(held.tensor) for held in tracer.held.values()]
+    del given, output
     tracer.held.clear()
     if any(stand_in() is not None for stand_in in stand_ins):
         raise Uncovered("it keeps some of its activations")

@@ -13,6 +13,9 @@ from torchbutterfly._matrices.checks import integer, integers
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# On ViT-B/16's worst layer, 16 leaves an error of 2.9% and 64 one of 2.2%. The cost grows with it.
+ROTATION_SIZE = 32
+
 
 class _Sizes(NamedTuple):
     a: int
@@ -167,6 +170,13 @@ class Architecture(tuple[Pattern, ...]):
 
 def _grid(m: int, n: int, blocks: Sequence[int], rank: int) -> list[int]:
     return [integer(m, "m"), integer(n, "n"), *integers(blocks, "blocks", 2), integer(rank, "rank")]
+
+
+def without_rotation(architecture: Architecture, bits: Sequence[int]) -> Architecture:
+    """Leaves out the factor that `quantize` may have put in front of the inputs."""
+    *others, (_, b, c, d) = architecture
+    is_rotated = others and bits and (bits[-1], b, c, d) == (16, ROTATION_SIZE, ROTATION_SIZE, 1)
+    return Architecture(others) if is_rotated else architecture
 
 
 def flat_sizes(architecture: Architecture) -> list[int]:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._matrices.architecture import Architecture, without_rotation
 
 
 def printable(text: str) -> str:
@@ -29,18 +29,14 @@ def sizes(before: int, after: int) -> list[str]:
 
 
 def describe(architecture: Architecture, bits: Sequence[int] | None = None) -> str:
-    return (
-        f"{_family(architecture, bits[-1] == 16)}, {'/'.join(map(str, bits))} bits"
-        if bits
-        else _family(architecture, False)
-    )
+    chain = without_rotation(architecture, bits or ())
+    name = _family(chain) + " after a rotation" * (chain != architecture)
+    return f"{name}, {'/'.join(map(str, bits))} bits" if bits else name
 
 
-def _family(architecture: Architecture, is_rotated: bool) -> str:
+def _family(architecture: Architecture) -> str:
     """The family's name where it has one, else the patterns."""
     match architecture:
-        case [*others, (_, 32, 32, 1)] if is_rotated and others:
-            return f"{_family(Architecture(others), False)} after a rotation"
         case [(1, height, width, 1)]:
             return f"one block {height}x{width}"
         case [(1, _, rank, 1), (1, _, _, 1)]:

@@ -3,45 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._calibration.setup import calibrating, check_arguments
+from torchbutterfly._calibration.setup import Calibration, calibrating, check_arguments
 from torchbutterfly._evaluate.preserved import Preserved
-from torchbutterfly._evaluate.report import LayerReport, Report
-from torchbutterfly._evaluate.transform import transforming
+from torchbutterfly._evaluate.report import Report
+from torchbutterfly._evaluate.transform import Transform, transforming
 from torchbutterfly._evaluate.verdict import after_quantize
-from torchbutterfly._layers.base import ButterflyLayer
-from torchbutterfly._layers.quantized import Quantized, make_quantized
-from torchbutterfly._matrices.architecture import Pattern
-from torchbutterfly._matrices.progress import Progress
+from torchbutterfly._matrices.progress import Progress, tracked
 from torchbutterfly._model.forward import Forward
-from torchbutterfly._model.resizing import stay_narrowed
-from torchbutterfly._model.selection import OVERLAPPING, Filter, check_weights, chosen_layers
+from torchbutterfly._model.selection import Filter
 from torchbutterfly._model.surgery import checked_model
-from torchbutterfly._model.target_layers import Obstacles, TargetLayer
-from torchbutterfly._quantize.rotation import in_wider_blocks
-from torchbutterfly._quantize.rounding import (
-    TOO_COARSE,
-    TOO_SMALL,
-    Result,
-    best_rounding,
-    chain_of,
-    gains_from_rounding,
-)
+from torchbutterfly._quantize.rounding import MOST_ERROR, is_table, rounded_layer, rounded_table
 from torchbutterfly._quantize.samples import InputRows
-from torchbutterfly._quantize.tables import (
-    Table,
-    noting_lookups,
-    passed_over,
-    rounded_table,
-    select_tables,
-    unjudged,
-)
+from torchbutterfly._quantize.selection import Selection
 
 
 def quantize(
@@ -84,111 +64,43 @@ def quantize(
     if not isinstance(embeddings, bool):
         raise TypeError(f"embeddings must be True or False, got {embeddings!r}")
     runner, alone = Runner(model, Preserved(forward, logits, task)), ProcessGroup(False, False)
-    with transforming(model) as transform, ExitStack() as cleanup:
-        layers, tables, skipped = _select(model, include, exclude, embeddings)
-        bar = cleanup.enter_context(Progress(progress, "quantizing"))
-        inputs, samples = InputRows(model), None
-        if calibration is not None:
-            samples = cleanup.enter_context(calibrating(runner, calibration, alone, bar))
-            heads = [head for table in tables for head in table.heads]
-            with bar.part(0.35, "sampling"), noting_lookups(tables) as called:
-                skipped |= inputs.gather(samples, layers + heads)
-            skipped |= unjudged(tables, called, skipped)
-            tables = [table for table in tables if table.lookups[0].name not in skipped]
-            layers = [layer for layer in layers if layer.name not in skipped]
-        with bar.part(1 if samples is None else 0.2, "rounding"):
-            swaps, reports = _round_all(bar.each([*tables, *layers]), inputs, skipped)
-        transform.swap(swaps)
-        if samples is not None:
-            with bar.part(1, "judging"):
+    with transforming(model) as transform:
+        selection = Selection(model, include, exclude, embeddings)
+        if calibration is None:
+            report = _round(transform, selection, None, progress)
+        else:
+            with calibrating(runner, calibration, alone, Progress(False)) as samples:
+                report = _round(transform, selection, samples, progress)
                 transform.judge(samples, list)
-        cleanup.close()
-        transform.warn(after_quantize(transform.verdict, transform.is_slower, skipped))
-    before, after = sum(x.params_before for x in reports), sum(x.params_after for x in reports)
-    report = Report(tuple(reports), skipped, before, after, reference="the float model")
+        transform.warn(after_quantize(transform.verdict, transform.is_slower, report.skipped))
     return transform.completed(report)
 
 
-def _select(
-    model: nn.Module, include: Filter, exclude: Filter, embeddings: bool
-) -> tuple[list[TargetLayer], list[Table], dict[str, str]]:
-    obstacles, layers = Obstacles(model), []
-    chosen = chosen_layers(model, include, exclude, embeddings)
-    allowed = chosen_layers(model, None, exclude, True) if embeddings else []
-    tables, skipped = select_tables(chosen, obstacles, {layer.module for layer in allowed})
-    if embeddings:
-        skipped |= passed_over(model, chosen)
-    heads = {head.module for table in tables for head in table.heads}
-    for layer in chosen:
-        if isinstance(layer.module, nn.Embedding) or layer.module in heads:
-            continue
-        if (reason := _reason_against(layer, obstacles)) is None:
-            check_weights(layer)
-            layers.append(layer)
-        else:
-            skipped[layer.name] = reason
-    return layers, tables, skipped
+def quantize_unjudged(
+    model: nn.Module, samples: Calibration, include: Filter = None, exclude: Filter = None
+) -> Report:
+    """With no verdict and no warnings. The samples may have been set up for a copy of the model."""
+    samples = replace(samples, runner=replace(samples.runner, model=model))
+    with transforming(model) as transform:
+        report = _round(transform, Selection(model, include, exclude, False), samples, False)
+    return transform.completed(report)
 
 
-def _reason_against(layer: TargetLayer, obstacles: Obstacles) -> str | None:
-    module = layer.module
-    if isinstance(module, Quantized):
-        return "it is quantized already"
-    is_chain = isinstance(module, ButterflyLayer)
-    reason = obstacles.reason_against_chain(module) if is_chain else obstacles.reason(module)
-    if reason is not None:
-        return reason
-    if module.weight.is_complex():
-        return "it is complex, and 8-bit factors are real"
-    if not is_chain and layer.has_overlapping_patches:
-        return OVERLAPPING
-    patterns = module.architecture if is_chain else [Pattern(1, *layer.shape, 1)]
-    return None if any(map(gains_from_rounding, patterns)) else TOO_SMALL
-
-
-def _round_all(
-    parts: Iterable[Table | TargetLayer], inputs: InputRows, skipped: dict[str, str]
-) -> tuple[dict[nn.Module, nn.Module], list[LayerReport]]:
-    swaps: dict[nn.Module, nn.Module] = {}
-    reports = []
-    for part in parts:
-        if isinstance(part, Table):
-            found, members = rounded_table(part, inputs), part.members
-        else:
-            found, members = _rounded_layer(part, inputs), [part]
+def _round(
+    transform: Transform, selection: Selection, samples: Calibration | None, progress: bool | None
+) -> Report:
+    inputs, swaps, reports = InputRows(selection.model), {}, []
+    if samples is not None:
+        with selection.leaving_unused_tables():
+            selection.skipped |= inputs.gather(samples, selection.products(), progress)
+    for members in tracked(selection.weights(), "rounding", progress):
+        first = members[0]
+        found = rounded_table(members, inputs) if is_table(first) else rounded_layer(first, inputs)
         if found is None:
-            skipped |= {member.name: TOO_COARSE for member in members}
+            selection.leave(members, f"rounding would change its output by over {MOST_ERROR:.0%}")
         else:
             swaps |= found[0]
             reports.append(found[1])
-    return swaps, reports
-
-
-def _rounded_layer(
-    layer: TargetLayer, inputs: InputRows
-) -> tuple[dict[nn.Module, nn.Module], LayerReport] | None:
-    chain, rows = chain_of(layer), inputs.take(layer)
-    if (result := best_rounding(chain, rows, layer.module.weight.dtype)) is None:
-        return None
-    report = result.report(layer.name, chain, rows.are_judged_truly)
-    return {layer.module: _layer_for(layer, result)}, report
-
-
-def _layer_for(layer: TargetLayer, result: Result) -> Quantized:
-    old, (chain, rounded, _) = layer.module, result
-    maps = {side: getattr(chain, side) for side in ("rows", "cols")}
-    maps = {side: indices for side, indices in maps.items() if indices is not None}
-    module = make_quantized(layer.empty_replacement(chain.architecture, maps), rounded.bits)
-    module._hold(rounded.to(old.weight.device))
-    if old.bias is not None:
-        module.bias = nn.Parameter(old.bias.detach().clone(), old.bias.requires_grad)
-    for side, indices in maps.items():
-        module._keep_map(side, indices)
-    module._reset_maps()
-    stay_narrowed(module, old)
-    if (narrowed := module._narrowed.get("cols")) is not None:  # a rotation may have padded them
-        first = len(old.architecture) - 1
-        widths = old.architecture[first].c, chain.architecture[first].c
-        full_map = in_wider_blocks(narrowed.full_map, *widths)
-        module._narrowed = module._narrowed | {"cols": narrowed._replace(full_map=full_map)}
-    return module
+    transform.swap(swaps)
+    before, after = sum(x.params_before for x in reports), sum(x.params_after for x in reports)
+    return Report(tuple(reports), selection.skipped, before, after, reference="the float model")

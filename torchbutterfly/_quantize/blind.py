@@ -23,12 +23,6 @@ def _plain(values: Tensor) -> Tensor:
     return values.detach().to("cpu", torch.float).nan_to_num(0, 0, 0)
 
 
-def _gain_of(module: nn.Module) -> Tensor | None:
-    """A norm's."""
-    gain = module._parameters.get("weight")
-    return gain if type(gain) is nn.Parameter and gain.ndim == 1 and not gain.is_meta else None
-
-
 class HardInputs:
     def __init__(self, model: nn.Module) -> None:
         self._generator = torch.Generator().manual_seed(0)
@@ -37,10 +31,12 @@ class HardInputs:
         self._norms: dict[int, list[TargetLayer]] = defaultdict(list)
         self._layers: dict[int, list[TargetLayer]] = defaultdict(list)
         for name, module in model.named_modules():
-            if (gain := _gain_of(module)) is not None:
+            gain = module._parameters.get("weight")
+            if type(gain) is nn.Parameter and gain.ndim == 1 and not gain.is_meta:
                 self._norms[len(gain)].append(TargetLayer(name, module))
         for layer in followed_layers(model):
-            if _is_plain(layer.module):
+            kinds = {(type(x), x.is_floating_point(), x.is_meta) for x in layer.module.parameters()}
+            if kinds <= {(nn.Parameter, True, False)}:
                 self._layers[layer.shape[0]].append(layer)
 
     def _noise(self, width: int) -> Tensor:
@@ -89,13 +85,6 @@ class HardInputs:
         is_kept = torch.rand(_ROWS, width, generator=self._generator, device="cpu") < _DENSITY
         kinds = [self._noise(width), self._noise(width) * is_kept, *likely]
         return torch.cat([self._noise(width), *likely]), kinds
-
-
-def _is_plain(layer: nn.Module) -> bool:
-    return all(
-        type(x) is nn.Parameter and x.is_floating_point() and not x.is_meta
-        for x in layer.parameters()
-    )
 
 
 def _with_bias(rows: Tensor, source: nn.Module) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torchbutterfly._calibration.hooks import InputWatcher
 from torchbutterfly._calibration.offload import Offloaded
 from torchbutterfly._calibration.setup import Calibration
 from torchbutterfly._calibration.tracing import Trace
+from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.padding import padding_mask
 from torchbutterfly._model.selection import why_never_called
 from torchbutterfly._model.target_layers import TargetLayer
@@ -22,13 +24,6 @@ from torchbutterfly._quantize.blind import HardInputs
 
 _SAMPLES, _ROWS, _LEAST_ROWS = 128, 512, 32
 _MOST_CALLS = 4  # for each batch, of a layer that is used many times
-
-
-def _enough_of(batches: Sequence[Any], can_split: bool) -> list[Any]:
-    """Spread through the batches, which may be sorted."""
-    return data.first_samples(
-        batches[:: max(1, data.total(batches) // _SAMPLES)], _SAMPLES, can_split
-    )
 
 
 class Inputs(NamedTuple):
@@ -43,33 +38,17 @@ class InputRows:
         self._generator = torch.Generator().manual_seed(0)
         self._rows: dict[TargetLayer, list[Offloaded]] = defaultdict(list)
 
-    def gather(self, calibration: Calibration, layers: Sequence[TargetLayer]) -> dict[str, str]:
+    def gather(
+        self, samples: Calibration, layers: Sequence[TargetLayer], progress: bool | None
+    ) -> dict[str, str]:
         """Returns the layers that the model never calls, each with the reason to leave it."""
-        batches = _enough_of(calibration.splits.train, calibration.can_split)
+        runner, train = samples.runner, samples.splits.train
+        spread = train[:: max(1, data.total(train) // _SAMPLES)]  # the batches may be sorted
+        batches = data.first_samples(spread, _SAMPLES, samples.can_split)
         quota = math.ceil(_ROWS / len(batches))
-        for batch in calibration.progress.each(batches):
-            self._watch(calibration, layers, batch, quota, _MOST_CALLS * len(batches))
-        if all(layer in self._rows for layer in layers):
-            return {}
-        read = Trace.of(calibration.runner, layers, calibration.probe).read
-        rare = [layer for layer in layers if layer not in self._rows and layer not in read]
-        for batch in calibration.splits.train if rare else ():
-            self._watch(calibration, rare, batch, quota, _MOST_CALLS * len(batches))
-        return {x.name: why_never_called(read.get(x)) for x in layers if x not in self._rows}
 
-    def _watch(
-        self,
-        calibration: Calibration,
-        layers: Sequence[TargetLayer],
-        batch: Any,
-        quota: int,
-        most_calls: int,
-    ) -> None:
-        runner = calibration.runner
-        mask = padding_mask(runner.model, batch)
-
-        def keep(layer: TargetLayer, input: Tensor) -> None:
-            if len(self._rows[layer]) >= most_calls or input.is_nested:
+        def keep(mask: Tensor | None, layer: TargetLayer, input: Tensor) -> None:
+            if len(self._rows[layer]) >= _MOST_CALLS * len(batches) or input.is_nested:
                 return
             rows = layer.input_rows(input)
             order = torch.randperm(len(rows), generator=self._generator, device="cpu")
@@ -77,9 +56,20 @@ class InputRows:
                 is_real = runner.forward.real_tokens(mask, (len(input), input.shape[1]))
                 order = order if is_real is None else order[is_real.flatten().cpu()[order]]
             drawn = rows[order[:quota].to(rows.device)].to("cpu", torch.float)
-            self._rows[layer].append(calibration.offload.put(drawn))
+            self._rows[layer].append(samples.offload.put(drawn))
 
-        data.check_finite(InputWatcher(layers, keep).run(runner, batch))
+        def watch(layers: Sequence[TargetLayer], batches: Sequence[Any]) -> None:
+            for batch in tracked(batches, "sampling", progress):
+                watcher = InputWatcher(layers, partial(keep, padding_mask(runner.model, batch)))
+                data.check_finite(watcher.run(runner, batch))
+
+        watch(layers, batches)
+        if all(layer in self._rows for layer in layers):
+            return {}
+        read = Trace.of(runner, layers, samples.probe).read
+        if rare := [layer for layer in layers if layer not in self._rows and layer not in read]:
+            watch(rare, train)
+        return {x.name: why_never_called(read.get(x)) for x in layers if x not in self._rows}
 
     def take(self, layer: TargetLayer) -> Inputs:
         """Made-up rows stand in for those of a layer that saw too few, as far as they must."""

@@ -19,19 +19,17 @@ from torchbutterfly._model.target_layers import TargetLayer, followed_layers
 
 
 def _may_share(model: nn.Module, group: PruningGroup, idle: TargetLayer) -> bool:
-    last = group.attention or group.layers[-1]
-    paths = [layer.name.split(".") for layer in (last, *group.layers)]
+    paths = [layer.name.split(".") for layer in (group.last, *group.layers)]
     levels = zip(*paths, strict=False)
     home = [parts[0] for parts in itertools.takewhile(lambda x: len(set(x)) == 1, levels)]
     if idle.name.split(".")[: len(home)] != home:
         return False
     # Experts in lists each have a last layer of their own.
-    if len(paths[0]) > len(home) + 1 and isinstance(
-        model.get_submodule(".".join(paths[0][:-1])), nn.ModuleList
-    ):
+    holder = model.get_submodule(".".join(paths[0][:-1]))
+    if len(paths[0]) > len(home) + 1 and isinstance(holder, nn.ModuleList):
         return False
     made = {part.layer.shape[0] for part in group.producers}
-    return idle.shape[0] in made or (bool(home) and idle.shape[1] == last.shape[1])
+    return idle.shape[0] in made or (bool(home) and idle.shape[1] == group.last.shape[1])
 
 
 def never_run(

@@ -52,6 +52,11 @@ class PruningGroup:
         parts = self.producers if self.consumer is None else (*self.producers, self.consumer)
         return list(dict.fromkeys(part.layer for part in parts))
 
+    @property
+    def last(self) -> TargetLayer:
+        """The layer that ends its MLP or attention."""
+        return self.attention or self.layers[-1]
+
 
 @dataclass(frozen=True, eq=False)
 class Unit:

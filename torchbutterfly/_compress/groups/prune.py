@@ -233,7 +233,7 @@ def prune(
 
 
 def pruned_shape(layer: TargetLayer, kept: Mapping[PruningGroup, int]) -> tuple[int, int]:
-    """The shape of `cut_of`, at no cost."""
+    """The shape of `prune`, at no cost."""
     m, n = layer.shape
     for group, count in kept.items():
         dropped = group.channels - count

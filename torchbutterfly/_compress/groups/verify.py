@@ -1,202 +1,216 @@
-"""Verifies candidate groups, by a random change that must cancel if they hold.
-
-Many are tried in one run. Each consumer's input is checked and then put back, so that a wrong
-candidate spoils nothing after it.
-"""
+"""Finds pruning groups. A trace suggests them, and a random change that must cancel proves each."""
 
 from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from types import EllipsisType
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchbutterfly._calibration.hooks import InputWatcher, Interceptor
-from torchbutterfly._calibration.offload import OffloadCache, Offloaded
+from torchbutterfly._calibration.hooks import Interceptor
+from torchbutterfly._calibration.offload import OffloadCache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._calibration.tracing import Trace
-from torchbutterfly._compress.groups import candidates
+from torchbutterfly._calibration.tracing import MOST_PRODUCERS, Trace
 from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup
 from torchbutterfly._compress.groups.prune import changed_basis
+from torchbutterfly._compress.groups.replay import TrueRun, by_halves
 from torchbutterfly._matrices.tensors import upcast
 from torchbutterfly._model.target_layers import TargetLayer
 
-_Change = Callable[[Tensor], Tensor]
+
+def _feeders(trace: Trace) -> dict[TargetLayer, list[TargetLayer]]:
+    """Each layer whose input comes from a few layers that feed nothing else, and those layers."""
+    found = {}
+    for consumer, sources in trace.sources.items():
+        members = [consumer, *sources]
+        if (
+            0 < len(sources) <= MOST_PRODUCERS
+            and consumer not in sources
+            and all(trace.readers[source] == {consumer} for source in sources)
+            and not any(isinstance(layer.module, nn.Conv2d) for layer in members)
+        ):
+            found[consumer] = [layer for layer in trace.sources if layer in sources]
+    return found
 
 
-@dataclass
-class _Experiment:
-    changes: list[tuple[TargetLayer, _Change]]  # to the producers' outputs
-    # From the consumer's true input to what it should now be, and the features to check.
-    expected: _Change = upcast
-    checked: Tensor | EllipsisType = ...
+def _features(count: int) -> Tensor:
+    return torch.arange(count, device="cpu")
 
 
-def _experiment(group: PruningGroup, cancels: bool, generator: torch.Generator) -> _Experiment:
-    """One that does not cancel is the control: it shows how large a failure would be."""
-    heads, size = group.producers[0].places.shape
+def _neurons(consumer: TargetLayer, producers: Sequence[TargetLayer]) -> Iterator[PruningGroup]:
+    width = consumer.shape[1]
+    reading = ChannelSlice(consumer, _features(width).view(1, width, 1))
+    sizes = [layer.shape[0] for layer in producers]
+    if sizes in ([width], [width, width]):
+        parts = tuple(ChannelSlice(layer, _features(width).view(width, 1)) for layer in producers)
+        yield PruningGroup(Kind.NEURONS, parts, reading)
+    if sizes == [2 * width]:  # gate and value in one layer: in halves, or in turns
+        both = _features(2 * width)
+        for halves in (both.view(2, width, 1), both.view(width, 2, 1).transpose(0, 1)):
+            parts = tuple(ChannelSlice(producers[0], half) for half in halves)
+            yield PruningGroup(Kind.NEURONS, parts, reading)
 
-    def draw(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, device="cpu")
 
-    # Not a rotation alone, which a norm on queries and keys would let through.
-    rotation = torch.linalg.qr(draw(heads, size, size))[0]
-    stretch = (draw(heads, size, 1).tanh() * 0.7).exp()
-    basis, dual = rotation * stretch, rotation / stretch
-    if group.kind is Kind.NEURONS:
-        basis = torch.ones_like(basis)
+def _projections(
+    producers: Sequence[TargetLayer], width: int, size: int
+) -> Iterator[list[ChannelSlice]]:
+    """The ways to read these layers' outputs as three projections, with heads of that size."""
 
-    def change(part: ChannelSlice, basis: Tensor, shifted: Tensor) -> tuple[TargetLayer, _Change]:
+    def ways(layer: TargetLayer, count: int) -> Iterator[list[ChannelSlice]]:
+        features = _features(layer.shape[0])
+        if len(features) % (count * size) == 0:
+            yield [ChannelSlice(layer, places) for places in features.view(count, -1, size)]
+            if count > 1:
+                by_head = features.view(-1, count, size).unbind(1)
+                yield [ChannelSlice(layer, places) for places in by_head]
+        rest = len(features) - width  # fewer heads of keys and values than of queries
+        if count == 3 and 0 < rest < 2 * width and rest % (2 * size) == 0:
+            pieces = features.split([width, rest // 2, rest // 2])
+            yield [ChannelSlice(layer, places.view(-1, size)) for places in pieces]
+
+    for counts in itertools.product((1, 2, 3), repeat=len(producers)):
+        if sum(counts) == 3:
+            for choice in itertools.product(*map(ways, producers, counts)):
+                yield [part for parts in choice for part in parts]
+
+
+def _attentions(
+    consumer: TargetLayer, producers: Sequence[TargetLayer], trace: Trace
+) -> Iterator[tuple[PruningGroup, list[PruningGroup]]]:
+    """Candidates for the values, each with those for the scores that it would leave."""
+    width = consumer.shape[1]
+    seen = set().union(*(trace.last_sizes[layer] for layer in producers))
+    # Parts of a head would pass the proof for values too, so the largest size goes first.
+    for size in sorted((size for size in seen if size > 1 and width % size == 0), reverse=True):
+        for parts in _projections(producers, width, size):
+            for values in reversed(parts):
+                if width % values.places.numel() != 0:
+                    continue
+                copies = _features(width).view(len(values.places), -1, size).transpose(0, 1)
+                first, second = (part for part in parts if part is not values)
+                are_alike = first.places.shape == second.places.shape
+                orders = [(first, second), (second, first)] if are_alike else []
+                yield (
+                    PruningGroup(Kind.VALUES, (values,), ChannelSlice(consumer, copies), consumer),
+                    [PruningGroup(Kind.SCORES, pair, None, consumer) for pair in orders],
+                )
+
+
+class _Experiment(Interceptor):
+    """Gives each group's heads a random basis, and shifts some of its channels.
+
+    Of values and neurons, half the channels are spoiled, as dropping them would, and the others
+    must not notice. Of scores, the keys get the dual basis and a shift, which softmax ignores and
+    which tells them from the queries. With `cancels` false, the keys stay as they are.
+    """
+
+    def __init__(self, true: TrueRun, groups: Sequence[PruningGroup], cancels: bool) -> None:
+        super().__init__(true.layers)
+        self._calls = {group.last: true.calls_of(group.last) for group in groups}
+        self._generator = torch.Generator().manual_seed(0)
+        self._changes: dict[TargetLayer, list[tuple[Tensor, Tensor, Tensor]]] = defaultdict(list)
+        self._expected: dict[TargetLayer, tuple[Tensor, Tensor]] = {}
+        # For each input of a group's last layer: its squared error, and whether it must have none.
+        self.errors = {g.last: torch.zeros(g.last.shape[1], device="cpu") for g in groups}
+        self.checked = {g.last: _features(g.last.shape[1]) for g in groups}
+        for group in groups:
+            basis, dual = self._bases(group)
+            if group.consumer is None:
+                self._change(group.producers[0], basis, False)
+                if cancels:
+                    self._change(group.producers[1], dual, True)
+                continue
+            order = torch.randperm(group.channels, generator=self._generator, device="cpu")
+            spoiled = order.view(len(basis), -1) % 2 > 0
+            for part in group.producers:
+                self._change(part, basis, spoiled)
+            self._expected[group.last] = group.consumer.places, basis
+            self.checked[group.last] = group.consumer.places[:, ~spoiled]
+
+    def _draw(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, device="cpu")
+
+    def _bases(self, group: PruningGroup) -> tuple[Tensor, Tensor]:
+        heads, size = group.producers[0].places.shape
+        if group.kind is Kind.NEURONS:
+            return (ones := torch.ones(heads, 1, 1, device="cpu")), ones
+        # Not a rotation alone, which a norm on queries and keys would let through.
+        rotation = torch.linalg.qr(self._draw(heads, size, size))[0]
+        stretch = (self._draw(heads, size, 1).tanh() * 0.7).exp()
+        return rotation * stretch, rotation / stretch
+
+    def _change(self, part: ChannelSlice, basis: Tensor, is_shifted: Tensor | bool) -> None:
         shift = torch.zeros(part.layer.shape[0], device="cpu")
-        shift[part.places[shifted]] = draw(*part.places.shape)[shifted]
-
-        def apply(output: Tensor) -> Tensor:
-            typical = upcast(output).square().mean().sqrt()
-            moved = changed_basis(output, part.places, basis) + typical * shift.to(output.device)
-            return moved.to(output.dtype)
-
-        return part.layer, apply
-
-    everywhere = torch.ones(heads, size, dtype=torch.bool, device="cpu")
-    if group.consumer is None:
-        # Softmax ignores a shift of the keys, which also tells them from the queries.
-        queries, keys = group.producers
-        changes = [change(queries, basis, ~everywhere), change(keys, dual, everywhere)]
-        return _Experiment(changes if cancels else changes[:1])
-    # Half the channels are spoiled, as dropping them would. The others must not notice.
-    spoiled = (
-        torch.randperm(heads * size, generator=generator, device="cpu").view(heads, -1) % 2 > 0
-    )
-    places = group.consumer.places
-    return _Experiment(
-        [change(part, basis, spoiled) for part in group.producers],
-        lambda input: changed_basis(input, places, basis),
-        places[:, ~spoiled].flatten() if cancels else ...,
-    )
-
-
-class _Bench(Interceptor):
-    """Runs experiments, one for each consumer, and sums their squared errors."""
-
-    def __init__(
-        self,
-        layers: Iterable[TargetLayer],
-        inputs: Mapping[TargetLayer, Sequence[Offloaded]],
-        experiments: Mapping[TargetLayer, _Experiment],
-    ) -> None:
-        super().__init__(layers)
-        self._inputs = {layer: iter(inputs[layer]) for layer in experiments}
-        self._experiments = experiments
-        self._changes: dict[TargetLayer, list[_Change]] = defaultdict(list)
-        for experiment in experiments.values():
-            for layer, change in experiment.changes:
-                self._changes[layer].append(change)
-        self.errors = dict.fromkeys(experiments, 0.0)
+        shift[part.places] = self._draw(*part.places.shape) * is_shifted
+        self._changes[part.layer].append((part.places, basis, shift))
 
     def on_layer(self, layer: TargetLayer, input: Tensor) -> Tensor:
-        if (experiment := self._experiments.get(layer)) is not None:
-            true = next(self._inputs[layer]).get()
-            error = (upcast(input) - experiment.expected(true)).movedim(-1, 0)[experiment.checked]
-            self.errors[layer] += float(error.square().sum())
-            input = true.clone()
-        output = super().on_layer(layer, input)
-        for change in self._changes[layer]:
-            output = change(output)
+        if layer in self._calls:
+            true, output = next(self._calls[layer])
+            if layer in self._expected:
+                true = changed_basis(true, *self._expected[layer])
+            error = (upcast(input) - true).reshape(-1, input.shape[-1])
+            self.errors[layer] += error.square().sum(0).cpu()
+        else:
+            output = super().on_layer(layer, input)
+        for places, basis, shift in self._changes[layer]:
+            shift = upcast(output).square().mean().sqrt() * shift.to(output.device)
+            output = (changed_basis(output, places, basis) + shift).to(output.dtype)
         return output
 
 
-@dataclass(frozen=True)
-class _Verifier:
-    """Holds the consumers' true inputs, and the model's true output."""
+def _errors(true: TrueRun, groups: Sequence[PruningGroup]) -> dict[PruningGroup, float] | None:
+    """Each as a share of what a failure would give. The groups are of one kind."""
+    test = _Experiment(true, groups, True)
+    control = _Experiment(true, groups, False) if groups[0].kind is Kind.SCORES else test
+    if not all(map(true.is_repeated_by, {test, control})):
+        return None
+    errors = {layer: x[test.checked[layer]].sum() for layer, x in test.errors.items()}
+    return {g: float(errors[g.last] / control.errors[g.last].sum()) ** 0.5 for g in groups}
 
-    _runner: Runner
-    _traced: list[TargetLayer]
-    _batch: Any
-    _inputs: Mapping[TargetLayer, Sequence[Offloaded]]
-    _output: Tensor
 
-    @property
-    def _tolerance(self) -> float:
-        coarsest = max(torch.finfo(layer.module.weight.dtype).eps for layer in self._traced)
-        return max(2e-3, 16 * coarsest)
-
-    def _errors(
-        self, claims: Mapping[TargetLayer, PruningGroup], cancels: bool
-    ) -> dict[TargetLayer, float] | None:
-        """None if the model's output changed all the same: something else reads the channels."""
-        generator = torch.Generator().manual_seed(0)
-        experiments = {layer: _experiment(c, cancels, generator) for layer, c in claims.items()}
-        bench = _Bench(self._traced, self._inputs, experiments)
-        try:
-            change = upcast(bench.run(self._runner, self._batch)) - self._output
-        except (RuntimeError, ValueError, IndexError, AssertionError, StopIteration):
-            return None
-        return bench.errors if change.norm() <= 1e-5 * self._output.norm() else None
-
-    def holding(self, claims: Mapping[TargetLayer, PruningGroup]) -> list[TargetLayer]:
-        """The consumers whose claims hold."""
-        errors = self._errors(claims, True) if claims else {}
-        controls = self._errors(claims, False) if errors else errors
-        if errors is not None and controls is not None:
-            return [
-                layer for layer in claims if errors[layer] < self._tolerance**2 * controls[layer]
-            ]
-        pairs = list(claims.items())
-        halves = (pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]) if len(pairs) > 1 else ()
-        return [layer for half in halves for layer in self.holding(dict(half))]
-
-    def first_holding(
-        self, options: Mapping[TargetLayer, Iterable[PruningGroup]]
-    ) -> dict[TargetLayer, PruningGroup]:
-        queues = {layer: iter(groups) for layer, groups in options.items()}
-        proved: dict[TargetLayer, PruningGroup] = {}
-        while claims := {
-            s: c for s, q in queues.items() if s not in proved and (c := next(q, None))
-        }:
-            proved |= {layer: claims[layer] for layer in self.holding(claims)}
-        return proved
+def _first_holding(
+    true: TrueRun, candidates: Iterable[Iterable[PruningGroup]]
+) -> dict[TargetLayer, PruningGroup]:
+    """Of each list of candidates, by its last layer."""
+    coarsest = max(torch.finfo(layer.module.weight.dtype).eps for layer in true.layers)
+    proved: dict[TargetLayer, PruningGroup] = {}
+    for turn in itertools.zip_longest(*candidates):
+        claims = [group for group in turn if group and group.last not in proved]
+        errors = by_halves(partial(_errors, true), claims)
+        proved |= {g.last: g for g, error in errors.items() if error < max(2e-3, 16 * coarsest)}
+    return proved
 
 
 def all_groups(
     runner: Runner, trace: Trace, batch: Any, offload: OffloadCache
-) -> list[PruningGroup]:
-    """In the order of their layers, and an attention's scores before its values."""
-    if not (feeders := candidates.feeders(trace)):
-        return []
-    inputs: dict[TargetLayer, list[Offloaded]] = defaultdict(list)
-    watcher = InputWatcher(feeders, lambda layer, x: inputs[layer].append(offload.put(x.clone())))
-    output = upcast(watcher.run(runner, batch))
-    verifier = _Verifier(runner, list(trace.sources), batch, inputs, output)
-    attentions = {
-        layer: dict(candidates.attentions(layer, rest, trace)) for layer, rest in feeders.items()
-    }
-    values = verifier.first_holding(attentions)
-    scores = verifier.first_holding({layer: attentions[layer][c] for layer, c in values.items()})
-    neurons = verifier.first_holding(
-        {
-            layer: candidates.neurons(layer, rest)
-            for layer, rest in feeders.items()
-            if layer not in values
-        }
-    )
-    kinds = scores, values, neurons
-    return [proved[layer] for layer in feeders for proved in kinds if layer in proved]
+) -> tuple[list[list[PruningGroup]], TrueRun]:
+    """Those of each MLP or attention, in the order of their layers, and scores before values."""
+    feeders = _feeders(trace)
+    true = TrueRun(runner, batch, list(trace.sources), feeders, offload)
+    if not feeders:
+        return [], true
+    attentions = {last: dict(_attentions(last, rest, trace)) for last, rest in feeders.items()}
+    values = _first_holding(true, attentions.values())
+    scores = _first_holding(true, (attentions[last][group] for last, group in values.items()))
+    mlps = (_neurons(last, rest) for last, rest in feeders.items() if last not in values)
+    kinds = scores, values, _first_holding(true, mlps)
+    found = ([proved[last] for proved in kinds if last in proved] for last in feeders)
+    return [groups for groups in found if groups], true
 
 
 def find_groups(
     runner: Runner, trace: Trace, batch: Any, offload: OffloadCache
 ) -> list[PruningGroup]:
     """Those that share no layer with an earlier MLP or attention, as they may in a stack."""
-    groups: list[PruningGroup] = []
+    found: list[PruningGroup] = []
     taken: set[TargetLayer] = set()
-    proved = all_groups(runner, trace, batch, offload)
-    for consumer, group in itertools.groupby(proved, lambda c: c.attention or c.layers[-1]):
-        if taken.isdisjoint(members := [consumer, *trace.sources[consumer]]):
-            groups += group
+    for groups in all_groups(runner, trace, batch, offload)[0]:
+        if taken.isdisjoint(members := [groups[0].last, *trace.sources[groups[0].last]]):
+            found += groups
             taken.update(members)
-    return groups
+    return found

@@ -1,42 +1,32 @@
-"""The one call that removes what compression has dropped.
-
-What `shrink` returns.
-"""
+"""The one call that removes what compression has dropped."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils import parametrize
 
 from torchbutterfly._calibration.offload import offload_cache
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.tracing import Trace
-from torchbutterfly._compress.groups.group import Kind, PruningGroup
+from torchbutterfly._compress.groups.group import Kind
 from torchbutterfly._compress.groups.verify import all_groups
-from torchbutterfly._compress.shrink import changes
-from torchbutterfly._compress.shrink.changes import Change
-from torchbutterfly._compress.shrink.examples import Form, example_of, noting_forms
-from torchbutterfly._compress.shrink.trials import Trials, relative_error
+from torchbutterfly._compress.shrink.changes import Change, of_heads, of_neurons
+from torchbutterfly._compress.shrink.examples import FORM as FORM
+from torchbutterfly._compress.shrink.examples import noting_forms
+from torchbutterfly._compress.shrink.trials import proved
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.transform import transforming
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.narrowing import SIDES, full_shape, map_of
+from torchbutterfly._matrices.tensors import relative_error
 from torchbutterfly._matrices.text import reasons_for, table
-from torchbutterfly._model.batches import tensors_in
 from torchbutterfly._model.forward import Forward
 from torchbutterfly._model.resizing import set_attributes, to_full_shapes
 from torchbutterfly._model.selection import check_weights
-from torchbutterfly._model.surgery import (
-    Surgery,
-    butterfly_layers,
-    checked_model,
-    is_under_an_adapter,
-)
+from torchbutterfly._model.surgery import butterfly_layers, checked_model, is_under_an_adapter
 from torchbutterfly._model.target_layers import TargetLayer, followed_layers
 
 Shape = tuple[int, int]
@@ -72,14 +62,10 @@ class Shrinkage:
             [name, *("{}x{}".format(*shape) for shape in shapes)]
             for name, shapes in self.narrowed.items()
         ]
-        summary = (
-            table([["layer", "before", "after"], *rows], 1) if rows else "nothing was narrowed"
-        )
+        header = ["layer", "before", "after"]
+        summary = table([header, *rows], 1) if rows else "nothing was narrowed"
         return "\n".join([summary, *self.reasons()])
 
-
-# Marks on a shrunk model: the form of its example, and whether it was shrunk as it was opened.
-FORM, ON_OPENING = "_form_of_example", "_is_shrunk_on_opening"
 
 _NOT_REACHED = "the example does not reach it"
 _NOT_COUPLED = "nothing shows that only an MLP or an attention reads the features that it drops"
@@ -110,75 +96,68 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
     """
     model = checked_model(model)
     runner = Runner(model, Preserved(forward))
-    with transforming(model) as transform, offload_cache() as offload:
-        surgery = transform.surgery
-        to_full_shapes(model, surgery)
-        layers = followed_layers(model)
-        for name, module in butterfly_layers(model).items():
-            check_weights(TargetLayer(name, module))
-        with noting_forms(model) as forms:
-            output = runner.run(example)
+    with noting_forms(model), transforming(model) as transform:
+        to_full_shapes(model, transform.surgery)
+        layers = butterfly_layers(model)
+        for name, layer in layers.items():
+            check_weights(TargetLayer(name, layer))
+        output = runner.run(example)
         if not output.isfinite().any():
-            raise ValueError(
-                "the example's output is not finite, so it proves nothing: pass another"
-            )
-        trace = Trace.of(runner, layers, example)
-        reasons = dict.fromkeys(trace.sources, _NOT_COUPLED)
-        options = {}
-        for groups in _by_consumer(all_groups(runner, trace, example, offload)):
-            members = [layer for group in groups for layer in group.layers]
-            if (reason := next(filter(None, map(_obstacle, members)), None)) is None:
-                options[groups[0].layers[-1]] = ways = list(_ways(model, groups))
-                is_attention = groups[0].kind is Kind.VALUES
-                reason = _WOULD_CHANGE if ways else _FULL_HEAD if is_attention else None
-            if reason is not None:
-                reasons |= dict.fromkeys(members, reason)
-        trials = Trials.after_true_run(runner, example, list(options), offload)
-        for change in trials.proved(map(iter, options.values())):
-            change.apply(surgery)
-        _mark(model, forms, surgery)
-        reasons |= {layer: _WOULD_SLOW for change in trials.slowed for layer in change.layers}
-        error = relative_error(runner.run(example), trials.output)
-    return _account(model, {layer.name: reason for layer, reason in reasons.items()}, error)
+            raise ValueError("the example's output is not finite, and proves nothing: pass another")
+        dropping = [name for name, layer in layers.items() if _drops_features(layer)]
+        changes, reasons = _changes(runner, example) if dropping else ([], {})
+        for change in changes:
+            change.apply(transform.surgery)
+        for part in model.modules() if changes else ():
+            # transformers would size a static cache by the config. This makes it wait for the keys.
+            if hasattr(part, "_get_static_cache_init_shape"):
+                transform.surgery.remember(part)
+                set_attributes(part, {"_get_static_cache_init_shape": _unknown})
+        error = relative_error(runner.run(example), output) if changes else 0.0
+    narrowed = {name: (full_shape(x), x._shape) for name, x in layers.items() if x._narrowed}
+    skipped = {
+        name: _obstacle(TargetLayer(name, layers[name])) or reasons.get(name, _NOT_REACHED)
+        for name in dropping
+        if name not in narrowed
+    }
+    return Shrinkage(narrowed, skipped, error)
 
 
-def shrink_again(model: nn.Module, form: Form) -> None:
-    """For a model that has just been opened."""
-
-    def outputs(model: nn.Module, batch: Any) -> Tensor:
-        found = tensors_in(model(**batch))
-        return torch.cat([x.flatten() for x in found if x.is_floating_point() and x.ndim])
-
-    like = next(values for values in model.parameters() if values.is_floating_point())
-    shrink(model, example_of(form, like), forward=outputs)
-    set_attributes(model, {ON_OPENING: True})
+ON_OPENING = "_is_shrunk_on_opening"
 
 
-def _mark(model: nn.Module, forms: dict[nn.Module, Form], surgery: Surgery) -> None:
-    for part in model.modules():
-        marks: dict[str, Any] = {FORM: forms[part]} if part in forms else {}
-        # transformers would size a static cache by the config. This makes it wait for the keys.
-        if hasattr(part, "_get_static_cache_init_shape"):
-            marks["_get_static_cache_init_shape"] = _unknown
-        if marks and any(layer._narrowed for layer in butterfly_layers(part).values()):
-            surgery.remember(part)
-            set_attributes(part, marks)
+def shrink_again(model: nn.Module, form: Any) -> None:
+    from torchbutterfly._fuse.reopening import restore
+
+    restore(model, {"shrunk_on": form})
 
 
 def _unknown() -> None:
     return None
 
 
-def _by_consumer(groups: Sequence[PruningGroup]) -> list[list[PruningGroup]]:
-    """An MLP's neurons, or an attention's values and then its scores."""
-    scores = {c.attention: [c] for c in groups if c.kind is Kind.SCORES}
-    return [[c, *scores.get(c.attention, ())] for c in groups if c.kind is not Kind.SCORES]
+def _drops_features(layer: ButterflyLayer) -> bool:
+    return any((map_of(layer, side) < 0).any() for side in SIDES)
 
 
-def _ways(model: nn.Module, groups: list[PruningGroup]) -> Iterator[list[Change]]:
-    if groups[0].kind is Kind.NEURONS:
-        return changes.of_neurons(model, groups[0])
-    return changes.of_heads(model, groups[0], groups[1] if len(groups) > 1 else None)
+def _changes(runner: Runner, example: Any) -> tuple[list[Change], dict[str, str]]:
+    """Those that are proved. And for each layer that ran, the reason if it is in none of them."""
+    trace = Trace.of(runner, followed_layers(runner.model), example)
+    reasons, options = dict.fromkeys(trace.sources, _NOT_COUPLED), []
+    with offload_cache() as offload:
+        found, true = all_groups(runner, trace, example, offload)
+        for groups in found:
+            members = [layer for group in groups for layer in group.layers]
+            if (reason := next(filter(None, map(_obstacle, members)), None)) is None:
+                is_mlp = groups[0].kind is Kind.NEURONS
+                ways = list((of_neurons if is_mlp else of_heads)(runner.model, groups))
+                options.append(ways)
+                reason = _WOULD_CHANGE if ways else None if is_mlp else _FULL_HEAD
+            reasons |= dict.fromkeys(members, reason) if reason else {}
+        changes = proved(true, map(iter, options))
+    slower = [x for ways in options for rivals in ways for x in rivals if x.is_slower]
+    reasons |= {layer: _WOULD_SLOW for change in slower for layer in change.layers}
+    return changes, {layer.name: reason for layer, reason in reasons.items()}
 
 
 def _obstacle(layer: TargetLayer) -> str | None:
@@ -195,13 +174,3 @@ def _obstacle(layer: TargetLayer) -> str | None:
     if any(hooks) or module._backward_pre_hooks:
         return "it or a layer beside it has a hook, which may count on its shape: remove that first"
     return None
-
-
-def _account(model: nn.Module, reasons: dict[str, str], error: float) -> Shrinkage:
-    narrowed, skipped = {}, {}
-    for name, layer in butterfly_layers(model).items():
-        if layer._narrowed:
-            narrowed[name] = full_shape(layer), layer._shape
-        elif any((map_of(layer, side) < 0).any() for side in SIDES):
-            skipped[name] = _obstacle(TargetLayer(name, layer)) or reasons.get(name, _NOT_REACHED)
-    return Shrinkage(narrowed, skipped, error)

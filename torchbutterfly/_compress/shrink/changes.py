@@ -33,6 +33,7 @@ class Change:
     scales: dict[TargetLayer, Tensor] = field(default_factory=dict)
     # Values narrower than the keys, which PyTorch's fused attention cannot take.
     is_lopsided: bool = False
+    is_slower: bool = False  # once a run has shown that the model does use that attention
 
     @property
     def layers(self) -> list[TargetLayer]:
@@ -72,7 +73,7 @@ def _features(parts: Mapping[ChannelSlice, Tensor], size: int) -> Tensor:
     return features[features >= 0]
 
 
-def _policy(
+def _kept_features(
     channels: Mapping[PruningGroup, Tensor],
 ) -> tuple[dict[TargetLayer, Tensor], TargetLayer, Tensor]:
     parts = {part: kept for group, kept in channels.items() for part in group.producers}
@@ -104,22 +105,23 @@ def _renumbered(
     }
 
 
-def of_neurons(model: nn.Module, group: PruningGroup) -> Iterator[list[Change]]:
+def of_neurons(model: nn.Module, groups: Sequence[PruningGroup]) -> Iterator[list[Change]]:
     """Each list holds rivals. The next is for when all of those fail."""
+    (group,) = groups
     assert group.consumer is not None
-    kept = _used(group).flatten().nonzero()[:, 0]
-    if not 0 < len(kept) < group.channels:
+    used = _used(group).flatten().nonzero()[:, 0]
+    if not 0 < len(used) < group.channels:
         return
     # The neurons take the order of one side's factor, so that side needs no map. A single block
     # can take any order for free.
     order = _places_in_factors(group.consumer, "cols")
     if group.consumer.layer.module.architecture[-1].a == 1:
         order = _places_in_factors(group.producers[0], "rows")
-    policy = _policy({group: kept[order.flatten()[kept].argsort(stable=True)]})
-    yield [Change(*policy)]
-    widths = _renumbered(_holders(model, group.layers), None, group.channels, len(kept))
+    kept = _kept_features({group: used[order.flatten()[used].argsort(stable=True)]})
+    yield [Change(*kept)]
+    widths = _renumbered(_holders(model, group.layers), None, group.channels, len(used))
     if any(widths.values()):
-        yield [Change(*policy, widths)]
+        yield [Change(*kept, widths)]
 
 
 def _width(groups: Sequence[PruningGroup]) -> int:
@@ -137,33 +139,31 @@ def _filled(group: PruningGroup, width: int) -> Tensor:
     return channels.gather(1, chosen).flatten().sort().values
 
 
-def of_heads(
-    model: nn.Module, values: PruningGroup, scores: PruningGroup | None
-) -> Iterator[list[Change]]:
+def of_heads(model: nn.Module, groups: Sequence[PruningGroup]) -> Iterator[list[Change]]:
     """As `of_neurons`. Without scores, as where positions rotate them, the values narrow alone."""
-    groups = [values] if scores is None else [values, scores]
+    *scores, values = groups
     (heads, size), width = values.producers[0].places.shape, _width(groups)
     if width == size:
         return
-    policy = _policy({group: _filled(group, width) for group in groups})
-    holders = _holders(model, [layer for group in groups for layer in group.layers])
-    if scores is None:
+    kept = _kept_features({group: _filled(group, width) for group in groups})
+    holders = _holders(model, [layer for group in groups[::-1] for layer in group.layers])
+    if not scores:
         attention, name = holders[0], values.producers[0].layer.name.rpartition(".")[2]
         if "forward" not in vars(attention):
             forward = resizing.NarrowValues(attention, name, width)
-            yield [Change(*policy, {attention: {"forward": forward}}, is_lopsided=True)]
+            yield [Change(*kept, {attention: {"forward": forward}}, is_lopsided=True)]
         return
     # An attention that divides its scores by the root of its new width needs smaller queries. A
     # scale that it has stored must then follow the width too, as timm's can switch between the two.
-    queries = scores.producers[0]
+    queries = scores[0].producers[0]
     scale = torch.ones(queries.layer.shape[0], dtype=torch.double, device="cpu")
     scale[queries.places] = math.sqrt(width / size)
-    scales = {queries.layer: scale[policy[0][queries.layer]]}
+    scales = {queries.layer: scale[kept[0][queries.layer]]}
     of_a_head = _renumbered(holders, _OF_A_HEAD, size, width)
     of_scores = _renumbered(holders, _OF_SCORES, size**-0.5, width**-0.5)
     may_switch = any(hasattr(holder, "fused_attn") for holder in holders)
     for names in (_OF_ALL_HEADS, None):
         of_all = _renumbered(holders, names, heads * size, heads * width)
         attributes = {holder: of_all[holder] | of_a_head[holder] for holder in holders}
-        rescaled = Change(*policy, {x: attributes[x] | of_scores[x] for x in holders}, scales)
-        yield [rescaled] if may_switch else [Change(*policy, attributes), rescaled]
+        rescaled = Change(*kept, {x: attributes[x] | of_scores[x] for x in holders}, scales)
+        yield [rescaled] if may_switch else [Change(*kept, attributes), rescaled]
