@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from torchbutterfly._matrices import hooks
 from torchbutterfly._matrices.binary import native
 from torchbutterfly._matrices.checks import integer, integers
+from torchbutterfly._matrices.plotting import draw_supports
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,7 +113,7 @@ class Architecture(tuple[Pattern, ...]):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draws the support of each factor, one colour a block, and saves it if given a path."""
-        return hooks.draw_architecture(self, path)
+        return draw_supports(self, path)
 
     @classmethod
     def low_rank(cls, m: int, n: int, rank: int) -> Architecture:
