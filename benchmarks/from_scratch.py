@@ -1,160 +1,95 @@
 """Butterfly beside dense models, trained from scratch for the same time on one core.
 
-TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write] [SECTION ...]
+TORCHBUTTERFLY_DATA=FOLDER python benchmarks/from_scratch.py [--write]
 
-Each side climbs to its best width and then its best rate, by the validation loss of one seed. Three
-new seeds then give the test loss. That is about 15 runs for each task and length, two at a time.
-Finished runs are kept in build/benchmarks, so an interrupted search goes on. A section is a task
-and its minutes, and a task's figure shows its longest.
+It takes five core-hours. Finished runs are kept in build/benchmarks, so it can be interrupted.
 """
 
-import functools
 import json
-import multiprocessing
-import re
 import statistics
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import sys
 
-import small_models
+import tasks
 import torch
-from timing import DOCS, markdown, processor, publish, published_rows, run_sections
+import transformers
+from timing import DOCS, KEPT, markdown, processor, publish, run_sections
+from torch import Tensor, nn
 
 import torchbutterfly as tb
 
-# Runs of equal time compare on one CPU alone.
-KEPT = DOCS.parent / "build" / "benchmarks" / "from_scratch" / re.sub(r"\W+", "_", processor())
-JOBS = {"text": small_models.text, "images": small_models.images}
-SIDES = {"dense": None, "butterfly": 0.25}
-WIDTHS = (16, 32, 48, 64, 96, 128, 192, 256, 384)
-RATES = tuple(2.0**power * 1e-3 for power in range(5, -3, -1))
-FIRST_RATES = {"text": 4e-3, "images": 2e-3}
-MINUTES = (1, 5, 20)
-HEADER = ["task", "minutes", "layers", "width", "rate", "parameters", "steps", "test loss", "CPU"]
-TABLE = "training.md", "from scratch"
+sys.path.append(str(DOCS.parent / "examples"))
+from train_language_model import Job, text_job, train
+
+# For a task and its minutes, the width and the rate of the dense model, then of the butterfly one.
+# Each side's are the best by its validation loss, with widths from 16 to 384 and rates that double.
+SETTINGS = {
+    ("text", 1): ((32, 8e-3), (64, 4e-3)),
+    ("text", 5): ((64, 8e-3), (64, 4e-3)),
+    ("text", 20): ((96, 4e-3), (128, 4e-3)),
+    ("images", 1): ((32, 8e-3), (48, 2e-3)),
+    ("images", 5): ((48, 8e-3), (96, 2e-3)),
+    ("images", 20): ((128, 4e-3), (256, 1e-3)),
+}
 
 
-class Run(NamedTuple):
-    job: str
-    side: str
-    minutes: int
-    width: int
-    lr: float
-    seed: int = 0
+def text() -> Job:
+    """WikiText-2 (Merity et al., 2016). Its validation split is what the model trains on."""
+    folder = tasks.data_folder("wikitext-2")
+    return text_job(folder / "valid.txt", folder / "test.txt")
 
 
-def published() -> list[Run]:
-    return [
-        Run(job, side, int(minutes), int(width), float(lr))
-        for job, minutes, side, width, lr, *_ in published_rows(*TABLE)
-    ]
+def images() -> Job:
+    """A ViT of three blocks and 16 patches, on Fashion-MNIST."""
+    pixels, labels = tasks.fashion_mnist("train")
+    held = {"validation": (pixels[-5000:], labels[-5000:]), "test": tasks.fashion_mnist("t10k")}
+
+    def build(width: int) -> nn.Module:
+        sizes = {"hidden_size": width, "intermediate_size": 4 * width, "num_labels": 10}
+        shape = {"num_hidden_layers": 3, "num_attention_heads": width // 16}
+        config = transformers.ViTConfig(
+            image_size=28, patch_size=7, num_channels=1, **sizes, **shape
+        )
+        return transformers.ViTForImageClassification(config)
+
+    def batch_loss(model: nn.Module) -> Tensor:
+        drawn = torch.randint(len(labels) - 5000, (64,))
+        return model(pixels[drawn], labels=labels[drawn]).loss
+
+    def loss(model: nn.Module, split: str) -> float:
+        logits = torch.cat([model(part).logits for part in held[split][0].split(100)])
+        return float(nn.functional.cross_entropy(logits, held[split][1]))
+
+    return Job("cross-entropy", build, batch_loss, loss)
 
 
-def result_of(run: Run) -> dict[str, Any]:
-    path = KEPT / f"{'-'.join(map(str, run))}.json"
+def loss_after(task: str, minutes: int, layers: str, width: int, lr: float, seed: int) -> float:
+    path = KEPT / "from_scratch" / f"{task}-{minutes}-{layers}-{width}-{lr}-{seed}.json"
     if not path.exists():
-        torch.set_num_threads(1)
-        torch.manual_seed(run.seed)
-        job = JOBS[run.job]()
-        model = job.build(run.width)
-        if (keep := SIDES[run.side]) is not None:
-            tb.convert(model, keep)
-        curve = small_models.train(model, job, run.lr, 60 * run.minutes)
+        torch.manual_seed(seed)
+        job = text() if task == "text" else images()
+        model = job.build(width)
+        if layers == "butterfly":
+            tb.convert(model, keep=0.25)
+        train(model, job, lr, 60 * minutes)
+        path.parent.mkdir(parents=True, exist_ok=True)
         with torch.no_grad():
-            loss = job.loss(model, "test" if run.seed else "validation")
-        size = sum(values.numel() for values in model.parameters())
-        print(run, f"{loss:.4f} after {len(curve)} steps", flush=True)
-        KEPT.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps({"run": run, "loss": loss, "size": size, "curve": curve}))
+            path.write_text(json.dumps(job.loss(model, "test")))
     return json.loads(path.read_text())
 
 
-def climbed(start: Run, field: str, values: Sequence[float]) -> Run:
-    """The best of `values` for that field, going from the start for as long as the loss falls."""
-    best = start
-    for step in (1, -1):
-        while 0 <= (place := values.index(getattr(best, field)) + step) < len(values):
-            other = best._replace(**{field: values[place]})
-            if not result_of(other)["loss"] < result_of(best)["loss"]:
-                break
-            best = other
-        if best != start:
-            break
-    return best
-
-
-def searched(job: str, minutes: int, side: str) -> Run:
-    shorter = [x for x in published() if (x.job, x.side) == (job, side) and x.minutes < minutes]
-    if not shorter:
-        start = Run(job, side, minutes, 64, FIRST_RATES[job])
-        return climbed(climbed(start, "width", WIDTHS), "lr", RATES)
-    # Longer training pays for more width and a lower rate, so a shorter one's best bounds both.
-    bound = max(shorter)
-    widths = [width for width in WIDTHS if width >= bound.width]
-    rates = [lr for lr in RATES if lr <= bound.lr]
-    start = bound._replace(minutes=minutes, width=widths[:2][-1])
-    return climbed(climbed(start, "width", widths), "lr", rates)
-
-
-def seeds_of(run: Run) -> list[Run]:
-    return [run._replace(seed=seed) for seed in (1, 2, 3)]
-
-
-def row_of(run: Run) -> list[str]:
-    results = list(map(result_of, seeds_of(run)))
-    losses = sorted(result["loss"] for result in results)
-    steps = statistics.mean(len(result["curve"]) for result in results)
-    setting = run.job, str(run.minutes), run.side, str(run.width), f"{run.lr:g}"
-    loss = f"{statistics.mean(losses):.3f} ({losses[0]:.3f} to {losses[-1]:.3f})"
-    return [*setting, f"{results[0]['size']:,}", f"{steps:,.0f}", loss, processor()]
-
-
-def record(runs: Sequence[Run], write: bool) -> None:
-    rows = {tuple(row[:3]): row for row in (*published_rows(*TABLE), *map(row_of, runs))}
-    table = sorted(rows.values(), key=lambda row: (list(JOBS).index(row[0]), int(row[1])))
-    caption = f"One thread, PyTorch {torch.__version__}."
-    publish(*TABLE, f"{markdown(HEADER, table)}\n\n{caption}", write)
-
-
-def draw(job: str, runs: Sequence[Run]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(5, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for run in runs:
-        curves = (torch.tensor(result_of(seeded)["curve"]) for seeded in seeds_of(run))
-        means = [[part.mean() for part in curve.tensor_split(20)] for curve in curves]
-        minutes = (torch.arange(20) + 0.5) * run.minutes / 20
-        losses, color = torch.tensor(means)[:, 2:], "k" if run.side == "dense" else "C3"
-        axes.plot(minutes[2:], losses.mean(0), color, label=f"{run.side}, width {run.width}")
-        axes.fill_between(minutes[2:], losses.amin(0), losses.amax(0), color=color, alpha=0.15)
-    axes.set(title=job, xlabel="minutes on one core", ylabel=f"training loss, {JOBS[job]().unit}")
-    axes.legend()
-    figure.savefig(DOCS / "figures" / f"from_scratch_{job}.png", dpi=100)
-
-
-def compare(job: str, minutes: int, write: bool) -> None:
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        # One search's seeds run beside the other search, so neither core waits.
-        finals = {
-            run: pool.map_async(result_of, seeds_of(run), 1)
-            for run in pool.imap_unordered(functools.partial(searched, job, minutes), SIDES)
-        }
-        for final in finals.values():
-            final.get()
-    best = sorted(finals, key=lambda run: list(SIDES).index(run.side))
-    record(best, write)
-    if write and minutes == max(run.minutes for run in published() if run.job == job):
-        draw(job, best)
-
-
-def section(job: str, minutes: int) -> Callable[[bool], None]:
-    def run(write: bool) -> None:
-        compare(job, minutes, write)
-
-    run.__name__ = f"{job}_{minutes}"
-    return run
+def table(write: bool) -> None:
+    torch.set_num_threads(1)
+    rows = []
+    for (task, minutes), sides in SETTINGS.items():
+        cells = []
+        for layers, (width, lr) in zip(("dense", "butterfly"), sides, strict=True):
+            losses = [loss_after(task, minutes, layers, width, lr, seed) for seed in (1, 2, 3)]
+            spread = f"{min(losses):.3f} to {max(losses):.3f}"
+            cells += [str(width), f"{statistics.mean(losses):.3f} ({spread})"]
+        rows.append([task, str(minutes), *cells, processor()])
+    header = ["task", "minutes", "dense: width", "loss", "butterfly: width", "loss", "CPU"]
+    publish("training.md", "from scratch", markdown(header, rows), write)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, *(section(job, minutes) for minutes in MINUTES for job in JOBS))
+    run_sections(__doc__, table)

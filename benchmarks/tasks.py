@@ -1,4 +1,4 @@
-"""Pretrained models, with their training batches and their scores.
+"""Pretrained models, with their calibration batches and their scores.
 
 The variable TORCHBUTTERFLY_DATA names a folder that holds the data: see docs/contributing.md.
 """
@@ -7,6 +7,7 @@ import csv
 import functools
 import gzip
 import json
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,18 +47,31 @@ class Judgement(NamedTuple):
     loss: float  # how much worse the score is than the dense model's
     margin: float  # to either side of the loss, for a 95% interval from the same samples
 
-    def cells(self) -> list[str]:
-        lost = f"{round(self.loss, 1) + 0:.1f} ± {self.margin:.1f}" if self.margin else "-"
-        return [f"{self.score:.1f}", lost, f"{abs(self.change):.3f}"]
-
 
 @dataclass
 class Task:
-    model: nn.Module
-    include: str  # the encoder's layers
+    load: Callable[[], nn.Module]
+    include: str  # the layers of its transformer blocks
     forward: Callable[[nn.Module, Any], Tensor]
     batches: Callable[[int | None], list[Any]]  # of that many training samples, or of all
-    judge: Callable[[nn.Module], Judgement]
+    test: Callable[[], list[Any]]  # the test batches
+    answer: Callable[[nn.Module, Any], Tensor]  # what the score needs of one test batch
+    score: Callable[[Tensor, Tensor], Judgement]  # of a model's answers, beside the dense one's
+
+    @functools.cached_property
+    def model(self) -> nn.Module:
+        return self.load().eval()
+
+    @torch.no_grad()
+    def answers(self, model: nn.Module) -> Tensor:
+        return torch.cat([self.answer(model.eval(), batch) for batch in self.test()])
+
+    @functools.cached_property
+    def _dense_answers(self) -> Tensor:
+        return self.answers(self.load())  # `model` may have been changed in place
+
+    def judge(self, model: nn.Module) -> Judgement:
+        return self.score(self.answers(model), self._dense_answers)
 
 
 def data_folder(name: str) -> Path:
@@ -65,6 +79,41 @@ def data_folder(name: str) -> Path:
     if not folder.is_dir():
         raise MissingData(f"set TORCHBUTTERFLY_DATA to a folder that holds {name}/")
     return folder
+
+
+def _order(count: int) -> Tensor:
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))
+
+
+def _margin(differences: Tensor) -> float:
+    return 1.96 * differences.std().item() / len(differences) ** 0.5
+
+
+def _tokenized(tokenizer: Any, texts: list[str], **options: Any) -> list[Any]:
+    parts = (texts[first : first + BATCH] for first in range(0, len(texts), BATCH))
+    return [tokenizer(part, padding=True, return_tensors="pt", **options) for part in parts]
+
+
+def _logits(model: nn.Module, batch: Any) -> Tensor:
+    return (model(batch) if isinstance(batch, Tensor) else model(**batch)).logits
+
+
+def _classifier(
+    load: Callable[[], nn.Module],
+    batches: Callable[[int | None], list[Any]],
+    test: Callable[[], list[Any]],
+    labels: Tensor,
+) -> Task:
+    """Scored by its top-1 accuracy, and by its divergence from the dense model."""
+
+    def score(logits: Tensor, dense_logits: Tensor) -> Judgement:
+        logs, dense_logs = logits.log_softmax(1), dense_logits.log_softmax(1)
+        hits, dense_hits = (100 * (x.argmax(1) == labels).double() for x in (logs, dense_logs))
+        divergence = (dense_logs.exp() * (dense_logs - logs)).sum(1).mean().item()
+        lost = dense_hits - hits
+        return Judgement(hits.mean().item(), divergence, lost.mean().item(), _margin(lost))
+
+    return Task(load, "*layer*", _logits, batches, test, _logits, score)
 
 
 def fashion_mnist(split: str) -> tuple[Tensor, Tensor]:
@@ -81,122 +130,41 @@ def fashion_mnist(split: str) -> tuple[Tensor, Tensor]:
     return images, read("labels-idx1", 8).long()
 
 
-def classified(logs: Tensor, dense_logs: Tensor, labels: Tensor) -> Judgement:
-    """From each sample's log probabilities: top-1 accuracy, and divergence from the dense model."""
-    hits, dense_hits = (100 * (x.argmax(1) == labels).double() for x in (logs, dense_logs))
-    each = torch.stack(
-        [hits, (dense_logs.exp() * (dense_logs - logs)).sum(1), dense_hits - hits], 1
-    )
-    return Judgement(*each.mean(0).tolist(), 1.96 * each[:, 2].std().item() / len(each) ** 0.5)
-
-
 def fashion_vit() -> Task:
-    """A toy, for quick tests. Scored by its accuracy on the 10,000 test images."""
-    model = AutoModelForImageClassification.from_pretrained(data_folder("vit-fashion")).eval()
-    train, (images, labels) = fashion_mnist("train")[0], fashion_mnist("t10k")
-
-    @torch.no_grad()
-    def predictions(model: nn.Module) -> Tensor:
-        return torch.cat([model.eval()(part).logits for part in images.split(100)]).log_softmax(1)
-
-    dense = functools.cache(lambda: predictions(model))
-    return Task(
-        model,
-        "*layer*",
-        lambda model, batch: model(batch).logits,
-        lambda count: list(train[:count].split(BATCH)),
-        lambda other: classified(predictions(other), dense(), labels),
+    """A toy, for quick tests. Scored on the 10,000 test images."""
+    folder, (images, labels) = data_folder("vit-fashion"), fashion_mnist("t10k")
+    return _classifier(
+        lambda: AutoModelForImageClassification.from_pretrained(folder),
+        lambda count: list(fashion_mnist("train")[0][:count].split(BATCH)),
+        lambda: list(images.split(100)),
+        labels,
     )
-
-
-def photos(split: str, count: int | None, source: str | Path) -> tuple[Tensor, list[Path]]:
-    """ImageNet photos (Russakovsky et al., 2015), cropped already, as that model wants them."""
-    paths = sorted((data_folder("imagenet") / split).glob("*.jpg"))[:count]
-    return pixels_of(paths, source), paths
 
 
 def pixels_of(paths: list[Path], source: str | Path) -> Tensor:
+    """Photos that are cropped already, normalized as that model wants them."""
     settings = json.loads(Path(cached_file(source, "preprocessor_config.json")).read_text())
     mean, deviation = (torch.tensor(settings[key]) for key in ("image_mean", "image_std"))
     pixels = torch.from_numpy(np.stack([Image.open(path).convert("RGB") for path in paths]))
     return pixels.div(255).sub_(mean).div_(deviation).permute(0, 3, 1, 2).contiguous()
 
 
-def classifier(
-    model: nn.Module,
-    forward: Callable[[nn.Module, Any], Tensor],
-    batches: Callable[[int | None], list[Any]],
-    test: Callable[[], tuple[list[Any], list[int]]],
-) -> Task:
-    """Scored on test batches and labels: top-1 accuracy, and divergence from the dense model."""
+def _imagenet(split: str, count: int | None) -> list[Path]:
+    return sorted((data_folder("imagenet") / split).glob("*.jpg"))[:count]
 
-    @torch.no_grad()
-    def predictions(model: nn.Module) -> tuple[Tensor, Tensor]:
-        parts, labels = test()
-        logits = torch.cat([forward(model.eval(), part) for part in parts])
-        return logits.log_softmax(1), torch.tensor(labels)
 
-    dense = functools.cache(lambda: predictions(model))
-
-    def judge(other: nn.Module) -> Judgement:
-        aim, labels = dense()
-        return classified(aim if other is model else predictions(other)[0], aim, labels)
-
-    return Task(model, "*layer*", forward, batches, judge)
+def photos(split: str, count: int | None, source: str | Path) -> tuple[Tensor, list[Path]]:
+    """ImageNet photos (Russakovsky et al., 2015)."""
+    paths = _imagenet(split, count)
+    return pixels_of(paths, source), paths
 
 
 def imagenet_classifier(source: str | Path, scored: int) -> Task:
-    def test() -> tuple[list[Any], list[int]]:
-        images, paths = photos("validation", scored, source)
-        return list(images.split(8)), [int(path.stem.split("_")[1]) for path in paths]
-
-    return classifier(
-        AutoModelForImageClassification.from_pretrained(source).eval(),
-        lambda model, batch: model(batch).logits,
+    return _classifier(
+        lambda: AutoModelForImageClassification.from_pretrained(source),
         lambda count: list(photos("calibration", count, source)[0].split(16)),
-        test,
-    )
-
-
-def flowers() -> Task:
-    """ViT-B/16 with a head for the five classes of TensorFlow's flower photos."""
-    folder = data_folder("flowers")
-    names = sorted(path.name for path in (folder / "test").iterdir())
-    model = AutoModelForImageClassification.from_pretrained(
-        VIT_BASE, id2label=dict(enumerate(names)), ignore_mismatched_sizes=True
-    )
-    model.classifier.load_state_dict(load_file(folder / "head.safetensors"))
-
-    def batches(count: int | None) -> list[Any]:
-        paths = sorted((folder / "train").glob("*/*.jpg"))
-        drawn = torch.randperm(len(paths), generator=torch.Generator().manual_seed(0))[:count]
-        return list(pixels_of([paths[index] for index in drawn], VIT_BASE).split(16))
-
-    def test() -> tuple[list[Any], list[int]]:
-        paths = sorted((folder / "test").glob("*/*.jpg"))
-        labels = [names.index(path.parent.name) for path in paths]
-        return list(pixels_of(paths, VIT_BASE).split(8)), labels
-
-    return classifier(model.eval(), lambda model, batch: model(batch).logits, batches, test)
-
-
-def sst2() -> Task:
-    """DistilBERT, tuned for the sentiment of film reviews (Socher et al., 2013)."""
-    tokenizer = AutoTokenizer.from_pretrained(SST2)
-
-    def read(split: str, count: int | None = None) -> tuple[list[Any], list[int]]:
-        lines = (data_folder("sst-2") / f"{split}.tsv").read_text(encoding="utf-8").splitlines()
-        rows = list(csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE))[:count]
-        texts = [row["sentence"] for row in rows]
-        parts = (texts[first : first + BATCH] for first in range(0, len(texts), BATCH))
-        options = {"padding": True, "return_tensors": "pt", "return_token_type_ids": False}
-        return [tokenizer(part, **options) for part in parts], [int(row["label"]) for row in rows]
-
-    return classifier(
-        AutoModelForSequenceClassification.from_pretrained(SST2).eval(),
-        lambda model, batch: model(**batch).logits,
-        lambda count: read("train", count)[0],
-        lambda: read("dev"),
+        lambda: list(photos("validation", scored, source)[0].split(8)),
+        torch.tensor([int(path.stem.split("_")[1]) for path in _imagenet("validation", scored)]),
     )
 
 
@@ -208,35 +176,82 @@ def deit_tiny(scored: int = 1500) -> Task:
     return imagenet_classifier(data_folder("deit-tiny"), scored)
 
 
+def flowers() -> Task:
+    """ViT-B/16 with a head for the five classes of TensorFlow's flower photos."""
+    folder = data_folder("flowers")
+    train, test = (sorted((folder / split).glob("*/*.jpg")) for split in ("train", "test"))
+    names = sorted({path.parent.name for path in test})
+
+    def load() -> nn.Module:
+        labels = {
+            "id2label": dict(enumerate(names)),
+            "label2id": {x: names.index(x) for x in names},
+        }
+        model = AutoModelForImageClassification.from_pretrained(
+            VIT_BASE, ignore_mismatched_sizes=True, **labels
+        )
+        model.classifier.load_state_dict(load_file(folder / "head.safetensors"))
+        return model
+
+    def batches(count: int | None) -> list[Any]:
+        drawn = [train[index] for index in _order(len(train))[:count]]
+        return list(pixels_of(drawn, VIT_BASE).split(16))
+
+    labels = torch.tensor([names.index(path.parent.name) for path in test])
+    return _classifier(load, batches, lambda: list(pixels_of(test, VIT_BASE).split(8)), labels)
+
+
+def sst2_lines(split: str) -> list[str]:
+    """A sentence, a tab and its label on each (Socher et al., 2013)."""
+    return (data_folder("sst-2") / f"{split}.tsv").read_text(encoding="utf-8").splitlines()[1:]
+
+
+def sst2(scored: slice = slice(None)) -> Task:
+    """DistilBERT, tuned for the sentiment of film reviews. Scored on that part of the dev set."""
+    tokenizer, dev = AutoTokenizer.from_pretrained(SST2), sst2_lines("dev")[scored]
+
+    def tokenize(lines: list[str]) -> list[Any]:
+        texts = [line.partition("\t")[0] for line in lines]
+        return _tokenized(tokenizer, texts, return_token_type_ids=False)
+
+    return _classifier(
+        lambda: AutoModelForSequenceClassification.from_pretrained(SST2),
+        lambda count: tokenize(sst2_lines("train")[:count]),
+        lambda: tokenize(dev),
+        torch.tensor([int(line.partition("\t")[2]) for line in dev]),
+    )
+
+
 def language_model(source: str, include: str) -> Task:
-    """Scored by its perplexity on 32 windows of WikiText-2's test text (Merity et al., 2016)."""
-    model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32).eval()
-    tokenizer = AutoTokenizer.from_pretrained(source)
+    """Scored by its perplexity on 32 windows of WikiText-2's test text (Merity et al., 2016).
+
+    Its logits are too many to keep, so the judgement has no divergence.
+    """
+    folder, tokenizer = data_folder("wikitext-2"), AutoTokenizer.from_pretrained(source)
 
     def windows(split: str) -> Tensor:
-        text = (data_folder("wikitext-2") / f"{split}.txt").read_text(encoding="utf-8")
+        text = (folder / f"{split}.txt").read_text(encoding="utf-8")
         tokens = tokenizer(text, return_tensors="pt", verbose=False)["input_ids"][0]
         return tokens.unfold(0, 256, 256)
 
     def batches(count: int | None) -> list[Any]:
         whole = windows("valid")
-        drawn = torch.randperm(len(whole), generator=torch.Generator().manual_seed(0))[:count]
-        return list(whole[drawn].split(4))
+        return list(whole[_order(len(whole))[:count]].split(4))
 
-    @torch.no_grad()
-    def judge(other: nn.Module) -> Judgement:
-        figures = []
-        for window in windows("test")[:32].split(1):
-            found, dense = (m.eval()(window, labels=window) for m in (other, model))
-            logs, dense_logs = (x.logits[0].log_softmax(1) for x in (found, dense))
-            divergence = (dense_logs.exp() * (dense_logs - logs)).sum(1).mean()
-            figures.append(torch.stack([found.loss, dense.loss, divergence]))
-        own, theirs, divergences = torch.stack(figures).double().T
-        perplexity, error = own.mean().exp().item(), (own - theirs).std().item() / len(own) ** 0.5
-        rise = perplexity - theirs.mean().exp().item()
-        return Judgement(perplexity, divergences.mean().item(), rise, 1.96 * error * perplexity)
+    def score(entropies: Tensor, dense_entropies: Tensor) -> Judgement:
+        perplexity, dense = (x.mean().exp().item() for x in (entropies, dense_entropies))
+        margin = perplexity * _margin(entropies - dense_entropies)
+        return Judgement(perplexity, math.nan, perplexity - dense, margin)
 
-    return Task(model, include, lambda model, batch: model(batch).logits, batches, judge)
+    return Task(
+        lambda: AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32),
+        include,
+        _logits,
+        batches,
+        lambda: list(windows("test")[:32].split(1)),
+        lambda model, window: model(window, labels=window).loss[None],
+        score,
+    )
 
 
 def distilgpt2() -> Task:
@@ -258,58 +273,43 @@ def sts(split: str) -> list[list[str]]:
         return list(csv.reader(file))
 
 
+def sts_sentences(split: str) -> list[str]:
+    return sorted({sentence for row in sts(split) for sentence in row[:2]})
+
+
 def minilm() -> Task:
     """Scored on the STS dev split: Spearman, and the mean cosine to the dense embeddings."""
-    model = AutoModel.from_pretrained(MINILM).eval()
-    tokenizer = AutoTokenizer.from_pretrained(MINILM)
-
-    def tokenize(sentences: list[str]) -> list[Any]:
-        parts = (sentences[first : first + BATCH] for first in range(0, len(sentences), BATCH))
-        return [tokenizer(part, padding=True, return_tensors="pt") for part in parts]
+    tokenizer, dev = AutoTokenizer.from_pretrained(MINILM), sts("dev")
 
     def batches(count: int | None) -> list[Any]:
-        sentences = sorted({sentence for row in sts("train") for sentence in row[:2]})
-        generator = torch.Generator().manual_seed(0)
+        sentences, generator = sts_sentences("train"), torch.Generator().manual_seed(0)
         drawn = torch.randperm(len(sentences), generator=generator)[:count]
         # Batches of like length hold little padding.
-        parts = tokenize(sorted((sentences[index] for index in drawn), key=len))
+        parts = _tokenized(tokenizer, sorted((sentences[index] for index in drawn), key=len))
         return [parts[index] for index in torch.randperm(len(parts), generator=generator)]
 
-    dev = sts("dev")
-    sentences = sorted({sentence for row in dev for sentence in row[:2]}, key=lambda s: (len(s), s))
+    sentences = sorted(sts_sentences("dev"), key=len)
     place = {sentence: index for index, sentence in enumerate(sentences)}
     first, second = ([place[row[side]] for row in dev] for side in (0, 1))
-    dev_batches = tokenize(sentences)
+    labels = np.array([float(row[2]) for row in dev])
 
-    @torch.no_grad()
-    def embeddings(model: nn.Module) -> Tensor:
-        return torch.cat([embed(model.eval(), batch) for batch in dev_batches])
+    def spearman(similarities: Any, pairs: Any = slice(None)) -> float:
+        return 100 * float(spearmanr(similarities[pairs], labels[pairs]).statistic)
 
-    dense = embeddings(model)
-
-    def judge(model: nn.Module) -> Judgement:
+    def score(found: Tensor, dense: Tensor) -> Judgement:
         """The interval is from a bootstrap over the pairs."""
-        found, labels = embeddings(model), np.array([float(row[2]) for row in dev])
         ours, theirs = ((x[first] * x[second]).sum(1).numpy() for x in (found, dense))
-
-        def spearman(similarities: Any, pairs: Any = slice(None)) -> float:
-            return 100 * float(spearmanr(similarities[pairs], labels[pairs]).statistic)
-
         draws = np.random.default_rng(0).integers(len(dev), size=(400, len(dev)))
         spread = np.std([spearman(theirs, pairs) - spearman(ours, pairs) for pairs in draws])
         cosine = (found * dense).sum(1)[first + second].mean().item()
         return Judgement(spearman(ours), cosine, spearman(theirs) - spearman(ours), 1.96 * spread)
 
-    return Task(model, "encoder.*", embed, batches, judge)
-
-
-def timed_input(task: Task) -> Any:
-    """One photo, or 32 sentences of 32 tokens."""
-    if task.model.main_input_name == "pixel_values":
-        return task.batches(1)[0]
-    ids = torch.randint(1000, 20000, (32, 32))
-    return {
-        "input_ids": ids,
-        "token_type_ids": torch.zeros_like(ids),
-        "attention_mask": torch.ones_like(ids),
-    }
+    return Task(
+        lambda: AutoModel.from_pretrained(MINILM),
+        "encoder.*",
+        embed,
+        batches,
+        lambda: _tokenized(tokenizer, sentences),
+        embed,
+        score,
+    )

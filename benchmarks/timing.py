@@ -51,6 +51,10 @@ def processor() -> str:
     return f"{found[3]} (family {found[1]}, model {found[2]})" if found else platform.machine()
 
 
+# Where models and finished runs wait. They hold for one CPU alone.
+KEPT = DOCS.parent / "build" / "benchmarks" / re.sub(r"\W+", "-", processor()).strip("-")
+
+
 def machine() -> str:
     build, threads = tb.build_info(), torch.get_num_threads()
     return (
@@ -69,27 +73,9 @@ def publish(page: str, section: str, text: str, write: bool) -> None:
         (DOCS / page).write_text(f"{before}{start}\n{text}\n{end}{after}", encoding="utf-8")
 
 
-def _published(page: str, section: str) -> str:
+def published(page: str, section: str) -> str:
     text = (DOCS / page).read_text(encoding="utf-8")
     return text.split(f"<!-- {section} -->")[1].split(f"<!-- /{section} -->")[0]
-
-
-def published_rows(page: str, section: str) -> list[list[str]]:
-    lines = _published(page, section).splitlines()
-    return [line[2:-2].split(" | ") for line in lines if line.startswith("| ")][2:]
-
-
-def publish_row(
-    page: str, section: str, header: Sequence[str], row: Sequence[str], write: bool
-) -> None:
-    """As `publish`, for one row of a table. It replaces the one with the same first two cells.
-
-    A table names one machine, so the rows from any other go.
-    """
-    caption = f"{machine()}."
-    others = published_rows(page, section) if caption in _published(page, section) else []
-    rows = {tuple(cells[:2]): cells for cells in (*others, row)}
-    publish(page, section, f"{markdown(header, list(rows.values()))}\n\n{caption}", write)
 
 
 def run_sections(description: str, *sections: Callable[[bool], None]) -> None:
