@@ -47,9 +47,9 @@ class StepReader {
     TORCH_CHECK_VALUE(numbers_.empty() && taken_ == tensors_.size(),
                       "the steps leave some numbers or tensors unread");
     cpu::check_steps(steps);
-    const bool has_integers = std::ranges::any_of(
-        chains_, [](const Pointers& each) { return each.chain().has_integers(); });
-    for (cpu::Step& step : steps) step.is_rough = has_integers;
+    const bool is_quantized = std::ranges::any_of(
+        chains_, [](const Pointers& each) { return each.chain().is_quantized(); });
+    for (cpu::Step& step : steps) step.is_rough = is_quantized;
     return steps;
   }
 

@@ -1,5 +1,4 @@
-// Threads that take a series of short steps together, within one parallel region. A region for each
-// step would cost microseconds.
+// Two ways for threads to share work within one parallel region.
 #pragma once
 
 #include <atomic>
@@ -11,6 +10,38 @@
 
 namespace torchbutterfly {
 
+// A queue of numbered tasks for each worker. One that has finished its own takes those of the
+// others, because cores rarely run at the same speed.
+class Queues {
+ public:
+  explicit Queues(int64_t workers) : workers_(workers), next_(workers) {
+    std::uninitialized_value_construct_n(next_.data(), workers);
+  }
+
+  // Calls task(owner, index) for each index below count(owner) that nobody has taken, for the
+  // owners from `first` up to `end`. After the last owner comes the first again.
+  template <class Count, class Task>
+  void drain(int64_t first, int64_t end, const Count& count, const Task& task) const {
+    for (int64_t turn = first; turn < end; ++turn) {
+      const int64_t owner = turn % workers_;
+      const int64_t tasks = count(owner);
+      std::atomic<int64_t>& next = next_.data()[owner].index;
+      for (int64_t index = next++; index < tasks; index = next++) task(owner, index);
+    }
+  }
+
+ private:
+  struct alignas(64) Next {
+    std::atomic<int64_t> index = 0;
+  };
+
+  int64_t workers_;
+  Scratch<Next> next_;
+};
+
+// One of a team of threads that take a series of short steps together. A parallel region for each
+// step would cost microseconds.
+//
 // A member waits only for a share that another is running, and takes over any that nobody has
 // begun. So a team finishes even if its members run one after another.
 class Member {

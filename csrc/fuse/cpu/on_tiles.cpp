@@ -1,7 +1,5 @@
 #include "fuse/cpu/on_tiles.h"
 
-#include <atomic>
-
 #include "fuse/cpu/attention.h"
 #include "fuse/cpu/panel.h"
 #include "multiply/cpu/route.h"
@@ -49,22 +47,15 @@ struct Crew {
   }
 };
 
-// Calls task(worker, owner, index) for each index below count(owner). A worker that has finished
-// its own takes those of the others, because cores rarely run at the same speed.
+// Calls task(worker, owner, index) for each index below count(owner).
 template <class Count, class Task>
 void deal(int64_t workers, const Count& count, const Task& task) {
-  struct alignas(64) Next {
-    std::atomic<int64_t> index = 0;
-  };
-  std::vector<Next> next(workers);
+  const Queues queues(workers);
   const auto work = [&](int64_t worker) {
-    for (int64_t turn = 0; turn < workers; ++turn) {
-      // The last share is the largest, and the calling thread starts first.
-      const int64_t owner = (workers - 1 - worker + turn) % workers;
-      for (int64_t i = next[owner].index++; i < count(owner); i = next[owner].index++) {
-        task(worker, owner, i);
-      }
-    }
+    // The last share is the largest, and the calling thread starts first.
+    const int64_t own = workers - 1 - worker;
+    queues.drain(own, own + workers, count,
+                 [&](int64_t owner, int64_t index) { task(worker, owner, index); });
   };
   run_tasks(workers, std::cref(work));
 }

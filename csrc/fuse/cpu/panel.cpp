@@ -33,12 +33,11 @@ Tiles<float> BlockPanel::value(size_t step, int64_t first) const {
 }
 
 template <class Body>
-void BlockPanel::share_features(int64_t features, const Body& body) const {
+void BlockPanel::share_tiles(int64_t features, const Body& body) const {
   const int64_t slot = block.slot();
-  member.step([&](int64_t index) {
-    const Share share = share_of_rows(features, slot, index, member.team_size());
-    for (int64_t tile = 0; share.size() > 0 && tile * slot < rows; ++tile) {
-      body(tile, std::min(slot, rows - (tile * slot)), share.begin, share.size());
+  share_features(member, features, slot, member.team_size(), [&](int64_t first, int64_t count) {
+    for (int64_t tile = 0; tile * slot < rows; ++tile) {
+      body(tile, std::min(slot, rows - (tile * slot)), first, count);
     }
   });
 }
@@ -51,7 +50,7 @@ void BlockPanel::run_step(size_t index) const {
     return tiles.data + (tile * tiles.stride) + (feature * slot);
   };
   if (step.kind == Kind::input) {
-    return share_features(step.width, [&](auto tile, auto count, auto first, auto features) {
+    return share_tiles(step.width, [&](auto tile, auto count, auto first, auto features) {
       const Rows source = slice_rows<float>(step.input, first_row + (tile * slot), count);
       block.kernels.tile.load(slice_features<float>(source, first, features), block.in_order.data(),
                               nullptr, at(output, tile, first));
@@ -74,7 +73,7 @@ void BlockPanel::run_step(size_t index) const {
     });
   }
   const Tiles<float> y = value(step.operands.back().step, step.operands.back().first);
-  share_features(step.width, [&](auto tile, auto count, auto first, auto features) {
+  share_tiles(step.width, [&](auto tile, auto count, auto first, auto features) {
     const Vectors vectors =
         2 * count > slot ? Vectors{2 * features, slot / 2} : Vectors{features, slot};
     block.block_kernels.map(step, vectors, at(x, tile, first), at(y, tile, first),
@@ -88,7 +87,7 @@ void BlockPanel::run(size_t begin, size_t end) const {
 
 void BlockPanel::store_result() const {
   const Tiles<float> result = value(block.steps.size() - 1);
-  share_features(block.output.features, [&](auto tile, auto count, auto first, auto features) {
+  share_tiles(block.output.features, [&](auto tile, auto count, auto first, auto features) {
     const Rows target = slice_rows<float>(block.output, first_row + (tile * block.slot()), count);
     block.kernels.tile.store(result.data + (tile * result.stride), block.in_order.data() + first,
                              nullptr, slice_features<float>(target, first, features),

@@ -41,7 +41,7 @@ struct BlockPanel {
   Tiles<float> value(size_t step, int64_t first = 0) const;
   // Calls body(tile, its rows, first feature, features) for the team's shares of each tile.
   template <class Body>
-  void share_features(int64_t features, const Body& body) const;
+  void share_tiles(int64_t features, const Body& body) const;
   void run_step(size_t index) const;
 };
 

@@ -1,7 +1,5 @@
 // Runs a product along its route.
 #include <algorithm>
-#include <atomic>
-#include <memory>
 #include <optional>
 
 #include "multiply/cpu/fused.h"
@@ -13,13 +11,6 @@
 
 namespace torchbutterfly::cpu {
 namespace {
-
-// A lot's tiles, cut into panels. A worker that has finished its own takes those of the others,
-// because cores rarely run at the same speed.
-struct alignas(64) Queue : Lot {
-  int64_t panels = 0;
-  std::atomic<int64_t> next = 0;
-};
 
 template <class T>
 struct Call {
@@ -37,17 +28,6 @@ struct Call {
     const Part whole = program.whole(stage);
     member.step([&](int64_t index) {
       apply(team == 1 ? whole : share_of(whole.block_end, whole.output_end, index, team));
-    });
-  }
-
-  // Calls move(first, count) for `parts` shares of the features, in whole cache lines.
-  template <class Move>
-  void share_features(Member& member, int64_t features, int64_t parts, const Move& move) const {
-    const int64_t width = 2 * kernels.tile.lanes;
-    member.step([&](int64_t index) {
-      if (index >= parts) return;
-      const Share share = share_of_rows(features, width, index, parts);
-      if (share.size() > 0) move(share.begin, share.size());
     });
   }
 
@@ -106,7 +86,7 @@ struct Call {
     program.clear_zero_slot(from, tiles, stride, width);  // no stage writes it
     program.clear_zero_slot(to, tiles, stride, width);
     Member::run_team(team, [&](Member& member) {
-      share_features(member, input.features, loaders, [&](int64_t feature, int64_t count) {
+      share_features(member, input.features, width, loaders, [&](int64_t feature, int64_t count) {
         program.load_tiles(kernels, slice_features<T>(source, feature, count), feature, from,
                            stride);
       });
@@ -116,21 +96,20 @@ struct Call {
                              {from, stride}, to);
       T* result = saved == nullptr ? stages.between_ends()
                                    : run_saving(member, program, first, rows, stride, from, to);
-      share_features(member, output.features, team, [&](int64_t feature, int64_t count) {
+      share_features(member, output.features, width, team, [&](int64_t feature, int64_t count) {
         program.store_tiles(kernels, result, stride, feature, bias,
                             slice_features<T>(target, feature, count), outgrows_caches<T>(output));
       });
     });
   }
 
-  void drain(const Program<T>& program, RowSums<T>& sums, Queue& queue) const {
+  // One of `panels` even parts of a lot's tiles.
+  void run_panel_of(const Program<T>& program, RowSums<T>& sums, const Lot& lot, int64_t panel,
+                    int64_t panels) const {
     const int64_t width = 2 * kernels.tile.lanes;
-    for (int64_t panel = queue.next++; panel < queue.panels; panel = queue.next++) {
-      const Share tiles(ceil_div(queue.tiled, width), panel, queue.panels);
-      const int64_t first = tiles.begin * width;
-      run_panel(program, sums, queue.first + first,
-                std::min(tiles.size() * width, queue.tiled - first));
-    }
+    const Share tiles(ceil_div(lot.tiled, width), panel, panels);
+    const int64_t first = tiles.begin * width;
+    run_panel(program, sums, lot.first + first, std::min(tiles.size() * width, lot.tiled - first));
   }
 };
 
@@ -147,12 +126,9 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
   const Route route(chain,
                     {input.count, thread_count(), kernels.tile.lanes, sizeof(T), saved != nullptr});
   const int64_t workers = route.workers;
-  const Scratch<Queue> room(workers);
-  const std::span<Queue> queues(room.data(), workers);
-  for (int64_t worker = 0; worker < workers; ++worker) {
-    const Lot lot = route.lot_of(worker);
-    new (&queues[worker]) Queue{lot, ceil_div(lot.tiled, route.panel_rows)};
-  }
+  const Scratch<Lot> room(workers);
+  Lot* const lots = room.data();
+  for (int64_t worker = 0; worker < workers; ++worker) lots[worker] = route.lot_of(worker);
   const Weights<T> weights(kernels, chain, Direction::forward, route.widens_ahead,
                            chain.patterns.size());
   std::optional<Program<T>> tiled;
@@ -170,16 +146,22 @@ void forward(const Kernels<T>& kernels, const Chain& chain, const Rows& input, c
                      output,     widen_bias ? wide_bias.data() : static_cast<const T*>(bias),
                      route.team, saved};
 
+  const Queues queues(workers);
+  const auto panels = [&](int64_t owner) { return ceil_div(lots[owner].tiled, route.panel_rows); };
   const auto work = [&](int64_t worker) {
-    Queue& own = queues[worker];
     const Scratch<T> sums_room(tiled ? RowSums<T>::size_for(*tiled) : 0);
     RowSums<T> sums{sums_room.data()};
+    const auto drain = [&](int64_t first, int64_t end) {
+      if (!tiled) return;
+      queues.drain(first, end, panels, [&](int64_t owner, int64_t panel) {
+        call.run_panel_of(*tiled, sums, lots[owner], panel, panels(owner));
+      });
+    };
     // Tiles first: they have arithmetic enough to hide the wait for weights that are not cached.
-    if (tiled) call.drain(*tiled, sums, own);
+    drain(worker, worker + 1);
+    const Lot& own = lots[worker];
     if (loose && own.loose > 0) call.run_rows(*loose, own.first + own.tiled, own.loose);
-    for (int64_t turn = 1; tiled && turn < workers; ++turn) {
-      call.drain(*tiled, sums, queues[(worker + turn) % workers]);
-    }
+    drain(worker + 1, worker + workers);
   };
   run_tasks(workers, std::cref(work));
 }

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "architecture/architecture.h"
-#include "multiply/cpu/kernels.h"
+#include "multiply/cpu/storage.h"
 
 namespace torchbutterfly::cpu {
 
@@ -19,8 +19,9 @@ struct Chain {
   // One T for each input, which multiplies it. It may be null.
   const void* gains = nullptr;
 
-  bool has_integers() const {
-    return std::ranges::find(factors, Storage::int8, &Factor::storage) != factors.end();
+  bool is_quantized() const {
+    return std::ranges::any_of(
+        factors, [](const Factor& factor) { return record_of(factor.storage).is_quantized; });
   }
 
   // A complex weight counts as two.

@@ -70,13 +70,7 @@ void Program<T>::apply_to_rows(const Kernels<T>& kernels, size_t stage, const Pa
     }
     input = ordered.data();
   }
-  if (pass.factor.storage != Storage::int8) {
-    return kernels.row.apply(pass, part, rows, stride, input, output);
-  }
-  const Scratch<T> work(integer_work_size(pass.c));
-  for (int64_t at = 0; at < rows * stride; at += stride) {
-    kernels.integer.apply_to_row(pass, part, input + at, work.data(), output + at);
-  }
+  record_of<T>(pass.factor.storage).apply_to_rows(kernels, pass, part, rows, stride, input, output);
 }
 
 template <class T>
@@ -100,45 +94,6 @@ void Program<T>::load_tiles(const Kernels<T>& kernels, const Rows& source, int64
 }
 
 template <class T>
-void apply_floats(const Kernels<T>& kernels, const Pass& pass, const Part& part, int64_t rows,
-                  const T* input, int64_t input_stride, T* output, int64_t output_stride) {
-  const int64_t width = 2 * kernels.tile.lanes;
-  const auto apply = [&](const Pass& native, const Part& piece) {
-    for (int64_t tile = 0; tile * width < rows; ++tile) {
-      kernels.tile.apply(native, piece, std::min(width, rows - (tile * width)),
-                         input + (tile * input_stride), output + (tile * output_stride));
-    }
-  };
-  const bool is_native = pass.factor.storage == Storage::native;
-  if (rows <= width && is_native) return apply(pass, part);
-
-  // Each piece of the weights is fetched once, widened if need be, and meets every tile.
-  const auto widen_and_apply = [&](const Part& piece) {
-    Pass native = pass;
-    native.first_row = (piece.block_begin * pass.b) + piece.output_begin;
-    const int64_t end = (((piece.block_end - 1) * pass.b) + piece.output_end) * pass.c;
-    const Scratch<T> wide(end - (native.first_row * pass.c));
-    kernels.pack.widen(pass.factor.values, pass.factor.storage, native.first_row * pass.c, end,
-                       wide.data());
-    native.factor.values = wide.data();
-    apply(native, piece);
-  };
-  const int64_t outputs = part.output_end - part.output_begin;
-  const int64_t piece_outputs =
-      round_up(ceil_div(thresholds().piece_bytes, pass.c * sizeof(T)), 12);
-  const int64_t piece_blocks = outputs < pass.b ? 1 : std::max<int64_t>(1, piece_outputs / outputs);
-  const int64_t cuts = std::max<int64_t>(1, outputs / piece_outputs);
-  for (int64_t block = part.block_begin; block < part.block_end; block += piece_blocks) {
-    for (int64_t cut = 0; cut < cuts; ++cut) {
-      const int64_t first = part.output_begin + (cut * piece_outputs);
-      const Part piece{block, std::min(block + piece_blocks, part.block_end), first,
-                       cut + 1 < cuts ? first + piece_outputs : part.output_end};
-      is_native ? apply(pass, piece) : widen_and_apply(piece);
-    }
-  }
-}
-
-template <class T>
 void Program<T>::clear_zero_slot(T* buffer, int64_t count, int64_t stride, int64_t width) const {
   for (int64_t i = 0; i < count && ends_->zero_slot < ends_->slots; ++i) {
     std::fill_n(buffer + (i * stride) + (ends_->zero_slot * width), width, T{0});
@@ -157,10 +112,6 @@ void Program<T>::store_tiles(const Kernels<T>& kernels, const T* tiles, int64_t 
   }
 }
 
-template void apply_floats(const Kernels<float>&, const Pass&, const Part&, int64_t, const float*,
-                           int64_t, float*, int64_t);
-template void apply_floats(const Kernels<double>&, const Pass&, const Part&, int64_t, const double*,
-                           int64_t, double*, int64_t);
 template class Program<float>;
 template class Program<double>;
 

@@ -22,8 +22,7 @@ inline Share share_of_rows(int64_t rows, int64_t step, int64_t index, int64_t pa
 
 template <class T>
 int64_t bytes_of(Storage storage) {
-  if (storage == Storage::int8) return 1;
-  return storage == Storage::native ? sizeof(T) : 2;
+  return record_of<T>(storage).bytes;
 }
 
 template <class T>
@@ -55,11 +54,6 @@ bool outgrows_caches(const Rows& result) {
   return result.count * result.features * bytes_of<T>(result.storage) > thresholds().streamed_bytes;
 }
 
-// A stage whose weights are floats, on consecutive tiles.
-template <class T>
-void apply_floats(const Kernels<T>& kernels, const Pass& pass, const Part& part, int64_t rows,
-                  const T* input, int64_t input_stride, T* output, int64_t output_stride);
-
 template <class T>
 class Program {
  public:
@@ -84,7 +78,10 @@ class Program {
   void apply_to_tiles(const Kernels<T>& kernels, size_t stage, const Part& part, int64_t rows,
                       const T* input, int64_t input_stride, T* output,
                       int64_t output_stride) const {
-    apply_floats(kernels, passes_[stage], part, rows, input, input_stride, output, output_stride);
+    const Pass& pass = passes_[stage];
+    record_of<T>(pass.factor.storage)
+        .apply_to_tiles({kernels, pass, rows, {output, output_stride}}, part, {input, input_stride},
+                        nullptr);
   }
   // Before a store: outputs whose index is -1 read one slot, of `width` numbers, in each of `count`
   // tiles or rows.

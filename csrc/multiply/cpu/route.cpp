@@ -7,11 +7,11 @@ namespace {
 
 // One tile at a time keeps activations in L1 and L2. More pay once the weights come from memory, or
 // are widened for each panel.
-int64_t panel_tiles_for(const Chain& chain, int64_t number_bytes, bool is_widened) {
-  if (chain.has_integers()) return 1;  // they are applied a whole tile at a time
+int64_t panel_tiles_for(const Chain& chain, int64_t number_bytes, bool widens_ahead) {
+  if (chain.is_quantized()) return 1;  // they are applied a whole tile at a time
   const int64_t bytes = num_params(chain.patterns) * (chain.is_complex ? 2 : 1) * number_bytes;
   const bool is_slow = bytes > thresholds().cached_weight_bytes ||
-                       (chain.factors[0].storage != Storage::native && !is_widened);
+                       (record_of(chain.factors[0].storage).is_widened && !widens_ahead);
   return is_slow ? thresholds().forward_panel_tiles : 1;
 }
 
@@ -27,7 +27,7 @@ bool repays_exchange(const Chain& chain, int64_t number_bytes) {
 // Widening 16-bit weights by pieces takes panels of several tiles, which crowd the cache. Once the
 // activations far outnumber the weights, one copy of those is cheaper.
 bool repays_widening(const Chain& chain, int64_t rows) {
-  if (chain.has_integers()) return false;  // the few floats beside them stay in L1 by pieces
+  if (chain.is_quantized()) return false;  // the few floats beside them stay in L1 by pieces
   int64_t features = chain.patterns.back().cols();
   for (const Pattern& pattern : chain.patterns) {
     if (pattern.b == 2 && pattern.c == 2) return true;  // their kernels take no pieces
@@ -42,16 +42,12 @@ bool repays_widening(const Chain& chain, int64_t rows) {
 Cost::Cost(const Chain& chain, int64_t lanes) : lanes(lanes) {
   const int64_t parts = chain.is_complex ? 2 : 1;
   for (size_t factor = 0; factor < chain.factors.size(); ++factor) {
-    const int64_t outputs = chain.patterns[factor].rows() * parts;
-    const int64_t c = chain.patterns[factor].c * parts;
-    if (chain.factors[factor].storage == Storage::int8) {
-      per_row += outputs * ((ceil_div(c, 4 * lanes) * 2) + 6);
-      per_vector += outputs * (c + 12) / 5;
-      if (c >= kLeastSavedByQuarters) per_quarter += outputs * (c - 20) / 20;
-      continue;
-    }
-    per_row += outputs * (c < lanes ? c : (ceil_div(c, lanes) * 2 / 3) + 3);
-    per_vector += outputs * (c + 2) / 2;
+    const Pattern& pattern = chain.patterns[factor];
+    const Cycles cycles = record_of(chain.factors[factor].storage)
+                              .cycles(pattern.rows() * parts, pattern.c * parts, lanes);
+    per_row += cycles.per_row;
+    per_vector += cycles.per_vector;
+    per_quarter += cycles.per_quarter;
   }
   const int64_t edge = (chain.patterns.front().rows() + chain.patterns.back().cols()) * parts;
   per_row += edge;

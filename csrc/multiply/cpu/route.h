@@ -6,12 +6,9 @@
 
 namespace torchbutterfly::cpu {
 
-// Rough cycle counts, for a core that starts two vector FMAs a cycle.
-struct Cost {
+// Of a whole chain.
+struct Cost : Cycles {
   int64_t lanes;
-  int64_t per_row = 0;      // one row by dot products
-  int64_t per_vector = 0;   // `lanes` rows in a tile
-  int64_t per_quarter = 0;  // what each idle quarter of a vector saves of that
 
   Cost(const Chain& chain, int64_t lanes);
 

@@ -5,10 +5,16 @@
 namespace torchbutterfly::cpu {
 namespace {
 
-bool has_integers(const Pass& pass) { return pass.factor.storage == Storage::int8; }
+bool is_quantized(const Pass& pass) { return record_of(pass.factor.storage).is_quantized; }
 
 int64_t sums_size(const Pass& pass) {
-  return has_integers(pass) ? (pass.blocks * pass.b) + RegisterUse::kTallest : 0;
+  return is_quantized(pass) ? (pass.blocks * pass.b) + RegisterUse::kTallest : 0;
+}
+
+template <class T>
+void apply_task(const TileTask<T>& task, const Part& part, const Inputs<T>& inputs,
+                T* prepared = nullptr) {
+  record_of<T>(task.pass.factor.storage).apply_to_tiles(task, part, inputs, prepared);
 }
 
 }  // namespace
@@ -23,61 +29,20 @@ int64_t RowSums<T>::size_for(const Program<T>& program) {
 }
 
 template <class T>
-auto Stages<T>::Task::from_block(int64_t block) const -> Task {
-  const int64_t row = block * pass.b;
-  Task rest = *this;
-  rest.pass.blocks -= block;
-  rest.pass.slots += row;
-  rest.pass.factor.values = static_cast<const char*>(pass.factor.values) +
-                            (row * pass.c * bytes_of<T>(pass.factor.storage));
-  if (has_integers(pass)) {
-    rest.pass.factor.scales += row;
-    rest.sums += row;
-  }
-  if (shifts != nullptr) rest.shifts += row;
-  return rest;
-}
-
-template <class T>
-void Stages<T>::apply_rounded(const Task& task, const Part& part, const T* rounded,
-                              T* spare) const {
-  kernels_.integer.apply_to_tiles(task.pass, part, rows_, rounded,
-                                  {task.output.data, task.output.stride, task.shifts, task.sums,
-                                   sums_.is_filled, reinterpret_cast<int8_t*>(spare)});
-}
-
-template <class T>
-void Stages<T>::apply(const Task& task, const Part& part, const Inputs<T>& inputs) const {
-  const Pass& pass = task.pass;
-  if (!has_integers(pass)) {
-    return apply_floats(kernels_, pass, part, rows_, inputs.data, inputs.stride, task.output.data,
-                        task.output.stride);
-  }
-  const int64_t size = rounded_block_size(pass);
-  const Scratch<T> work(size + integer_work_size(pass.c));
-  for (int64_t block = part.block_begin; block < part.block_end; ++block) {
-    const Part one{block, block + 1, part.output_begin, part.output_end};
-    kernels_.integer.round(pass, one, rows_, inputs, work.data());
-    apply_rounded(task, one, work.data(), work.data() + size);
-  }
-}
-
-template <class T>
-void Stages<T>::apply_through_window(Task first, const Task& next, Share windows,
+void Stages<T>::apply_through_window(TileTask<T> first, const TileTask<T>& next, Share windows,
                                      const Inputs<T>& inputs) const {
   const Pass& pass = first.pass;
   const int64_t stride = kWindow * next.pass.pitch * width();
   const Scratch<T> window(tiles() * stride);
   first.output = {window.data(), stride};
-  const int64_t size = has_integers(pass) ? pass.blocks * rounded_block_size(pass) : 0;
-  const Scratch<T> work(size + integer_work_size(pass.c));
-  if (size > 0) kernels_.integer.round(pass, {0, pass.blocks, 0, 0}, rows_, inputs, work.data());
+  const StorageRecord<T>& record = record_of<T>(pass.factor.storage);
+  const Scratch<T> prepared(record.prepared_size(first));
+  record.prepare(first, inputs, prepared.data());
   for (int64_t rank = windows.begin * kWindow; rank < windows.end * kWindow; rank += kWindow) {
     const Part part{0, pass.blocks, rank, std::min(rank + kWindow, pass.b)};
-    size > 0 ? apply_rounded(first, part, work.data(), work.data() + size)
-             : apply(first, part, inputs);
-    apply(next.from_block(rank), {0, part.output_end - rank, 0, next.pass.b},
-          {window.data(), stride});
+    apply_task(first, part, inputs, prepared.data());
+    apply_task(next.from_block(rank), {0, part.output_end - rank, 0, next.pass.b},
+               {window.data(), stride});
   }
 }
 
@@ -89,7 +54,8 @@ T* Stages<T>::run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) con
   T* to = second_;
   T* sums = sums_.data + sums_size(program_.pass(stages.size() - 1));
   const auto task_of = [&](size_t stage) {
-    Task task{program_.pass(stage), {stages[stage].is_pair() ? from : to, first_.stride}, sums, {}};
+    const Tiles<T> output{stages[stage].is_pair() ? from : to, first_.stride};
+    TileTask<T> task{kernels_, program_.pass(stage), rows_, output, sums, sums_.is_filled};
     sums += sums_size(task.pass);
     if (direct != nullptr && stage + 1 == stages.size()) {
       task.pass.slots = program_.ends().targets.data();
@@ -99,17 +65,18 @@ T* Stages<T>::run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) con
     return task;
   };
   for (size_t stage = 0; stage < stages.size(); ++stage) {
-    const Task task = task_of(stage);
+    const TileTask<T> task = task_of(stage);
     const Pass& pass = task.pass;
     if (stages[stage].fills_window) {
-      const Task next = task_of(++stage);
+      const TileTask<T> next = task_of(++stage);
       member_.step([&](int64_t index) {
         const Share windows(ceil_div(pass.b, kWindow), index, team);
         if (windows.size() > 0) apply_through_window(task, next, windows, inputs);
       });
     } else {
-      member_.step(
-          [&](int64_t index) { apply(task, share_of(pass.blocks, pass.b, index, team), inputs); });
+      member_.step([&](int64_t index) {
+        apply_task(task, share_of(pass.blocks, pass.b, index, team), inputs);
+      });
     }
     if (!stages[stage].is_pair()) std::swap(from, to);
     inputs = {from, first_.stride};
@@ -137,20 +104,20 @@ void Stages<T>::gather(Inputs<T> inputs, int64_t slots, const T* shifts, Tiles<T
   });
 }
 
-// 8-bit stages read and write features where they are. Others take a copy on the way.
+// Quantized stages read and write features where they are. Others take a copy on the way.
 template <class T>
 void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> output) const {
   const Ends& ends = program_.ends();
   const std::vector<Stage>& stages = program_.plan().stages;
   const int64_t features = std::ssize(ends.exit);
   Inputs<T> inputs{input.data, input.stride, ends.sources.data(), program_.gains()};
-  if (!has_integers(program_.pass(0))) {
+  if (!is_quantized(program_.pass(0))) {
     const bool is_ready = ends.enters_in_order && ends.sources.size() == ends.entry.size() &&
                           ends.unfed.empty() && inputs.gains == nullptr && !stages[0].is_pair();
     if (!is_ready) gather(inputs, std::ssize(ends.sources), nullptr, first_);
     inputs = is_ready ? Inputs<T>{input.data, input.stride} : Inputs<T>{first_.data, first_.stride};
   }
-  if (!has_integers(program_.pass(stages.size() - 1))) {
+  if (!is_quantized(program_.pass(stages.size() - 1))) {
     T* result = run(inputs, nullptr, nullptr);
     return gather({result, first_.stride, ends.outlets.data()}, features, bias, output);
   }

@@ -6,12 +6,6 @@
 
 namespace torchbutterfly::cpu {
 
-template <class T>
-struct Tiles {
-  T* data;
-  int64_t stride;  // numbers from one tile to the next
-};
-
 // The sums of the rows of 8-bit weights. A thread works them out on its first panel, while those
 // weights are in its cache, and uses them until the call ends. Kept any longer, they could miss a
 // write to the weights.
@@ -45,29 +39,14 @@ class Stages {
   void between_features(Tiles<const T> input, const T* bias, Tiles<T> output) const;
 
  private:
-  // A stage, and where it writes.
-  struct Task {
-    Pass pass;
-    Tiles<T> output;
-    T* sums;
-    const T* shifts;
-
-    Task from_block(int64_t block) const;
-  };
-
   // If `direct` is given, the last stage writes its features there.
   T* run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) const;
-  void apply(const Task& task, const Part& part, const Inputs<T>& inputs) const;
-  void apply_rounded(const Task& task, const Part& part, const T* rounded, T* spare) const;
-  void apply_through_window(Task first, const Task& next, Share windows,
+  void apply_through_window(TileTask<T> first, const TileTask<T>& next, Share windows,
                             const Inputs<T>& inputs) const;
   void gather(Inputs<T> inputs, int64_t slots, const T* shifts, Tiles<T> output) const;
 
   int64_t width() const { return 2 * kernels_.tile.lanes; }
   int64_t tiles() const { return ceil_div(rows_, width()); }
-  int64_t rounded_block_size(const Pass& pass) const {
-    return tiles() * rounded_size(pass.c, kernels_.tile.lanes);
-  }
 
   const Kernels<T>& kernels_;
   const Program<T>& program_;
@@ -78,9 +57,21 @@ class Stages {
   T* second_;
 };
 
+// A step in which up to `parts` members call body(first, count) on their share of the features.
+// Shares start at multiples of `width`, so that they have no cache line in common.
+template <class Body>
+void share_features(Member& member, int64_t features, int64_t width, int64_t parts,
+                    const Body& body) {
+  member.step([&](int64_t index) {
+    if (index >= parts) return;
+    const Share share = share_of_rows(features, width, index, parts);
+    if (share.size() > 0) body(share.begin, share.size());
+  });
+}
+
 // For a chain that saves nothing.
 inline Layout layout_for(const Chain& chain) {
-  return chain.has_integers() ? Layout::windows : Layout::paired_tiles;
+  return chain.is_quantized() ? Layout::windows : Layout::paired_tiles;
 }
 
 }  // namespace torchbutterfly::cpu

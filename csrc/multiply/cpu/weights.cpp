@@ -11,8 +11,7 @@ namespace {
 
 // Numbers to derive from a factor for this call.
 int64_t derived_size(const Chain& chain, size_t factor, Direction direction, bool for_tiles) {
-  const Storage storage = chain.factors[factor].storage;
-  const bool is_widened = for_tiles && storage != Storage::native && storage != Storage::int8;
+  const bool is_widened = for_tiles && record_of(chain.factors[factor].storage).is_widened;
   return direction == Direction::adjoint || is_widened ? chain.numbers_in(factor) : 0;
 }
 
