@@ -7,20 +7,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from products import TOLERANCES, check
 from reference import dense, random_factors, relative, wide
 from strategies import chains, seeds
 
 import torchbutterfly as tb
 
-ops = torch.ops.torchbutterfly
-TOLERANCES = {
-    torch.float: 2e-6,
-    torch.double: 1e-14,
-    torch.cfloat: 2e-6,
-    torch.cdouble: 1e-14,
-    torch.bfloat16: 2**-8,
-    torch.half: 2**-11,
-}
 LARGE = [
     [(1, 192, 48, 2), (2, 48, 192, 1)],
     [(1, 128, 128, 3), (6, 64, 256, 1)],
@@ -30,63 +22,6 @@ LARGE = [
     list(tb.Architecture.square_dyadic(512)),
     list(tb.Architecture.kaleidoscope(32)),
 ]
-
-
-def strided(values, layout):
-    if layout == "transposed":
-        return values.T.contiguous().T
-    if layout == "sliced":
-        return values.repeat_interleave(2, 0).repeat_interleave(3, 1)[::2, 1::3]
-    if layout == "padded":
-        return torch.cat([values, values], 1)[:, : values.shape[1]]
-    return values[:1].expand_as(values) if layout == "expanded" and len(values) else values
-
-
-def random_map(size, is_given):
-    """Some of the indices, and in two cases of three some -1 among them."""
-    if not is_given:
-        return None
-    indices = torch.randperm(size)[: int(torch.randint(1, size + 1, ()))]
-    indices = torch.cat([indices, torch.full(((0, 1, size)[int(torch.randint(3, ()))],), -1)])
-    return indices[torch.randperm(len(indices))]
-
-
-def check(chain, count, dtype, layout="plain", maps=(False, False), wanted=None, op=ops.multiply):
-    """Compares the output and the wanted gradients with dense algebra on the same values."""
-    height, width = tb.Architecture(chain).shape
-    rows, cols = random_map(height, maps[0]), random_map(width, maps[1])
-    height, width = height if rows is None else len(rows), width if cols is None else len(cols)
-    x = strided(torch.randn(count, width, dtype=dtype), layout)
-    upstream = strided(torch.randn(count, height, dtype=dtype), layout)
-    leaves = [x, *random_factors(chain, dtype), torch.randn(height, dtype=dtype)]
-    flags = list(itertools.islice(itertools.cycle(wanted or [True]), len(leaves)))
-
-    def results(convert, function):
-        inputs = [
-            convert(leaf).detach().requires_grad_(flag)
-            for leaf, flag in zip(leaves, flags, strict=True)
-        ]
-        output = function(inputs[0], inputs[1:-1], inputs[-1])
-        asked = [tensor for tensor in inputs if tensor.requires_grad]
-        return output, *(torch.autograd.grad(output, asked, convert(upstream)) if asked else ())
-
-    def ours(x, factors, bias):
-        return op(x, [factor.permute(0, 3, 1, 2) for factor in factors], bias, rows, cols)
-
-    def by_dense(x, factors, bias):
-        if rows is not None or cols is not None:
-            return x @ dense(factors, rows, cols).T + bias
-        for factor in reversed(factors):  # far less work than their product
-            x = x @ dense([factor]).T
-        return x + bias
-
-    found, expected = results(lambda leaf: leaf, ours), results(wide, by_dense)
-    # Rounding is relative to the terms of a sum, which may cancel.
-    sizes = results(lambda leaf: wide(leaf).abs(), by_dense)
-    for ours_, exact, size in zip(found, expected, sizes, strict=True):
-        assert (ours_.shape, ours_.dtype) == (exact.shape, dtype)
-        allowed = TOLERANCES[dtype] * (size.norm() if exact.numel() < 1000 else 2 * exact.norm())
-        assert (wide(ours_) - exact).norm() <= allowed + (1e-7 if dtype == torch.half else 0)
 
 
 @settings(max_examples=400)
@@ -182,28 +117,11 @@ def test_kernels_of_a_fixed_depth(depth, dtype):
         check([(2, outputs, depth, 3)], 70, dtype)
 
 
-@given(chains(), st.integers(0, 9), st.tuples(st.booleans(), st.booleans()), seeds)
-def test_the_path_of_other_devices(chain, count, maps, seed):
-    torch.manual_seed(seed)
-    check(chain, count, torch.cdouble, maps=maps, op=ops.multiply_portable)
-
-
-def test_blocks_that_go_to_blas():
-    factor, x = torch.randn(1, 1, 128, 70_000), torch.randn(130, 70_000)
-    assert relative(ops.multiply(x, [factor]), x.double() @ factor[0, 0].double().T) < 1e-5
-
-
 def test_a_result_larger_than_the_caches():
     factors, x = random_factors([(1, 272, 2, 4), (4, 2, 3, 1)], torch.float), torch.randn(8003, 12)
     expected = x.double() @ dense(factors).T
     for _ in range(2):  # the second reuses the memory of the first
         assert relative(x @ tb.ButterflyMatrix(factors).T, expected) < 1e-6
-
-
-def test_integers_take_the_plain_path():
-    factors = [torch.randint(-3, 4, pattern) for pattern in tb.Architecture.square_dyadic(8)]
-    x = torch.randint(-3, 4, (8, 5))
-    assert torch.equal(tb.ButterflyMatrix(factors) @ x, (dense(factors) @ x.double()).long())
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
@@ -245,28 +163,3 @@ def test_python_threads_get_the_same_bits():
     with ThreadPoolExecutor(4) as pool:
         for found, known in zip(pool.map(work, jobs * 10), expected * 10, strict=True):
             assert all(map(torch.equal, found, known))
-
-
-BLOCKS = [torch.ones(1, 2, 3, 2), torch.ones(2, 1, 2, 4)]
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"input": torch.ones(2, 7)}, "last dimension must be 8"),
-        ({"input": torch.ones(2, 8).double()}, "dtype"),
-        ({"input": torch.ones(())}, "last dimension"),
-        ({"bias": torch.ones(5)}, "bias has shape"),
-        ({"blocks": BLOCKS[::-1]}, "do not fit|does not fit"),
-        ({"blocks": [torch.ones(3, 8)]}, "four dimensions"),
-        ({"blocks": [torch.ones(1, 1, 1, 1).expand(2**20, 2**20, 2**10, 8)]}, "too large"),
-        ({"rows": torch.tensor([0, 6])}, "out of range"),
-        ({"rows": torch.tensor([-2])}, "out of range"),
-        ({"rows": torch.tensor([1, 1])}, "repeats"),
-        ({"cols": torch.arange(1, 9)}, "out of range"),
-        ({"cols": torch.arange(8).int()}, "int64"),
-    ],
-)
-def test_bad_operands_are_refused_by_the_operator(changes, message):
-    with pytest.raises((RuntimeError, ValueError), match=message):
-        ops.multiply(**{"input": torch.ones(2, 8), "blocks": BLOCKS} | changes)

@@ -7,6 +7,15 @@
 namespace torchbutterfly {
 namespace {
 
+constexpr int64_t kMostRefinedEntries = int64_t{1} << 30;
+
+// Refinement holds a square matrix for each side of every factor.
+int64_t refined_entries(Patterns chain) {
+  int64_t entries = chain.front().rows() * chain.front().rows();
+  for (const Pattern& pattern : chain) entries += pattern.cols() * pattern.cols();
+  return entries;
+}
+
 // The left member of the first pair that is not chainable, or the last position if all are.
 size_t first_break(Patterns chain) {
   size_t i = 0;
@@ -34,6 +43,16 @@ int64_t num_params(Patterns chain) {
   int64_t total = 0;
   for (const Pattern& pattern : chain) total += pattern.num_params();
   return total;
+}
+
+bool is_refinable(Patterns chain) { return refined_entries(chain) <= kMostRefinedEntries; }
+
+void check_refinable(Patterns chain) {
+  require(is_refinable(chain),
+          "this architecture is too large to refine: a square matrix for each side of every "
+          "factor makes ",
+          refined_entries(chain), " entries, and the limit is ", kMostRefinedEntries,
+          ". Use refine=0");
 }
 
 Architecture transposed(Patterns chain) {

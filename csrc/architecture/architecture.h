@@ -27,6 +27,11 @@ std::vector<int64_t> ranks(Patterns chain);
 // The pattern of the product of a chainable chain.
 Pattern product(Patterns chain);
 
+// Whether the normal equations of refinement fit in memory.
+bool is_refinable(Patterns chain);
+// Refuses a chain for which they do not.
+void check_refinable(Patterns chain);
+
 // One merge of a redundant pair, which stood at `position` and the place after it.
 struct Merge {
   size_t position;

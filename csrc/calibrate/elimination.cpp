@@ -4,11 +4,10 @@
 // With W whitened by the outputs' covariance and P the inverse of the inputs', dropping input j and
 // refitting the others costs ‖W_j‖² / P_jj. The cheapest goes, and W and P change by rank one.
 // Those changes are made one by one only among a few cheap candidates, and to the whole matrices a
-// round at a time, which turns them into matrix products.
+// round at a time, which turns them into matrix products. Those stay on the matrix's device.
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
 #include <ATen/ops/linalg_solve_triangular.h>
-#include <ATen/ops/ones.h>
 #include <ATen/ops/tensor.h>
 #include <torch/library.h>
 
@@ -18,6 +17,7 @@
 #include "calibrate/covariance.h"
 #include "factorize/cholesky.h"
 #include "factorize/plain_mode.h"
+#include "factorize/views.h"
 #include "support/interrupt.h"
 
 namespace torchbutterfly {
@@ -66,10 +66,10 @@ std::tuple<at::Tensor, at::Tensor> elimination_order(const at::Tensor& matrix,
                                                      const at::Tensor& output_cov,
                                                      const at::Tensor& input_cov) {
   const PlainMode plain_mode;
-  at::Tensor columns = whiten_rows(matrix, output_cov).t().to(at::kCPU, at::kDouble).contiguous();
-  at::Tensor inverse =
-      inverse_from(cholesky_factor(input_cov.to(at::kCPU, at::kDouble))).contiguous();
-  at::Tensor remaining = at::arange(matrix.size(1), at::TensorOptions(at::kLong));
+  const auto wide = [](const at::Tensor& x) { return where_float64_is(x).to(at::kDouble); };
+  at::Tensor columns = wide(whiten_rows(matrix, output_cov).t()).contiguous();
+  at::Tensor inverse = inverse_from(cholesky_factor(wide(input_cov))).contiguous();
+  at::Tensor remaining = at::arange(matrix.size(1), columns.options().dtype(at::kLong));
   const int64_t per_round = std::max<int64_t>(8, matrix.size(1) / kEliminationRounds);
   std::vector<at::Tensor> order;
   std::vector<double> losses;
@@ -80,11 +80,14 @@ std::tuple<at::Tensor, at::Tensor> elimination_order(const at::Tensor& matrix,
         costs.argsort(/*stable=*/true, 0, false).slice(0, 0, kCandidatesPerDrop * per_round);
     const at::Tensor few = columns.index_select(0, candidates);
     const std::vector<int64_t> places =
-        drop_one_by_one(few.mm(few.t()), on_both_sides(inverse, candidates),
+        drop_one_by_one(few.mm(few.t()).cpu(), on_both_sides(inverse, candidates).cpu(),
                         std::min(per_round, remaining.numel()), losses);
-    const at::Tensor dropped = candidates.index_select(0, at::tensor(places, at::kLong));
-    const at::Tensor kept =
-        at::ones({remaining.numel()}, at::kBool).index_fill_(0, dropped, false).nonzero().flatten();
+    const at::Tensor dropped =
+        candidates.index_select(0, at::tensor(places, at::kLong).to(columns.device()));
+    const at::Tensor kept = remaining.new_zeros(remaining.sizes())
+                                .index_fill_(0, dropped, 1)
+                                .argsort(/*stable=*/true, 0, false)
+                                .slice(0, 0, -dropped.numel());
 
     const at::Tensor triangle = cholesky_factor(on_both_sides(inverse, dropped));
     const auto solved = [&](const at::Tensor& rows) {

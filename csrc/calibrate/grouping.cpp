@@ -4,7 +4,6 @@
 // It alternates between how well each group explains each row, and a balanced assignment. A row is
 // scored in its own group as if it were left out, or it would never move.
 #include <ATen/ops/arange.h>
-#include <ATen/ops/cholesky_inverse.h>
 #include <ATen/ops/linalg_solve_triangular.h>
 #include <ATen/ops/stack.h>
 #include <ATen/ops/tensor.h>
@@ -12,7 +11,7 @@
 
 #include <span>
 
-#include "calibrate/covariance.h"
+#include "factorize/cholesky.h"
 #include "factorize/plain_mode.h"
 #include "support/integers.h"
 #include "support/interrupt.h"
@@ -21,7 +20,8 @@ namespace torchbutterfly {
 namespace {
 
 constexpr int64_t kGroupingRounds = 8;
-// As a share of a row's mean square. It favours a group's leading directions.
+// As a share of a row's mean square. It favours a group's leading directions, and makes every
+// Gram matrix definite.
 constexpr double kGroupingRidge = 0.5;
 
 // As explained(), by a matrix that is square in the columns, for a group with more rows than those.
@@ -33,7 +33,7 @@ at::Tensor explained_by_columns(const at::Tensor& matrix, const at::Tensor& memb
   const at::Tensor gram = own.t().mm(own);
   gram.diagonal().add_(ridge);
   const at::Tensor leverages =
-      at::linalg_solve_triangular(cholesky_factor(gram), matrix.t(), /*upper=*/false)
+      at::linalg_solve_triangular(try_cholesky(gram).first, matrix.t(), /*upper=*/false)
           .square()
           .sum(0);
   const at::Tensor of_members = leverages.index_select(0, members);
@@ -48,16 +48,16 @@ at::Tensor explained(const at::Tensor& matrix, const at::Tensor& members) {
   const at::Tensor products = matrix.index_select(0, members).mm(matrix.t());
   const at::Tensor gram = products.index_select(1, members);
   gram.diagonal().add_(gram.diagonal().mean().clamp_min(1e-20), kGroupingRidge);
-  const at::Tensor triangle = cholesky_factor(gram);
-  const at::Tensor left_out =
-      gram.diagonal().sub(at::cholesky_inverse(triangle).diagonal().reciprocal());
+  const at::Tensor triangle = try_cholesky(gram).first;
+  const at::Tensor left_out = gram.diagonal().sub(inverse_from(triangle).diagonal().reciprocal());
   return at::linalg_solve_triangular(triangle, products, /*upper=*/false)
       .square()
       .sum(0)
       .index_copy_(0, members, left_out);
 }
 
-// Each row's place. The strongest preferences are met first, while their groups have room.
+// Each row's place, on the CPU. The strongest preferences are met first, while their groups have
+// room.
 at::Tensor assigned(const at::Tensor& scores, int64_t room) {
   const int64_t groups = scores.size(1);
   const at::Tensor scaled = scores.div(scores.sum(1, true).clamp_min(1e-30).sqrt());
@@ -71,7 +71,7 @@ at::Tensor assigned(const at::Tensor& scores, int64_t room) {
       places[pair / groups] = (group * room) + filled[group]++;
     }
   }
-  return at::tensor(places, at::kLong).to(scores.device());
+  return at::tensor(places, at::kLong);
 }
 
 // Returns an index map: group g has the places from g·room on, where room is rows/groups rounded
@@ -81,16 +81,23 @@ at::Tensor group_rows(const at::Tensor& matrix, int64_t groups) {
   TORCH_CHECK_VALUE(matrix.dim() == 2 && matrix.numel() > 0 && groups >= 1,
                     "grouping needs a matrix and at least one group");
   const at::Tensor unit = matrix.div(matrix.abs().max().clamp_min(1e-30));
+  TORCH_CHECK_VALUE(unit.isfinite().all().item<bool>(), "the rows to group are not finite");
   const int64_t room = ceil_div(matrix.size(0), groups);
   const at::Tensor rows = at::arange(matrix.size(0), matrix.device());
-  at::Tensor places = rows;
+  at::Tensor places = at::arange(matrix.size(0));
   for (int64_t round = 0; round < kGroupingRounds; ++round) {
-    const at::Tensor group_of = places.div(room, "floor");
+    // The groups' sizes are counted on the CPU, so that a device is not waited for in each.
+    const at::Tensor numbers = places.div(room, "floor");
+    const at::Tensor sizes = numbers.bincount({}, groups);
+    const at::Tensor group_of = numbers.to(matrix.device());
+    const std::vector<at::Tensor> members_of =
+        group_of.argsort(/*stable=*/true, 0, false)
+            .split_with_sizes({sizes.const_data_ptr<int64_t>(), static_cast<size_t>(groups)});
     std::vector<at::Tensor> columns;
     columns.reserve(groups);
-    for (int64_t group = 0; group < groups; ++group) {
+    for (const at::Tensor& members : members_of) {
       check_interrupt();
-      columns.push_back(explained(unit, group_of.eq(group).nonzero().flatten()));
+      columns.push_back(explained(unit, members));
     }
     const at::Tensor scores = at::stack(columns, 1).clamp_min(0);
     // Half the rows hold on to their groups, or two that attract each other would swap for ever.
@@ -98,7 +105,7 @@ at::Tensor group_rows(const at::Tensor& matrix, int64_t groups) {
     const at::Tensor bonus = scores.sum(1).mul(stays).unsqueeze(1);
     places = assigned(scores.scatter_add(1, group_of.unsqueeze(1), bonus), room);
   }
-  return places;
+  return places.to(matrix.device());
 }
 
 }  // namespace

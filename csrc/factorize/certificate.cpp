@@ -1,7 +1,8 @@
 // The error of a butterfly matrix, and the bounds that the theory gives for its architecture.
-// Always on the CPU, in double precision.
+// In double precision, on the device of the matrix that is approximated.
 #include "factorize/certificate.h"
 
+#include <ATen/ops/empty.h>
 #include <ATen/ops/tensor.h>
 #include <torch/library.h>
 
@@ -20,6 +21,10 @@ namespace {
 
 // Covers the rounding of a long sum of squares.
 constexpr double kSumSlack = 1e-13;
+
+OptionalTensor beside(const at::Tensor& matrix, const OptionalTensor& map) {
+  return is_given(map) ? OptionalTensor(map->to(matrix.device())) : std::nullopt;
+}
 
 // The squared norm of scale·matrix outside the support of the chain's product.
 double squared_norm_outside(const at::Tensor& matrix, double scale, Patterns chain) {
@@ -66,9 +71,10 @@ at::Tensor bounds(const at::Tensor& matrix, at::IntArrayRef patterns, at::IntArr
   const PlainMode plain_mode;
   const Architecture chain = unflatten_patterns(patterns);
   validate_order(order.vec(), std::ssize(chain));
-  const Target target(matrix.cpu(), chain, on_cpu(rows), on_cpu(cols));
+  const at::Tensor given = where_float64_is(matrix);
+  const Target target(given, chain, beside(given, rows), beside(given, cols));
   const double norm = std::sqrt(squared_norm(target.given, target.scale()));
-  if (!has_guarantee(chain)) return target.given.new_empty({0}, at::kDouble);
+  if (!has_guarantee(chain)) return at::empty({0}, at::kDouble);
 
   std::vector<double> figures{target.scale(), norm, 0, 0};
   double sum = 0;
@@ -104,9 +110,9 @@ double rounding_allowance(at::ScalarType dtype) {
 
 at::Tensor distance(const at::Tensor& matrix, at::TensorList blocks, const OptionalTensor& rows,
                     const OptionalTensor& cols) {
-  constexpr int64_t kColumnsAtOnce = 256;
   const PlainMode plain_mode;
-  const at::Tensor given = working_matrix(matrix.cpu(), "A");
+  const at::Tensor given = working_matrix(where_float64_is(matrix), "A");
+  const int64_t columns_at_once = given.is_cpu() ? 256 : 4096;
   const Architecture chain = architecture_of(blocks);
   const int64_t m = mapped_size(rows, chain.front().rows(), blocks[0].device(), "rows");
   const int64_t n = mapped_size(cols, chain.back().cols(), blocks[0].device(), "cols");
@@ -117,16 +123,17 @@ at::Tensor distance(const at::Tensor& matrix, at::TensorList blocks, const Optio
   const at::ScalarType dtype = wide_dtype(given.is_complex() ? given : blocks[0]);
   std::vector<at::Tensor> factors;
   for (const at::Tensor& factor : blocks) {
-    factors.push_back(factor.detach().cpu().to(dtype).resolve_conj().contiguous());
+    factors.push_back(factor.detach().to(given.device()).to(dtype).resolve_conj().contiguous());
     checked_exponent(factors.back().flatten(0, 2), "every factor of B");
   }
   double squared_error = 0;
-  for (int64_t first = 0; first < n; first += kColumnsAtOnce) {
+  for (int64_t first = 0; first < n; first += columns_at_once) {
     check_interrupt();
-    const at::Tensor part = given.slice(1, first, first + kColumnsAtOnce).t();
+    const at::Tensor part = given.slice(1, first, first + columns_at_once).t();
     const at::Tensor unit_vectors = factors[0].new_zeros({part.size(0), n});
     unit_vectors.diagonal(first).fill_(std::sqrt(scale));
-    const at::Tensor columns = multiply(unit_vectors, factors, {}, on_cpu(rows), on_cpu(cols));
+    const at::Tensor columns =
+        multiply(unit_vectors, factors, {}, beside(given, rows), beside(given, cols));
     squared_error += squared_norm(columns.sub_(part, std::sqrt(scale)), std::sqrt(scale));
   }
   return at::tensor({std::sqrt(squared_error), std::sqrt(squared_norm(given, scale)), scale},

@@ -3,7 +3,9 @@
 
 #include <ATen/ops/cholesky_inverse.h>
 #include <ATen/ops/cholesky_solve.h>
+#include <ATen/ops/eye.h>
 #include <ATen/ops/linalg_cholesky_ex.h>
+#include <ATen/ops/linalg_solve_triangular.h>
 
 #include <cmath>
 
@@ -37,6 +39,11 @@ inline at::Tensor solved_by(const at::Tensor& triangle, const at::Tensor& column
 }
 
 inline at::Tensor inverse_from(const at::Tensor& triangles) {
+  if (!triangles.is_cpu()) {  // cholesky_inverse would wait for the device, to check its result
+    const at::Tensor identity = at::eye(triangles.size(-1), triangles.options());
+    const at::Tensor root = at::linalg_solve_triangular(triangles, identity, /*upper=*/false);
+    return root.mH().matmul(root);
+  }
   return writable(on_squares(triangles, 2 * triangles.size(-1),
                              [triangles] { return at::cholesky_inverse(triangles); }));
 }

@@ -32,19 +32,17 @@ std::vector<at::Tensor> factorize_operator(const at::Tensor& matrix, at::IntArra
                                            at::IntArrayRef order, bool orthonormalize,
                                            const OptionalTensor& input_cov,
                                            const OptionalTensor& output_cov, int64_t sweeps,
-                                           const OptionalTensor& rows, const OptionalTensor& cols,
-                                           bool portable) {
+                                           const OptionalTensor& rows, const OptionalTensor& cols) {
   const PlainMode plain_mode;
   if (!has_float64(matrix.device())) {
     std::vector<at::Tensor> factors =
         factorize_operator(matrix.cpu(), patterns, order, orthonormalize, on_cpu(input_cov),
-                           on_cpu(output_cov), sweeps, on_cpu(rows), on_cpu(cols), portable);
+                           on_cpu(output_cov), sweeps, on_cpu(rows), on_cpu(cols));
     for (at::Tensor& factor : factors) factor = factor.to(matrix.device());
     return factors;
   }
   const Architecture chain = unflatten_patterns(patterns);
-  const Method method{order.vec(), orthonormalize,
-                      portable || !matrix.is_cpu() ? Backend::portable : Backend::fused};
+  const Method method{order.vec(), orthonormalize};
   validate_order(method.order, std::ssize(chain));
   TORCH_CHECK_VALUE(sweeps >= 0, "refine counts sweeps and must not be negative, got ", sweeps);
   const bool guaranteed = has_guarantee(chain);
@@ -101,15 +99,14 @@ std::vector<at::Tensor> factorize(const at::Tensor& matrix, Patterns chain,
   const Order order =
       options.order.empty() ? named_order("left_to_right", std::ssize(chain)) : options.order;
   return op.call(matrix, sizes, order, options.orthonormalize, options.input_cov,
-                 options.output_cov, options.refine, options.rows, options.cols, false);
+                 options.output_cov, options.refine, options.rows, options.cols);
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
-  // `portable` takes the path of other devices even on the CPU.
   library.def(
       "factorize(Tensor matrix, int[] patterns, int[] order, bool orthonormalize=True, "
       "Tensor? input_cov=None, Tensor? output_cov=None, int refine=0, Tensor? rows=None, "
-      "Tensor? cols=None, bool portable=False) -> Tensor[]");
+      "Tensor? cols=None) -> Tensor[]");
   define_without_gradient(library, "factorize", factorize_operator);
 }
 

@@ -93,8 +93,7 @@ std::tuple<at::Tensor, at::Tensor, bool> fixed_support(const at::Tensor& matrix,
       const at::Tensor u = x.index(rectangle.in_left());
       const at::Tensor v = y.index(rectangle.in_right());
       const at::Tensor block = residual.index(rectangle.in_matrix()).addmm_(u, v);
-      truncated_svd(batch(block), 1, batch(u), batch(v),
-                    given.is_cpu() ? Backend::fused : Backend::portable);
+      truncated_svd(batch(block), 1, batch(u), batch(v));
       x.index_put_(rectangle.in_left(), u);
       y.index_put_(rectangle.in_right(), v);
       residual.index_put_(rectangle.in_matrix(), block.addmm_(u, v, 1, -1));

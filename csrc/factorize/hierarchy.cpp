@@ -19,16 +19,16 @@ struct Span {
   bool as_left = false, as_right = false;
 };
 
-void orthonormalize_around(std::vector<Span>& spans, size_t centre, Backend backend) {
+void orthonormalize_around(std::vector<Span>& spans, size_t centre) {
   for (size_t i = 0; i < centre; ++i) {
     if (spans[i].as_left) continue;
-    orthonormalize(spans[i].factor, spans[i + 1].factor, Side::left, backend);
+    orthonormalize(spans[i].factor, spans[i + 1].factor, Side::left);
     spans[i].as_left = true;
     spans[i].as_right = spans[i + 1].as_left = spans[i + 1].as_right = false;
   }
   for (size_t i = spans.size() - 1; i > centre; --i) {
     if (spans[i].as_right) continue;
-    orthonormalize(spans[i - 1].factor, spans[i].factor, Side::right, backend);
+    orthonormalize(spans[i - 1].factor, spans[i].factor, Side::right);
     spans[i].as_right = true;
     spans[i].as_left = spans[i - 1].as_left = spans[i - 1].as_right = false;
   }
@@ -40,12 +40,12 @@ std::vector<at::Tensor> split_spans(std::vector<Span> spans, double scale, Patte
   for (const int64_t point : method.order) {
     check_interrupt();
     const auto span = std::ranges::find_if(spans, [&](const Span& s) { return point < s.last; });
-    if (method.orthonormalize) orthonormalize_around(spans, span - spans.begin(), method.backend);
+    if (method.orthonormalize) orthonormalize_around(spans, span - spans.begin());
     const int64_t first = span->first;
     const int64_t last = span->last;
     const auto [left, right, side] =
         split(span->factor, std::exchange(scale, 1.0), product(chain.subspan(first, point - first)),
-              product(chain.subspan(point, last - point)), method.backend);
+              product(chain.subspan(point, last - point)));
     // The older algorithm shares each singular value evenly between the two sides.
     if (!method.orthonormalize) balance_pair(left, right);
     *span = {point, last, right, false, side == Side::right};
@@ -64,11 +64,10 @@ std::vector<at::Tensor> split_in_order(const at::Tensor& matrix, double scale, P
   return split_spans({{0, std::ssize(chain), whole}}, scale, chain, method);
 }
 
-std::vector<at::Tensor> unmerged(std::vector<at::Tensor> factors, const Reduction& reduction,
-                                 Backend backend) {
+std::vector<at::Tensor> unmerged(std::vector<at::Tensor> factors, const Reduction& reduction) {
   for (auto merge = reduction.merges.rbegin(); merge != reduction.merges.rend(); ++merge) {
     const auto place = factors.begin() + static_cast<ptrdiff_t>(merge->position);
-    const Split parts = split(*place, 1, merge->left, merge->right, backend);
+    const Split parts = split(*place, 1, merge->left, merge->right);
     *place = parts.right;
     factors.insert(place, parts.left);
   }
@@ -113,8 +112,8 @@ std::vector<at::Tensor> project(const at::Tensor& matrix, double scale, Patterns
   const Architecture& merged = reduction.chain;
   return unmerged(is_chainable(merged)
                       ? split_in_order(matrix, scale, merged, reduced(method, reduction))
-                      : split_any_pair(matrix, scale, merged[0], merged[1], method.backend),
-                  reduction, method.backend);
+                      : split_any_pair(matrix, scale, merged[0], merged[1]),
+                  reduction);
 }
 
 std::vector<at::Tensor> project_halves(const at::Tensor& left, const at::Tensor& right,
@@ -125,8 +124,7 @@ std::vector<at::Tensor> project_halves(const at::Tensor& left, const at::Tensor&
   std::erase(rest.order, point);
   std::vector<Span> spans{{0, point, left}};
   if (point < depth) spans.push_back({point, depth, right});
-  return unmerged(split_spans(std::move(spans), 1, reduction.chain, rest), reduction,
-                  method.backend);
+  return unmerged(split_spans(std::move(spans), 1, reduction.chain, rest), reduction);
 }
 
 }  // namespace torchbutterfly

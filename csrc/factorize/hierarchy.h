@@ -10,7 +10,6 @@ namespace torchbutterfly {
 struct Method {
   Order order;
   bool orthonormalize;
-  Backend backend;
 };
 
 // Whether project() takes it: once redundant pairs are merged, it or its transpose is chainable,

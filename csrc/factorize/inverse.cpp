@@ -40,8 +40,7 @@ at::Tensor inverted_factor(const at::Tensor& factor, size_t number) {
                     "only a chain of square blocks is inverted, and factor ", number,
                     " has blocks of ", factor.size(2), " by ", factor.size(3),
                     ". Give interop.to_scipy(B) to an iterative solver such as SciPy's lsqr");
-  const at::Tensor wide =
-      (has_float64(factor.device()) ? factor : factor.cpu()).to(wide_dtype(factor));
+  const at::Tensor wide = where_float64_is(factor).to(wide_dtype(factor));
   const auto [inverses, failures] = at::linalg_inv_ex(wide);
   const at::Tensor is_sound = condition_numbers(wide.detach(), inverses.detach())
                                   .lt(condition_limit(factor.scalar_type()))

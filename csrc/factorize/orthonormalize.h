@@ -6,6 +6,6 @@ namespace torchbutterfly {
 
 // Makes the blocks on one side of a chainable, non-redundant pair orthonormal, in place.
 // The product stays as it is.
-void orthonormalize(const at::Tensor& left, const at::Tensor& right, Side side, Backend backend);
+void orthonormalize(const at::Tensor& left, const at::Tensor& right, Side side);
 
 }  // namespace torchbutterfly

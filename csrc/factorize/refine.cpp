@@ -4,6 +4,7 @@
 // blocks are all that couples the unknowns, and the first step is exact.
 #include "factorize/refine.h"
 
+#include <ATen/TensorOperators.h>
 #include <ATen/ops/eye.h>
 #include <ATen/ops/real.h>
 
@@ -52,8 +53,24 @@ at::Tensor sampled_product(const at::Tensor& left, const at::Tensor& right,
   return multiply_backward(left.conj(), right.conj(), {factor}, {}, {}, {0, 1, 0})[0];
 }
 
-double inner_product(const at::Tensor& x, const at::Tensor& y) {
-  return at::real(x.conj().mul(y).sum()).item<double>();
+// Within a sweep, numbers are tensors of one float64, because reading one would wait for a GPU.
+at::Tensor inner_product(const at::Tensor& x, const at::Tensor& y) {
+  return at::real(x.conj().mul(y).sum()).to(at::kDouble);
+}
+
+// Only the CPU can tell at no cost. Another device goes on, and its work changes nothing.
+bool is_surely_false(const at::Tensor& flags) {
+  return flags.is_cpu() && !flags.any().item<bool>();
+}
+
+// x + times·y
+at::Tensor plus(const at::Tensor& x, const at::Tensor& times, const at::Tensor& y) {
+  return x.is_cpu() ? x.add(y, times.item<double>()) : x.addcmul(y, times);
+}
+
+// For a flag that is not surely false: `value` if it is true, and else `other`.
+at::Tensor chosen(const at::Tensor& flag, const at::Tensor& value, const at::Tensor& other) {
+  return flag.is_cpu() ? value : value.where(flag, other);
 }
 
 at::Tensor definite_inverse(const at::Tensor& blocks) {
@@ -76,7 +93,7 @@ at::Tensor inverse_blocks(const at::Tensor& undamped) {
   // Two singular blocks would magnify rounding by 1/damping², so they are damped more.
   const at::Tensor singular =
       inverse.diagonal(0, 2, 3).mul(diagonal).abs().sum(2, true).gt(0.5 / damping);
-  if (!singular.any().item<bool>()) return inverse;
+  if (is_surely_false(singular)) return inverse;
   diagonal.add_(diagonal.mul(singular), is_double ? 1e-6 : 1e-3);
   return definite_inverse(blocks);
 }
@@ -109,7 +126,9 @@ class Sweeper {
                               : torchbutterfly::multiply(identity_, factors).t());
     // Singular covariances can hide a huge error, whose weighted norm is then all rounding.
     const double epsilon = precision_of(matrix_).is_double ? DBL_EPSILON : FLT_EPSILON;
-    return std::max(inner_product(error, weigh(error)), epsilon * inner_product(error, error));
+    return inner_product(error, weigh(error))
+        .maximum(epsilon * inner_product(error, error))
+        .item<double>();
   }
 
   // Improves each factor, left to right. Returns the fall of the objective.
@@ -123,7 +142,7 @@ class Sweeper {
       right[i - 1] = on_right(times_adjoint(half, factors[i]), factors[i - 1]);
     }
     Environment left = output_;
-    double gain = 0;
+    at::Tensor gain = matrix_.new_zeros({}, at::kDouble);
     for (size_t i = 0; i < depth; ++i) {
       check_interrupt();
       if (i > 0) {
@@ -135,7 +154,7 @@ class Sweeper {
       gain += improve(factors[i], right_hand_side(factors, i), left, right[i], stride, negligible);
       right[i] = {};
     }
-    return gain;
+    return gain.item<double>();
   }
 
  private:
@@ -169,8 +188,8 @@ class Sweeper {
     return multiply_backward(weighted_, identity_, transposed(factors), {}, {}, wanted)[0].mT();
   }
 
-  static double improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
-                        const Environment& right, Stride stride, double negligible) {
+  static at::Tensor improve(at::Tensor& factor, const at::Tensor& target, const Environment& left,
+                            const Environment& right, Stride stride, double negligible) {
     const auto apply = [&](const at::Tensor& x) {
       // An identity on one side leaves the factor's blocks uncoupled.
       if (left.is_identity()) return right.is_identity() ? x : x.matmul(right.blocks);
@@ -179,20 +198,25 @@ class Sweeper {
     };
     at::Tensor residual = target.sub(apply(factor));
     at::Tensor direction;
-    double previous = 0;
-    double gain = 0;
+    at::Tensor previous;
+    at::Tensor gain = factor.new_zeros({}, at::kDouble);
+    at::Tensor is_going = factor.new_ones({}, at::kBool);
     for (int step = 0; step < kStepsPerFactor; ++step) {
       at::Tensor guess = left.is_identity() ? residual : left.inverse.matmul(residual);
       if (!right.is_identity()) guess = guess.matmul(right.inverse);
-      const double slope = inner_product(residual, guess);
-      if (!(slope > negligible)) break;
-      direction = step == 0 ? guess : guess.add(direction, slope / previous);
+      const at::Tensor slope = inner_product(residual, guess);
+      is_going = is_going & (slope > negligible);
+      if (is_surely_false(is_going)) break;
+      direction = step == 0 ? guess : plus(guess, slope / previous, direction);
       const at::Tensor image = apply(direction);
-      const double length = slope / inner_product(direction, image);
-      if (!(length > 0) || length > stride.longest) break;
-      factor = factor.add(direction, length * stride.relaxation);
-      residual = residual.sub(image, length);
-      gain += length * slope * stride.relaxation * (2 - stride.relaxation);
+      const at::Tensor length = slope / inner_product(direction, image);
+      is_going = is_going & (length > 0) & (length <= stride.longest);
+      if (is_surely_false(is_going)) break;
+      factor = chosen(is_going, plus(factor, length * stride.relaxation, direction), factor);
+      gain = chosen(is_going, gain + (length * slope * stride.relaxation * (2 - stride.relaxation)),
+                    gain);
+      if (step + 1 == kStepsPerFactor) break;
+      residual = plus(residual, -length, image);
       previous = slope;
     }
     return gain;
@@ -232,16 +256,6 @@ void extrapolate(Progress& now) {
 }
 
 }  // namespace
-
-void check_refinable(Patterns chain) {
-  constexpr int64_t kMaxEntries = int64_t{1} << 30;
-  int64_t entries = chain.front().rows() * chain.front().rows();
-  for (const Pattern& pattern : chain) entries += pattern.cols() * pattern.cols();
-  TORCH_CHECK_VALUE(entries <= kMaxEntries,
-                    "this architecture is too large to refine: a square matrix for each side of "
-                    "every factor makes ",
-                    entries, " entries, and the limit is ", kMaxEntries, ". Use refine=0");
-}
 
 std::vector<at::Tensor> refine(const at::Tensor& matrix, std::vector<at::Tensor> factors,
                                const Weighting& weighting, int64_t sweeps, at::ScalarType stored) {

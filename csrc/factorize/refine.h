@@ -5,9 +5,6 @@
 
 namespace torchbutterfly {
 
-// Refuses a chain whose normal equations would not fit in memory.
-void check_refinable(Patterns chain);
-
 // Runs up to `sweeps` sweeps, and fewer once they stop paying. The objective never rises,
 // even with the factors rounded to `stored`. The matrix and the factors should be scaled to entries
 // of about 1.

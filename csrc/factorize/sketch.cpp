@@ -182,8 +182,8 @@ std::vector<at::Tensor> finish_sketch(const at::Tensor& left, const at::Tensor& 
   if (split.point == std::ssize(remove_redundancy(chain).chain)) {
     left.mul_(right.view({split.left.a, -1, split.left.d, 1}).permute({0, 2, 3, 1}));
   }
-  std::vector<at::Tensor> factors = project_halves(left, right, split.point, chain,
-                                                   {order.vec(), orthonormalize, Backend::fused});
+  std::vector<at::Tensor> factors =
+      project_halves(left, right, split.point, chain, {order.vec(), orthonormalize});
   for (at::Tensor& factor : factors) {
     if (factor.is_same(left) || factor.is_same(right)) factor = factor.clone();
   }

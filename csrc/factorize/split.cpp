@@ -59,17 +59,16 @@ at::Tensor gather(const at::Tensor& matrix, const Pattern& left, const Pattern& 
 
 }  // namespace
 
-Split split(const at::Tensor& product, double scale, const Pattern& left, const Pattern& right,
-            Backend backend) {
+Split split(const at::Tensor& product, double scale, const Pattern& left, const Pattern& right) {
   Split result{new_factor(left, product), new_factor(right, product), Side::left};
-  result.orthonormal = truncated_svd(product_blocks(product, left, right), scale,
-                                     left_blocks(result.left, left, right),
-                                     right_blocks(result.right, left, right), backend);
+  result.orthonormal =
+      truncated_svd(product_blocks(product, left, right), scale,
+                    left_blocks(result.left, left, right), right_blocks(result.right, left, right));
   return result;
 }
 
 std::vector<at::Tensor> split_any_pair(const at::Tensor& matrix, double scale, const Pattern& left,
-                                       const Pattern& right, Backend backend) {
+                                       const Pattern& right) {
   const at::Tensor x = new_factor(left, matrix);
   const at::Tensor y = new_factor(right, matrix);
   for (const Meetings& meetings : meetings_of(left, right, matrix.device())) {
@@ -77,7 +76,7 @@ std::vector<at::Tensor> split_any_pair(const at::Tensor& matrix, double scale, c
     const int64_t count = blocks.size(3);
     const at::Tensor columns = blocks.new_empty({1, 1, 1, count, meetings.rank, left.b});
     const at::Tensor rows = blocks.new_empty({1, 1, 1, count, meetings.rank, right.c});
-    truncated_svd(blocks, scale, columns.mT(), rows, backend);
+    truncated_svd(blocks, scale, columns.mT(), rows);
     x.mT().index_put_(Indices({meetings.left_a, meetings.left_d, meetings.left_col}),
                       columns[0][0][0]);
     y.index_put_(Indices({meetings.right_a, meetings.right_d, meetings.right_row}), rows[0][0][0]);

@@ -11,12 +11,11 @@ struct Split {
 };
 
 // Splits scale·product, a factor with the pattern of a chainable pair's product.
-Split split(const at::Tensor& product, double scale, const Pattern& left, const Pattern& right,
-            Backend backend);
+Split split(const at::Tensor& product, double scale, const Pattern& left, const Pattern& right);
 
 // The best pair for scale·matrix, chainable or not.
 std::vector<at::Tensor> split_any_pair(const at::Tensor& matrix, double scale, const Pattern& left,
-                                       const Pattern& right, Backend backend);
+                                       const Pattern& right);
 
 // What the best pair leaves out of scale·matrix on the support of its product.
 SquaredNorm discarded_by_split(const at::Tensor& matrix, double scale, const Pattern& left,

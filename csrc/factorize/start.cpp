@@ -18,7 +18,7 @@ std::vector<at::Tensor> from_low_rank(const at::Tensor& matrix, double scale, Pa
   const Pattern& right = chain[2];
   const std::vector<at::Tensor> pair =
       project_weighted(matrix, scale, low_rank(left.rows(), right.cols(), left.c),
-                       {{1}, method.orthonormalize, method.backend}, weighting);
+                       {{1}, method.orthonormalize}, weighting);
   return {pair[0].view({left.a, 1, left.b, left.c}), new_factor(chain[1], matrix).fill_(1),
           pair[1].view({right.b, right.a, 1, right.c}).permute({1, 2, 0, 3}).contiguous()};
 }
@@ -54,7 +54,7 @@ std::vector<at::Tensor> starting_point(const at::Tensor& matrix, double scale, P
     factors.push_back(start.to(matrix.options()));
   }
   if (!run.empty()) {
-    const Method in_order{named_order("left_to_right", std::ssize(run)), true, method.backend};
+    const Method in_order{named_order("left_to_right", std::ssize(run)), true};
     std::ranges::copy(project_weighted(matrix, scale, run, in_order, weighting),
                       factors.begin() + (run.data() - chain.data()));
   }

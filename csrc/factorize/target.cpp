@@ -6,7 +6,7 @@
 
 #include <cmath>
 
-#include "factorize/views.h"
+#include "factorize/strips.h"
 #include "multiply/operands.h"
 #include "simd/instruction_set.h"
 #include "support/parallel.h"
@@ -73,6 +73,7 @@ int checked_exponent(const at::Tensor& matrix, const char* name) {
 }
 
 double squared_norm(const at::Tensor& tensor, double scale) {
+  if (!tensor.is_cpu()) return widened(tensor, scale).abs().square_().sum().item<double>();
   const at::Tensor dense = tensor.is_non_overlapping_and_dense() ? tensor : tensor.contiguous();
   const at::Tensor real = dense.is_complex() ? at::view_as_real(dense) : dense;
   return active_kernels<cpu::SvdKernels>().sum_of_squares(

@@ -15,7 +15,7 @@ at::Tensor working_matrix(const at::Tensor& matrix, const char* name);
 // Refuses NaN and infinity. Returns an even e such that the largest entry is near 2^e.
 int checked_exponent(const at::Tensor& matrix, const char* name);
 
-// The squared Frobenius norm of scale·tensor, summed in double precision. For CPU tensors.
+// The squared Frobenius norm of scale·tensor, summed in double precision.
 double squared_norm(const at::Tensor& tensor, double scale);
 
 // Where a matrix's rows, or columns, stand among `size`.
@@ -47,7 +47,7 @@ struct Target {
 
   // Brings the largest entry near 1, exactly.
   double scale() const;
-  // Of the scaled entries that the maps leave out. For a matrix on the CPU.
+  // Of the scaled entries that the maps leave out.
   double squared_norm_dropped() const;
 };
 

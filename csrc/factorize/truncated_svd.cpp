@@ -1,9 +1,13 @@
 // Small blocks go to our own eigensolver and large ones to large_block.h; any that these cannot
-// vouch for go to LAPACK's SVD. Blocks are turned so that they are not tall.
+// vouch for go to LAPACK's SVD. Blocks are turned so that they are not tall. Another device keeps
+// only the large ones: it is slower than the CPU at a batch of small decompositions.
 #include "factorize/truncated_svd.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/arange.h>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/linalg_eigh.h>
+#include <ATen/ops/linalg_eigvalsh.h>
 #include <ATen/ops/linalg_svd.h>
 #include <ATen/ops/linalg_svdvals.h>
 
@@ -25,12 +29,12 @@ namespace {
 constexpr int64_t kMaxSmallRows = 256;
 constexpr int64_t kMaxSmallRowsInLanes = 400;
 
-// One figure for each block, in the batch's shape.
+// One figure for each block, in the batch's shape and on the CPU.
 struct Figures {
   at::Tensor squared_norms, discarded, verified;
 
   explicit Figures(const at::Tensor& blocks)
-      : squared_norms(blocks.new_empty(blocks.sizes().slice(0, 4), at::kDouble)),
+      : squared_norms(at::empty(blocks.sizes().slice(0, 4), at::kDouble)),
         discarded(squared_norms.new_empty(squared_norms.sizes())),
         verified(squared_norms.new_empty(squared_norms.sizes(), at::kBool)) {}
 };
@@ -111,12 +115,43 @@ void solve_by_svd(const Job& job, const at::Tensor& mask) {
   });
 }
 
-// In the blocks' own precision, because not every device has float64.
-void solve_portably(const Job& job) {
-  const at::Tensor blocks = scaled(job.blocks, job.scale);
-  const at::Tensor basis = std::get<0>(at::linalg_svd(blocks, false)).slice(-1, 0, job.rank);
+bool stays_on_device(const Job& job) {
+  return !job.blocks.is_cpu() && job.blocks.size(4) > kMaxSmallRows;
+}
+
+void solve_on_cpu(const Job& job) {
+  if (job.blocks.is_cpu()) return solve_by_svd(job, solve_by_gram(job).verified.logical_not());
+  const at::Tensor blocks = job.blocks.cpu();
+  const Job copy{blocks, job.scale, job.rank, blocks.new_empty(job.basis.sizes()),
+                 blocks.new_empty(job.coefficients.sizes())};
+  solve_on_cpu(copy);
+  job.basis.copy_(copy.basis);
+  job.coefficients.copy_(copy.coefficients);
+}
+
+// A GPU's SVD is slow, and in float32 inexact. A Gram matrix in float64 resolves all that float32
+// data hold.
+void solve_on_device(const Job& job) {
+  const at::Tensor blocks = widened(job.blocks, job.scale);
+  const at::Tensor vectors = precision_of(job.blocks).is_double
+                                 ? std::get<0>(at::linalg_svd(blocks, false))
+                                 : std::get<1>(at::linalg_eigh(blocks.matmul(blocks.mH()))).flip(5);
+  const at::Tensor basis = vectors.slice(5, 0, job.rank);
   job.basis.copy_(basis);
   job.coefficients.copy_(basis.mH().matmul(blocks));
+}
+
+Figures figures_of(Job job) {
+  if (!stays_on_device(job)) {
+    job.blocks = job.blocks.cpu();
+    return solve_by_gram(job);
+  }
+  const at::Tensor blocks = widened(job.blocks, job.scale);
+  const at::Tensor ascending = at::linalg_eigvalsh(blocks.matmul(blocks.mH())).cpu();
+  Figures figures(blocks);
+  figures.squared_norms = ascending.sum(4);
+  figures.discarded = ascending.slice(4, 0, -job.rank).sum(4).clamp_min(0);
+  return figures;
 }
 
 // The rank leaves nothing out. Spare channels are zero on one side only, so that they can train.
@@ -132,16 +167,16 @@ bool is_tall(const at::Tensor& blocks) { return blocks.size(4) > blocks.size(5);
 }  // namespace
 
 Side truncated_svd(const at::Tensor& blocks, double scale, const at::Tensor& left,
-                   const at::Tensor& right, Backend backend) {
+                   const at::Tensor& right) {
   const int64_t rank = left.size(5);
   const Job job = is_tall(blocks) ? Job{blocks.mT(), scale, rank, right.mT(), left.mT()}
                                   : Job{blocks, scale, rank, left, right};
   if (rank >= job.blocks.size(4)) {
     copy_exactly(job);
-  } else if (backend == Backend::portable) {
-    solve_portably(job);
+  } else if (stays_on_device(job)) {
+    solve_on_device(job);
   } else {
-    solve_by_svd(job, solve_by_gram(job).verified.logical_not());
+    solve_on_cpu(job);
   }
   return is_tall(blocks) ? Side::right : Side::left;
 }
@@ -152,7 +187,7 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
   if (rank >= n) return {};
   const auto rows = static_cast<double>(n);
   const auto cols = static_cast<double>(job.blocks.size(5));
-  const Figures figures = solve_by_gram(job);
+  const Figures figures = figures_of(job);
   const at::Tensor& tails = figures.discarded;
 
   // Rounding moves the Gram matrix by at most cols·ε of its trace, and the eigensolver by a few
@@ -170,8 +205,9 @@ SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int6
   const double total = tails.sum().item<double>();
   if (total < least_clear.sum().item<double>() &&
       (is_double || total > 1e-14 * figures.squared_norms.sum().item<double>())) {
+    const at::Tensor at_hand = job.blocks.cpu();
     each_block(tails < least_clear, n * job.blocks.size(5), [&](const auto& pick) {
-      const at::Tensor block = widened(pick(job.blocks), scale);
+      const at::Tensor block = widened(pick(at_hand), scale);
       const at::Tensor values = interruptible(n, [block] { return at::linalg_svdvals(block); });
       const double tail = values.slice(0, rank).norm().item<double>();
       const double slack =

@@ -11,7 +11,7 @@ enum class Side : std::uint8_t { left, right };
 // Fills left·right ≈ scale·blocks at the rank that their shapes give.
 // Returns the side that is orthonormal, provided that the rank is within the blocks' size.
 Side truncated_svd(const at::Tensor& blocks, double scale, const at::Tensor& left,
-                   const at::Tensor& right, Backend backend);
+                   const at::Tensor& right);
 
 // A squared Frobenius norm: the best estimate, and the range in which it certainly lies.
 struct SquaredNorm {
@@ -24,7 +24,7 @@ struct SquaredNorm {
   }
 };
 
-// What the best approximation of that rank leaves out of scale·blocks. For CPU tensors.
+// What the best approximation of that rank leaves out of scale·blocks.
 // The range also holds what truncated_svd leaves out, but for the rounding of its factors.
 SquaredNorm discarded_by_truncation(const at::Tensor& blocks, double scale, int64_t rank);
 

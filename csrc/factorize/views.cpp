@@ -74,6 +74,10 @@ bool has_float64(at::Device device) try {
   return false;
 }
 
+at::Tensor where_float64_is(const at::Tensor& tensor) {
+  return has_float64(tensor.device()) ? tensor : tensor.cpu();
+}
+
 at::ScalarType wide_dtype(const at::Tensor& tensor) {
   return tensor.is_complex() ? at::kComplexDouble : at::kDouble;
 }

@@ -8,9 +8,6 @@
 
 namespace torchbutterfly {
 
-// Our own kernels where the tensors are on the CPU, or plain ATen operators throughout.
-enum class Backend : std::uint8_t { fused, portable };
-
 Pattern pattern_of(const at::Tensor& factor);
 at::Tensor new_factor(const Pattern& pattern, const at::Tensor& like);
 
@@ -34,6 +31,7 @@ cpu::Blocks raw_blocks(const at::Tensor& blocks);
 cpu::Precision precision_of(const at::Tensor& tensor);
 // Work that needs it moves to the CPU from a device that has none.
 bool has_float64(at::Device device);
+at::Tensor where_float64_is(const at::Tensor& tensor);
 // float64 or complex128.
 at::ScalarType wide_dtype(const at::Tensor& tensor);
 

@@ -3,7 +3,7 @@
 #include <ATen/autocast_mode.h>
 #include <torch/library.h>
 
-#include "multiply/portable.h"
+#include "multiply/plain.h"
 
 namespace torchbutterfly {
 namespace {
@@ -29,7 +29,7 @@ at::Tensor multiply_transformed(const at::Tensor& input, at::TensorList blocks,
   };
   std::vector<at::Tensor> factors(blocks.size());
   std::ranges::transform(blocks, factors.begin(), cast);
-  return multiply_portable(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);
+  return multiply_plain(cast(input), factors, bias ? cast(*bias) : bias, rows, cols);
 }
 
 template <auto Multiply>
@@ -64,7 +64,7 @@ TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
 TORCH_LIBRARY_IMPL(torchbutterfly, FuncTorchDynamicLayerFrontMode, library) {
   library.impl("multiply", multiply_transformed);
   library.impl("multiply_rounded", rounded_autocast<rounded_in_floats>);
-  library.impl("multiply_backward", multiply_backward_portable);
+  library.impl("multiply_backward", multiply_backward_plain);
 }
 
 }  // namespace torchbutterfly

@@ -3,7 +3,7 @@
 #include <torch/library.h>
 
 #include "multiply/operands.h"
-#include "multiply/portable.h"
+#include "multiply/plain.h"
 
 namespace torchbutterfly {
 namespace {
@@ -77,7 +77,7 @@ at::Tensor multiply_autograd(const at::Tensor& input, at::TensorList blocks,
                              const OptionalTensor& bias, const OptionalTensor& rows,
                              const OptionalTensor& cols) {
   const Tracking tracking(input, bias.value_or(at::Tensor()), blocks);
-  if (tracking.forward) return multiply_portable(input, blocks, bias, rows, cols);
+  if (tracking.forward) return multiply_plain(input, blocks, bias, rows, cols);
   if (tracking.reverse) return Multiply::apply(input, blocks, bias, rows, cols);
   const at::AutoDispatchBelowADInplaceOrView guard;
   return multiply(input, blocks, bias, rows, cols);
@@ -90,7 +90,7 @@ variable_list multiply_backward_autograd(const at::Tensor& grad_output, const at
                                          const OptionalTensor& saved) {
   const Tracking tracking(grad_output, input, blocks);
   if (tracking.forward || tracking.reverse) {
-    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted, saved);
+    return multiply_backward_plain(grad_output, input, blocks, rows, cols, wanted, saved);
   }
   const at::AutoDispatchBelowADInplaceOrView guard;
   return multiply_backward(grad_output, input, blocks, rows, cols, wanted, saved);
@@ -105,7 +105,7 @@ TORCH_LIBRARY_IMPL(torchbutterfly, Autograd, library) {
 
 // The batching behind autograd's own is_grads_batched and vectorize=True.
 TORCH_LIBRARY_IMPL(torchbutterfly, Batched, library) {
-  library.impl("multiply_backward", multiply_backward_portable);
+  library.impl("multiply_backward", multiply_backward_plain);
 }
 
 }  // namespace torchbutterfly

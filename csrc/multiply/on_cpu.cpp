@@ -3,8 +3,8 @@
 #include <torch/library.h>
 
 #include "multiply/operands.h"
+#include "multiply/plain.h"
 #include "multiply/pointers.h"
-#include "multiply/portable.h"
 #include "multiply/results.h"
 #include "simd/instruction_set.h"
 
@@ -53,7 +53,7 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
   const at::ScalarType dtype = input.scalar_type();
   if (!storage_of(dtype) || input.numel() == 0) {
     pointers.check_maps();
-    return multiply_portable(input, blocks, bias, rows, cols);
+    return multiply_plain(input, blocks, bias, rows, cols);
   }
   at::Tensor output = new_output(input, operands);
   if (const int64_t count = input.numel() / input.size(-1); suits_blas(pointers.chain(), count)) {
@@ -63,8 +63,8 @@ at::Tensor multiply_cpu(const at::Tensor& input, at::TensorList blocks, const Op
     for (int64_t first = 0; first < count; first += kRowsAtOnce) {
       output.view({count, -1})
           .slice(0, first, first + kRowsAtOnce)
-          .copy_(multiply_portable(flat.slice(0, first, first + kRowsAtOnce), blocks, bias, rows,
-                                   cols));
+          .copy_(
+              multiply_plain(flat.slice(0, first, first + kRowsAtOnce), blocks, bias, rows, cols));
     }
     return output;
   }
@@ -121,7 +121,7 @@ std::vector<at::Tensor> multiply_backward_cpu(const at::Tensor& grad_output,
   Pointers pointers(std::move(operands.patterns), blocks, rows, cols);
   if (!storage_of(dtype) || input.numel() == 0) {
     pointers.check_maps();
-    return multiply_backward_portable(grad_output, input, blocks, rows, cols, wanted, saved);
+    return multiply_backward_plain(grad_output, input, blocks, rows, cols, wanted, saved);
   }
 
   std::vector<at::Tensor> results;

@@ -33,7 +33,7 @@ Pointers::Pointers(Architecture patterns, at::TensorList blocks, const OptionalT
 void Pointers::add_scales(at::TensorList scales, const at::Tensor& gains) {
   const auto* next = scales.begin();
   for (cpu::Factor& factor : chain_.factors) {
-    if (factor.storage != cpu::Storage::int8) continue;
+    if (!cpu::record_of(factor.storage).is_quantized) continue;
     factor.scales = static_cast<const float*>(contiguous(*next++));
   }
   chain_.gains = contiguous(copies_.emplace_back(gains));

@@ -1,5 +1,6 @@
-// What an operator schema cannot carry: the pattern algebra, build facts, Ctrl-C and a quick call.
-// Importing the module also registers the operators.
+// What an operator schema cannot carry: the pattern algebra, build facts, Ctrl-C, a quick call and
+// the settings of one thread. Importing the module also registers the operators.
+#include <ATen/Context.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 #include <torch/csrc/Exceptions.h>
@@ -7,6 +8,7 @@
 #include "architecture/families.h"
 #include "architecture/order.h"
 #include "multiply/dense.h"
+#include "multiply/on_device.h"
 #include "python/contents.h"
 #include "python/eager.h"
 #include "simd/dot_product.h"
@@ -50,6 +52,18 @@ tb::Architecture without_redundancy(tb::Patterns chain) {
   return tb::remove_redundancy(chain).chain;
 }
 
+// Makes a context manager of a guard.
+template <class Guard>
+void define_scope(const py::module_& module, const char* name) {
+  struct Scope {
+    std::optional<Guard> guard;
+  };
+  py::class_<Scope>(module, name, py::module_local())
+      .def(py::init())
+      .def("__enter__", [](Scope& scope) { scope.guard.emplace(); })
+      .def("__exit__", [](Scope& scope, const py::args& /*error*/) { scope.guard.reset(); });
+}
+
 void raise_pending_signals() {
   const py::gil_scoped_acquire gil;
   if (PyErr_CheckSignals() != 0) throw py::error_already_set();
@@ -65,6 +79,8 @@ PYBIND11_MODULE(_C, module) {
   module.def("kernel_outruns_blas", tb::kernel_outruns_blas);
   module.def("run_block", torch::wrap_pybind_function(tb::run_block_eagerly));
   module.def("holds_the_same", tb::holds_the_same);
+  define_scope<at::NoTF32Guard>(module, "WithoutTF32");
+  define_scope<tb::RoundingAsOnCpu>(module, "RoundingAsOnCpu");
   // Python's table takes every kind of function as one type.
   const auto untyped = reinterpret_cast<void (*)()>(&tb::multiply_eagerly);
   static PyMethodDef bare_functions[] = {
@@ -74,6 +90,7 @@ PYBIND11_MODULE(_C, module) {
   module.def("validate_pattern", [](const tb::Pattern& pattern) { tb::validate(pattern); });
   module.def("validate", [](const tb::Architecture& chain) { tb::validate(chain); });
   module.def("is_chainable", on_valid_chain<bool>(tb::is_chainable));
+  module.def("is_refinable", on_valid_chain<bool>(tb::is_refinable));
   module.def("ranks", on_valid_chain(tb::ranks));
   module.def("transposed", on_valid_chain(tb::transposed));
   module.def("without_redundancy", on_valid_chain(without_redundancy));

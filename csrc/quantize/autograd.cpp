@@ -4,8 +4,9 @@
 #include <torch/library.h>
 
 #include "factorize/views.h"
+#include "multiply/on_device.h"
 #include "multiply/operands.h"
-#include "multiply/portable.h"
+#include "multiply/plain.h"
 
 namespace torchbutterfly {
 namespace {
@@ -54,9 +55,11 @@ struct MultiplyRounded : torch::autograd::Function<MultiplyRounded> {
     torch::autograd::variable_list gradients(5 + values.size() + scales.size());
     if (context->needs_input_grad(1)) gradients[1] = refuse.call(upstream.detach(), gains);
     if (context->needs_input_grad(0)) {
-      const std::vector<at::Tensor> factors = restored_factors(values, scales);
+      const at::ScalarType dtype =
+          upstream.is_cpu() ? at::kFloat : dtype_of_restored(upstream.scalar_type(), values.size());
+      const std::vector<at::Tensor> factors = restored_factors(values, scales, dtype);
       gradients[0] =
-          multiply(upstream.to(at::kFloat), transposed(factors), {},
+          multiply(upstream.to(dtype), transposed(factors), {},
                    kept["cols"].toOptional<at::Tensor>(), kept["rows"].toOptional<at::Tensor>())
               .mul(gains)
               .to(upstream.scalar_type());

@@ -1,6 +1,7 @@
 """The registered operators. Here a factor is an (a, d, b, c) tensor, called its blocks."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ _library = torch.ops.torchbutterfly
 multiply: Callable[
     [Tensor, Sequence[Tensor], Tensor | None, Tensor | None, Tensor | None], Tensor
 ] = _library.multiply.default
-multiply_portable: Callable[..., Tensor] = _library.multiply_portable.default
+multiply_plain: Callable[..., Tensor] = _library.multiply_plain.default
+multiply_portable = multiply_plain
 multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
 multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
 run_block: Callable[..., Tensor] = native.run_block
@@ -50,6 +52,13 @@ paired_bases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]] = (
 elimination_order: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] = (
     _library.elimination_order.default
 )
+is_refinable: Callable[[Sequence[tuple[int, int, int, int]]], bool] = native.is_refinable
+
+# Both hold in the calling thread alone, and change nothing on the CPU.
+# Products of float32 keep all their digits, even if the user allows TF32.
+without_tf32: Callable[[], AbstractContextManager[None]] = native.WithoutTF32
+# 8-bit layers round their inputs as the CPU's kernel does. It is slow: do not time them so.
+rounding_as_on_cpu: Callable[[], AbstractContextManager[None]] = native.RoundingAsOnCpu
 
 
 def _factorize_fake(

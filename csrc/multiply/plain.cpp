@@ -1,20 +1,24 @@
 // Between factors the rows are the last axis. A block is then a strided matrix, which a batched
 // product reads where it lies. Nothing here reads a value, so a device is never waited for.
-#include "multiply/portable.h"
+#include "multiply/plain.h"
 
 #include <ATen/TensorSubclassLikeUtils.h>
 #include <ATen/autocast_mode.h>
+#include <ATen/ops/addmm.h>
 #include <ATen/ops/arange.h>
 #include <ATen/ops/baddbmm.h>
 #include <ATen/ops/bmm.h>
 #include <ATen/ops/conj_physical.h>
+#include <ATen/ops/mul.h>
 #include <torch/library.h>
 
 #include <algorithm>
 #include <array>
 #include <numeric>
 
+#include "multiply/device_route.h"
 #include "multiply/operands.h"
+#include "support/integers.h"
 
 namespace torchbutterfly {
 namespace {
@@ -28,12 +32,6 @@ bool are_plain(at::TensorList tensors, at::TensorList blocks) {
   using c10::DispatchKey;
   return !c10::impl::tls_is_dispatch_key_included(DispatchKey::FuncTorchDynamicLayerFrontMode) &&
          std::ranges::none_of(tensors, is_followed) && std::ranges::none_of(blocks, is_followed);
-}
-
-at::Tensor as_rows(const at::Tensor& tensor) {
-  c10::SymInt count = 1;
-  for (int64_t dim = 0; dim + 1 < tensor.dim(); ++dim) count *= tensor.sym_size(dim);
-  return tensor.reshape_symint({count, tensor.sym_size(-1)});
 }
 
 // Splits the first of three axes. Autograd's own batching has no rule for `unflatten`.
@@ -65,11 +63,9 @@ at::Tensor inverse(const at::Tensor& map, int64_t size) {
   return map.new_full({size + 1}, -1).scatter(0, map.add(1), features).slice(0, 1);
 }
 
-// (..., features) as (1, size, 1, rows), with feature f in place map[f] and zeros elsewhere.
+// (..., features) through the map, as (1, size, 1, rows).
 at::Tensor entering(const at::Tensor& tensor, const OptionalTensor& map, int64_t size) {
-  const at::Tensor flat = as_rows(tensor);
-  const at::Tensor placed = map && map->defined() ? gathered(flat, inverse(*map, size)) : flat;
-  return placed.t().unsqueeze(0).unsqueeze(2);
+  return through_map(as_rows(tensor), map, size).t().unsqueeze(0).unsqueeze(2);
 }
 
 // From (·, ·, ·, rows), however it groups the features, to the factor's (a·d, c, rows).
@@ -110,6 +106,10 @@ at::Tensor apply_last_factor(const at::Tensor& inputs, const at::Tensor& blocks,
   const auto [a, b, c, d] = pattern;
   const at::Tensor left = inputs.mT();
   const at::Tensor right = blocks.flatten(0, 1).mT();
+  // A GPU adds the bias within a single product, and in a pass of its own for a batch.
+  if (is_plain && a * d == 1 && bias.defined() && !inputs.is_cpu()) {
+    return at::addmm(bias, left[0], right[0]);
+  }
   const at::Tensor shift =
       bias.defined() ? bias.reshape({a, b, d}).mT().reshape({a * d, 1, b}) : bias;
   if (is_plain && d == 1) {  // each block writes its own columns of the result
@@ -137,6 +137,22 @@ at::Tensor leaving(const at::Tensor& inputs, const at::Tensor& blocks, const Pat
 
 }  // namespace
 
+at::Tensor as_rows(const at::Tensor& tensor) {
+  c10::SymInt count = 1;
+  for (int64_t dim = 0; dim + 1 < tensor.dim(); ++dim) count *= tensor.sym_size(dim);
+  return tensor.reshape_symint({count, tensor.sym_size(-1)});
+}
+
+at::Tensor through_map(const at::Tensor& flat, const OptionalTensor& map, int64_t size) {
+  if (!is_given(map)) return flat;
+  // A CPU gathers faster than it scatters, and an exporter folds the inverse into a constant.
+  if (flat.is_cpu() || !are_plain({flat}, {})) return gathered(flat, inverse(*map, size));
+  // The index -1 finds the last of the spare columns.
+  return flat.new_zeros({flat.size(0), round_up(size + 1, kAlignment)})
+      .index_put_(c10::List<OptionalTensor>({std::nullopt, map}), flat)
+      .slice(1, 0, size);
+}
+
 at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device) {
   using namespace at::autocast;
   const bool is_cast =
@@ -144,9 +160,9 @@ at::Tensor as_autocast_has_it(const at::Tensor& tensor, c10::DeviceType device) 
   return is_cast ? tensor.to(get_autocast_dtype(device)) : tensor;
 }
 
-at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
-                             const OptionalTensor& bias, const OptionalTensor& rows,
-                             const OptionalTensor& cols) {
+at::Tensor multiply_plain(const at::Tensor& input, at::TensorList blocks,
+                          const OptionalTensor& bias, const OptionalTensor& rows,
+                          const OptionalTensor& cols) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const Operands operands(input, blocks, bias, rows, cols);
   const Architecture& patterns = operands.patterns;
@@ -160,12 +176,11 @@ at::Tensor multiply_portable(const at::Tensor& input, at::TensorList blocks,
       .reshape_symint(operands.output_shape(input));
 }
 
-std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output,
-                                                   const at::Tensor& input, at::TensorList blocks,
-                                                   const OptionalTensor& rows,
-                                                   const OptionalTensor& cols,
-                                                   at::IntArrayRef wanted,
-                                                   const OptionalTensor& /*saved*/) {
+std::vector<at::Tensor> multiply_backward_plain(const at::Tensor& grad_output,
+                                                const at::Tensor& input, at::TensorList blocks,
+                                                const OptionalTensor& rows,
+                                                const OptionalTensor& cols, at::IntArrayRef wanted,
+                                                const OptionalTensor& /*saved*/) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const Operands operands(input, blocks, std::nullopt, rows, cols);
   operands.check_backward(grad_output, input, wanted);
@@ -206,12 +221,21 @@ std::vector<at::Tensor> multiply_backward_portable(const at::Tensor& grad_output
   return gradients;
 }
 
-std::vector<at::Tensor> restored_factors(at::TensorList values, at::TensorList scales) {
+std::vector<at::Tensor> restored_factors(at::TensorList values, at::TensorList scales,
+                                         at::ScalarType dtype) {
   std::vector<at::Tensor> factors;
   const auto* scale = scales.begin();
   for (const at::Tensor& factor : values) {
-    const bool has_scale = factor.scalar_type() == at::kChar;
-    factors.push_back((has_scale ? factor.mul((scale++)->unsqueeze(3)) : factor).to(at::kFloat));
+    if (factor.is_floating_point()) {
+      factors.push_back(factor.to(dtype));
+      continue;
+    }
+    const at::Tensor of_rows = (scale++)->unsqueeze(3);
+    if (are_plain({factor, of_rows}, {})) {  // with no copy in float32 on the way
+      at::mul_out(factors.emplace_back(factor.new_empty(factor.sizes(), dtype)), factor, of_rows);
+    } else {
+      factors.push_back(factor.mul(of_rows).to(dtype));
+    }
   }
   return factors;
 }
@@ -222,23 +246,21 @@ at::Tensor rounded_in_floats(const at::Tensor& input, at::TensorList values, at:
   Operands::of_rounded(input, values, scales, gains, bias, rows, cols);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const at::Tensor output =
-      multiply_portable(input.to(at::kFloat).mul(gains.detach().to(at::kFloat)),
-                        restored_factors(values, scales), {}, rows, cols);
+      multiply_plain(input.to(at::kFloat).mul(gains.detach().to(at::kFloat)),
+                     restored_factors(values, scales, at::kFloat), {}, rows, cols);
   return (bias && bias->defined() ? output.add(*bias) : output).to(input.scalar_type());
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
-  // Under its own name, for comparison with the fused kernel.
   library.def(
       "multiply_portable(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "
       "Tensor? cols=None) -> Tensor",
-      multiply_portable);
-}
-
-TORCH_LIBRARY_IMPL(torchbutterfly, CompositeExplicitAutograd, library) {
-  library.impl("multiply", multiply_portable);
-  library.impl("multiply_rounded", rounded_in_floats);
-  library.impl("multiply_backward", multiply_backward_portable);
+      multiply_plain);
+  // Under its own name, for exporters and for comparison with the fused kernel.
+  library.def(
+      "multiply_plain(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "
+      "Tensor? cols=None) -> Tensor",
+      multiply_plain);
 }
 
 }  // namespace torchbutterfly
