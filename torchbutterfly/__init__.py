@@ -2,8 +2,7 @@
 
 from torchbutterfly import interop, transforms
 from torchbutterfly._compress.api import compress
-from torchbutterfly._compress.estimate import estimate
-from torchbutterfly._compress.estimates import Estimates
+from torchbutterfly._compress.estimate import Estimates, estimate
 from torchbutterfly._compress.shrink.api import shrink
 from torchbutterfly._evaluate.compare import compare
 from torchbutterfly._evaluate.comparison import Comparison

@@ -1,16 +1,22 @@
 """The processes that share one `compress` call: under torch.distributed, or just this one."""
 
-from collections.abc import Callable, Iterator, Sequence
+import io
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torchbutterfly._matrices.progress import Progress
-
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+
+def _own_device() -> str:
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    return f"{accelerator.type}:{torch.accelerator.current_device_index()}" if accelerator else "cpu"
 
 
 class ProcessGroup:
@@ -26,54 +32,61 @@ class ProcessGroup:
                 "torch.distributed has several ranks: pass distributed=True if all of them make "
                 "this call, each with its own batches, or distributed=False to work alone"
             )
-        shares = bool(distributed)
-        self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if shares else (1, 0)
-        self._turn = 0
+        self.size, self.rank = (dist.get_world_size(), dist.get_rank()) if distributed else (1, 0)
+        self._turns, self._has_failed = itertools.cycle(range(self.size)), False
 
-    def progress(self, shown: bool | None, label: str) -> Progress:
-        """Only the first rank shows it."""
-        return Progress(shown if self.rank == 0 else False, label)
-
-    def gather(self, value: _Item) -> list[_Item]:
+    def gather(self, value: _Item, failure: str = "") -> list[_Item]:
+        """Each rank's value. A tensor on that rank's device arrives on this one's."""
         if self.size == 1:
             return [value]
-        values: list[Any] = [None] * self.size
+        torch.save(value, sent := io.BytesIO())
+        messages: list[Any] = [None] * self.size
+        self._has_failed = True  # unless all goes well
         try:
-            dist.all_gather_object(values, value)
+            dist.all_gather_object(messages, (failure, _own_device(), sent))
         except RuntimeError as error:
             raise RuntimeError(
                 "another rank did not take part. Make this call on every rank, or pass "
                 "distributed=False to work on one alone"
             ) from error
+        if failure:
+            return []
+        values = []
+        for reported, device, content in messages:
+            if reported:
+                raise RuntimeError(reported)
+            content.seek(0)
+            values.append(torch.load(content, {device: _own_device()}, weights_only=False))
+        self._has_failed = False
         return values
-
-    def add_up(self, *tensors: Tensor) -> None:
-        """Each becomes its sum over the ranks."""
-        for tensor in tensors if self.size > 1 else ():
-            dist.all_reduce(tensor)
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """For work that ranks do apart. If one fails they all do, instead of waiting for it."""
+        """Around all the work. If one rank fails, the others do when they next meet."""
         try:
             yield
         except Exception as error:
-            self.gather(f"rank {self.rank} failed: {error}")
+            if not self._has_failed:
+                self.gather(None, f"rank {self.rank} failed: {error}")
             raise
-        for failure in filter(None, self.gather("")):
-            raise RuntimeError(failure)
+        self.gather(None)
 
-    def map(
-        self,
-        work: Callable[[_Item], _Result],
-        items: Sequence[_Item],
-        progress: Progress | None = None,
-    ) -> list[_Result]:
+    def add_up(self, *tensors: Tensor) -> None:
+        """Each becomes its sum over the ranks."""
+        self.gather(None)  # which does not wait for a rank that has failed
+        for tensor in tensors if self.size > 1 else ():
+            dist.all_reduce(tensor)
+
+    def check_same(self, facts: object) -> None:
+        if any(others != facts for others in self.gather(facts)):
+            raise ValueError(
+                "the ranks differ in their models or their arguments. Give all the same, "
+                "or pass distributed=False"
+            )
+
+    def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         """Ranks take turns with the items, and all get every result."""
-        mine = [i for i in range(len(items)) if (self._turn + i) % self.size == self.rank]
-        self._turn += len(items)
-        with self.together():
-            done = {i: work(items[i]) for i in (progress.each(mine) if progress else mine)}
+        done = {i: work(item) for i, item in enumerate(items) if next(self._turns) == self.rank}
         for others in self.gather(done):
             done |= others
-        return [done[i] for i in range(len(items))]
+        return [done[i] for i in range(len(done))]

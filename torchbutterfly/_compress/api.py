@@ -1,4 +1,4 @@
-"""The one call that compresses a model."""
+"""The one call that compresses a model. docs/method.md gives the reasons for its steps."""
 
 from __future__ import annotations
 
@@ -12,30 +12,23 @@ from torch import nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._calibration.setup import calibrating, check_arguments
-from torchbutterfly._compress.allocate import budget
-from torchbutterfly._compress.cache import checked_folder
-from torchbutterfly._compress.checks import (
-    candidates,
-    check_ranks_agree,
-    check_sizes,
-    checked_goal,
-)
+from torchbutterfly._calibration.setup import check_arguments
+from torchbutterfly._compress.checks import checked_goal, select_layers
 from torchbutterfly._compress.data_free import fit_without_data
-from torchbutterfly._compress.fit import Outcome, report_of
-from torchbutterfly._compress.identity import journal_for
-from torchbutterfly._compress.sizing import fit_calibrated
-from torchbutterfly._compress.workspace import survey
+from torchbutterfly._compress.fitted import LEFT_DENSE, Fits, report_of, swaps_of
+from torchbutterfly._compress.pipeline import fit, measure
+from torchbutterfly._compress.sizing import check_splits, plan_for, smallest_fits
+from torchbutterfly._compress.workspace import surveying
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.report import Report
 from torchbutterfly._evaluate.transform import transforming
 from torchbutterfly._evaluate.verdict import UNJUDGED, after_compress, check_goal
 from torchbutterfly._model.forward import Forward
-from torchbutterfly._model.selection import COMPRESSED_ALREADY, NEVER_REACHED, NO_SAVING, Filter
+from torchbutterfly._model.selection import COMPRESSED_ALREADY, NO_SAVING, Filter
 from torchbutterfly._model.sizes import Choice
 from torchbutterfly._model.surgery import checked_model
 
-_JUDGING = 0.05  # of the time
+_NARROW = "it is narrow, so factors would lose much and save little"
 
 
 def compress(
@@ -90,14 +83,13 @@ def compress(
         effort: time against quality, with calibration: "quick", "normal" or "thorough".
         cache: a folder for the measurements and each finished block, which needs calibration. Any
             other size reuses the first, and an interrupted run goes on from the second.
-        progress: whether to show a progress bar. By default, long work does.
+        progress: whether to show a bar for each stage. By default, long work does.
         distributed: whether the ranks of torch.distributed share the work, each calling this with
             the same model and its own batches. With calibration and several ranks it must be given.
     """
     model = checked_model(model)
-    is_calibrated = calibration is not None
     goal = checked_goal(
-        keep, min_agreement, portable, effort, is_calibrated, architecture is not None
+        keep, min_agreement, portable, effort, calibration is not None, architecture is not None
     )
     if isinstance(calibration, EllipsisType):
         raise TypeError(
@@ -109,47 +101,42 @@ def compress(
     if cache is not None and calibration is None:
         raise ValueError("cache keeps what calibration measures: pass calibration too")
     runner = Runner(model, Preserved(forward, logits, task))
-    processes = ProcessGroup(distributed, is_calibrated)
-    with transforming(model) as transform, ExitStack() as cleanup:
-        with processes.together():
-            folder = checked_folder(cache)
-            layers, given, skipped = candidates(
-                model, include, exclude, architecture, goal.keep, is_calibrated
-            )
-        check_ranks_agree(processes, layers, goal, is_calibrated)
-        check_sizes(layers, given, is_calibrated)
-        bar, work = cleanup.enter_context(processes.progress(progress, "compressing")), None
-        if not layers or (keep == 1 and not given):
-            outcome = Outcome(left_dense=dict.fromkeys(layers, NO_SAVING))
+    processes = ProcessGroup(distributed, goal.is_calibrated)
+    progress = progress if processes.rank == 0 else False
+    with transforming(model) as transform, processes.together(), ExitStack() as cleanup:
+        selection = select_layers(model, include, exclude, goal, architecture, processes)
+        fits: Fits = {}
+        work, why_dense = None, LEFT_DENSE
+        if not selection.layers or (keep == 1 and not selection.given):
+            why_dense = NO_SAVING
         elif calibration is None:
-            outcome = fit_without_data(layers, goal, given, processes, bar)
+            fits, why_dense = fit_without_data(selection, goal, processes, progress), _NARROW
         else:
-            if not given:
-                budget.check_room(layers, goal.keep)
-            validates = goal.agreement is not None
-            samples = calibrating(runner, calibration, processes, bar, validates=validates)
-            work = survey(cleanup.enter_context(samples), layers, prunes=not given)
-            skipped |= dict.fromkeys(work.idle, NEVER_REACHED)
-            with bar.part(1 - _JUDGING):
-                outcome = fit_calibrated(work, goal, given, journal_for(work, folder, forward))
-        report = report_of(layers, outcome, skipped, processes)
-        transform.swap({x.module: fit.replacement(x) for x, fit in outcome.fits.items()})
-        if work is not None:
-            with bar.part(1, "judging"):
-                transform.judge(work, work.in_pieces)
-        cleanup.close()
-        if transform.verdict is not None and outcome.fits:
-            check_goal(
-                transform.verdict, goal.agreement, report.params_after / report.params_before
+            searches = goal.agreement is not None
+            work = cleanup.enter_context(
+                surveying(runner, calibration, selection, searches, cache, progress, processes)
             )
-        warning = after_compress(
-            transform.verdict,
-            transform.is_slower,
-            report.skipped,
-            goal.agreement,
-            bool(outcome.fits),
-        )
-        if work is not None and transform.verdict is None:
-            warning = UNJUDGED
-        transform.warn(COMPRESSED_ALREADY if COMPRESSED_ALREADY in skipped.values() else warning)
+            if searches:
+                check_splits(work)
+            measured = measure(work, goal.effort)
+            selection = measured.selection
+            if not searches:
+                fits = fit(work, measured, plan_for(measured, goal), goal.effort)
+            elif not (fits := smallest_fits(work, measured, goal)):
+                why_dense = f"no smaller model reached min_agreement={goal.agreement}"
+
+        report = report_of(selection, fits, why_dense, processes)
+        transform.swap(swaps_of(fits))
+        if work is not None:
+            transform.judge(work, work.in_pieces)
+        verdict = transform.verdict
+        if verdict is not None and fits:
+            check_goal(verdict, goal.agreement, report.params_after / report.params_before)
+        if COMPRESSED_ALREADY in report.skipped.values():
+            transform.warn(COMPRESSED_ALREADY)
+        elif work is not None and verdict is None:
+            transform.warn(UNJUDGED)
+        else:
+            is_slower, skipped = transform.is_slower, report.skipped
+            transform.warn(after_compress(verdict, is_slower, skipped, goal.agreement, bool(fits)))
     return transform.completed(report)

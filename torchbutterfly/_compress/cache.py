@@ -9,64 +9,83 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors.torch
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch import Tensor, nn
 
-from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._calibration.offload import Offloaded
+from torchbutterfly._calibration.setup import Calibration
+from torchbutterfly._matrices.matrix import ButterflyMatrix
+from torchbutterfly._model.batches import tensors_in
+from torchbutterfly._model.target_layers import TargetLayer
 
 _Value = TypeVar("_Value")
-# Tensors, and what JSON holds. Tuples come back as lists.
-Record = Any
+_Entry = dict[str, Tensor]  # a value's tensors, and its structure as JSON
 
 
-class Unusable(Exception):
-    """An entry is missing, damaged, or not for this job."""
-
-
-def bytes_of(values: Tensor) -> Any:
+def _bytes_of(values: Tensor) -> Any:
     flat = values.detach().resolve_conj().resolve_neg().cpu().reshape(-1)
     return flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy()
-
-
-def _digest(earlier: bytes, tensors: dict[str, Tensor]) -> bytes:
-    found = hashlib.sha256(earlier)
-    for name, values in sorted(tensors.items()):
-        found.update(f"{name} {values.dtype} {tuple(values.shape)}".encode())
-        found.update(bytes_of(values))
-    return found.digest()
 
 
 def _as_tensor(content: bytes) -> Tensor:
     return torch.frombuffer(bytearray(content), dtype=torch.uint8)
 
 
-def _packed(record: Record) -> dict[str, Tensor]:
-    tensors: dict[str, Tensor] = {}
+def _digest(facts: Iterable[object]) -> bytes:
+    """Tensors are known by their values, where those can be read, and the rest by their repr."""
+    found = hashlib.sha256()
+    for fact in facts:
+        if not isinstance(fact, Tensor):
+            found.update(fact if isinstance(fact, bytes) else repr(fact).encode())
+            continue
+        found.update(f"{fact.dtype} {tuple(fact.shape)} {fact.device}".encode())
+        is_plain = type(fact) in (Tensor, nn.Parameter) and fact.layout == torch.strided
+        if is_plain and not fact.is_meta and not fact.is_quantized:
+            found.update(_bytes_of(fact))
+    return found.digest()
 
-    def place(values: Tensor) -> dict[str, str]:
-        name = str(len(tensors))
-        tensors[name] = values.detach().cpu().clone(memory_format=torch.contiguous_format)
-        return {"tensor": name}
 
-    text = json.dumps(tree_map_only(Tensor, place, record))
-    return tensors | {"record": _as_tensor(text.encode())}
+def _method() -> list[object]:
+    """Our own sources and binaries, so that no other release's entries are taken for this one's."""
+    package = Path(__file__).parents[1]
+    paths = sorted([*package.rglob("*.py"), *package.glob("*.so")])
+    return [torch.__version__, *(path.read_bytes() for path in paths)]
 
 
-def _unpacked(tensors: dict[str, Tensor]) -> Record:
-    def fetch(fields: dict[str, Any]) -> Any:
-        # A copy is aligned like any new tensor, and alignment may decide a product's last bits.
-        return tensors[fields["tensor"]].clone() if set(fields) == {"tensor"} else fields
+def _encoded(value: Any, entry: _Entry) -> Any:
+    """A number, a text, None, or a list of a type's name and its parts. Tensors go in `entry`."""
+    if isinstance(value, Tensor):
+        entry[name := str(len(entry))] = value.detach().clone(memory_format=torch.contiguous_format)
+        return ["Tensor", name, str(value.device)]
+    if isinstance(value, Offloaded):
+        parts: Iterable[Any] = [value.get()]
+    elif isinstance(value, TargetLayer):
+        parts = [value.name]
+    elif isinstance(value, ButterflyMatrix):
+        parts = value._blocks, value.rows, value.cols
+    elif dataclasses.is_dataclass(value):
+        parts = vars(value).values()
+    elif isinstance(value, dict | list | tuple):
+        parts = value.items() if isinstance(value, dict) else value
+    else:
+        return value
+    return [type(value).__name__, *(_encoded(part, entry) for part in parts)]
 
-    return json.loads(bytes(bytes_of(tensors["record"])), object_hook=fetch)
+
+def _decoded(node: Any, builders: dict[str, Callable[..., Any]]) -> Any:
+    if not isinstance(node, list):
+        return node
+    return builders[node[0]](*(_decoded(part, builders) for part in node[1:]))
 
 
 def checked_folder(cache: object) -> Path | None:
@@ -87,92 +106,90 @@ def checked_folder(cache: object) -> Path | None:
     return folder
 
 
-class Journal:
-    """With no folder, it keeps nothing."""
+class Cache:
+    """For one model and its samples. With no folder, it keeps nothing."""
 
-    def __init__(self, folder: Path | None, processes: ProcessGroup) -> None:
-        self._folder, self._processes = folder, processes
-        self._digest, self._label = b"", ""
+    def __init__(
+        self, folder: Path | None, calibration: Calibration, layers: Sequence[TargetLayer]
+    ) -> None:
+        self._folder, self._calibration, self._key = folder, calibration, b""
+        self._layers = {layer.name: layer for layer in layers}
+        if folder is None:
+            return
+        runner, rank = calibration.runner, calibration.processes.rank
+        weights = _digest([rank, *tensors_in(runner.model.state_dict())])
+        self._key = _digest([weights, list(self._layers), calibration.task.name, *_method()])
+        # These are the same in every job on the same batches, whatever it is asked for.
+        samples = _digest([*tensors_in(calibration.splits.test), runner.marked(calibration.probe)])
+        self._label = f"{weights.hex()[:6]}-{samples.hex()[:6]}"
+        if any(folder.glob(f"*-{weights.hex()[:6]}-*")) and not any(folder.glob(f"*{self._label}*")):
+            warnings.warn(
+                "the cache holds work on these weights with other samples or other outputs, so it "
+                "starts again. To go on from it, pass the same samples in the same order, with no "
+                "random changes, and use the same config, forward, device and number of threads",
+                stacklevel=5,
+            )
 
-    @property
-    def keeps(self) -> bool:
-        return self._folder is not None
-
-    def depend_on(self, facts: object) -> None:
-        """All later steps do. The facts are known by their repr."""
-        self._digest = hashlib.sha256(self._digest + repr(facts).encode()).digest()
-
-    def parts_ways_at(self, facts: object) -> bool:
-        """Depends on them. True if the folder has work that agrees up to here, and none past it.
-
-        Files' names hold the digests before and after, so a later job can find that out.
-        """
-        assert self._folder is not None
-        before = f"{self._label}-{self._digest.hex()[:6]}"
-        self.depend_on(facts)
-        self._label = f"{before}-{self._digest.hex()[:6]}"
-        others, own = (any(self._folder.glob(f"*{label}-*")) for label in (before, self._label))
-        return others and not own
-
-    def branch(self, options: object) -> Journal:
-        """For steps that depend on those so far, and on these options."""
-        (other := copy.copy(self)).depend_on(options)
+    def depending_on(self, facts: Iterable[object]) -> Cache:
+        """For steps that follow from those so far, and from these facts of every rank."""
+        other = copy.copy(self)
+        if self._folder is not None:
+            shared = self._calibration.processes.gather(_digest(facts))
+            other._key = _digest([self._key, *shared])
         return other
 
-    def step(
-        self,
-        name: str,
-        compute: Callable[[], _Value],
-        records_of: Callable[[_Value], Iterable[Record]],
-        restore: Callable[[Iterator[Record]], _Value],
-    ) -> tuple[_Value, bool]:
-        """The step's result, and whether it was found. Each record is a file, read in its turn.
+    def step(self, name: str, compute: Callable[[], _Value], *classes: type) -> _Value:
+        """Finds its result or computes it. That may hold instances of these dataclasses.
 
-        A new result too is restored from its records, even with no folder. Its tensors then have
+        A new result too passes through its stored form, even with no folder. Its tensors then have
         the layout of those that are read, and layout decides the last bits of a product.
         """
-        start, found = self._digest, []
-        with self._processes.together(), contextlib.suppress(Unusable):
-            found += [restore(self._read(name))] if self.keeps else []
-        if all(self._processes.gather(bool(found))):
-            return found[0], True
-        found.clear()
-        self._digest, records = start, records_of(compute())
-        with self._processes.together():
-            return restore(self._passed(name, records)), False
-
-    def _passed(self, name: str, records: Iterable[Record]) -> Iterator[Record]:
-        for tensors in map(_packed, records):
-            if self.keeps:
-                self._write(name, tensors)
-            yield _unpacked(tensors)
+        entry = self._read(name)
+        if not all(self._calibration.processes.gather(bool(entry))):
+            entry = {}
+            entry["structure"] = _as_tensor(json.dumps(_encoded(compute(), entry)).encode())
+            self._write(name, entry)
+        if self._folder is not None:
+            self._key = bytes(_bytes_of(entry["digest"]))
+        builders: dict[str, Callable[..., Any]] = {
+            "Tensor": lambda key, device: entry[key].to(device, copy=True),  # aligned, as if new
+            "Offloaded": self._calibration.offload.put,
+            "TargetLayer": self._layers.__getitem__,
+            "ButterflyMatrix": ButterflyMatrix._from_blocks,
+            "dict": lambda *pairs: dict(pairs),
+            "list": lambda *parts: list(parts),
+            "tuple": lambda *parts: parts,
+            **{kind.__name__: kind for kind in classes},
+        }
+        value: _Value = _decoded(json.loads(bytes(_bytes_of(entry["structure"]))), builders)
+        return value
 
     def _path(self, name: str) -> Path:
         assert self._folder is not None
-        return self._folder / f"{name}{self._label}-{self._digest.hex()[:32]}.safetensors"
+        return self._folder / f"{name}-{self._label}-{self._key.hex()[:32]}.safetensors"
 
-    def _read(self, name: str) -> Iterator[Record]:
-        while True:
-            try:
-                if not (path := self._path(name)).is_file():
-                    raise Unusable
-                tensors = safetensors.torch.load(path.read_bytes())
-                claimed = bytes(bytes_of(tensors.pop("digest")))
-            except (OSError, KeyError, ValueError, RuntimeError, safetensors.SafetensorError):
-                raise Unusable from None
-            if claimed != _digest(self._digest, tensors):
-                raise Unusable
-            self._digest = claimed
-            yield _unpacked(tensors)
+    def _digest_of(self, entry: _Entry) -> Tensor:
+        names = sorted(entry.keys() - {"digest"})
+        return _as_tensor(_digest([self._key, names, *(entry[name].cpu() for name in names)]))
 
-    def _write(self, name: str, tensors: dict[str, Tensor]) -> None:
+    def _read(self, name: str) -> _Entry:
+        """Empty if it is missing, damaged, or not for this job."""
+        errors = OSError, KeyError, ValueError, RuntimeError, safetensors.SafetensorError
+        with contextlib.suppress(*errors):
+            if self._folder is not None and self._path(name).is_file():
+                entry = safetensors.torch.load(self._path(name).read_bytes())
+                if entry["digest"].equal(self._digest_of(entry)):
+                    return entry
+        return {}
+
+    def _write(self, name: str, entry: _Entry) -> None:
         """Under its own name at once: a half-written file is harmless, and gets replaced."""
-        path = self._path(name)
-        self._digest = _digest(self._digest, tensors)
-        content = safetensors.torch.save(tensors | {"digest": _as_tensor(self._digest)})
+        if self._folder is None:
+            return
+        path, entry["digest"] = self._path(name), self._digest_of(entry)
         try:
             path.unlink(missing_ok=True)  # it may be a link to something else
-            path.write_bytes(content)
+            path.write_bytes(safetensors.torch.save({key: x.cpu() for key, x in entry.items()}))
         except OSError as error:
             with contextlib.suppress(OSError):
                 path.unlink()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,8 @@ from torch import nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress import families
-from torchbutterfly._compress.settings import Effort, checked_effort
+from torchbutterfly._compress.allocate import budget
+from torchbutterfly._compress.settings import EFFORTS, Effort, checked_effort
 from torchbutterfly._matrices import checks
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._model.selection import NOT_CHOSEN, OVERLAPPING, Filter, check_weights, select
@@ -19,16 +20,19 @@ from torchbutterfly._model.sizes import Choice, checked_keep, chosen_by
 from torchbutterfly._model.target_layers import TargetLayer
 
 # At this width each copy of the inputs' covariance takes 1 GiB.
-WIDEST_INPUT = 16_384
+_WIDEST_INPUT = 16_384
 # Past 4,096 inputs, a covariance may be no more than this many times the layer's own size.
 _MOST_INPUTS_FOR_AN_OUTPUT = 256
+_COMPLEX = "it is complex, and calibration is for real layers"
+_TOO_WIDE = "it has too many inputs to calibrate, and a fit to its weights alone would lose too much"
 
 
 class Goal(NamedTuple):
-    keep: float  # 1 where the size is to follow from the agreement
-    agreement: float | None
-    portable: bool
-    effort: Effort
+    keep: float = 1.0  # 1 where the size is yet to be found
+    agreement: float | None = None
+    portable: bool = False
+    effort: Effort = EFFORTS["normal"]
+    is_calibrated: bool = True
 
 
 def checked_goal(
@@ -51,7 +55,7 @@ def checked_goal(
             "min_agreement, such as 0.9, but not both"
         )
     if min_agreement is None:
-        return Goal(checked_keep(keep), None, portable, checked_effort(effort))
+        return Goal(checked_keep(keep), None, portable, checked_effort(effort), calibrated)
     agreement = checks.real(min_agreement, "min_agreement", "0.9")
     if not 0 < agreement <= 1:
         raise ValueError(f"min_agreement must be above 0 and at most 1, got {min_agreement}")
@@ -72,80 +76,67 @@ def checked_keeps(keeps: object) -> list[float]:
     return shares
 
 
-def candidates(
+class Selection(NamedTuple):
+    layers: list[TargetLayer]  # those that the budget covers
+    skipped: dict[str, str]  # why each other selected layer is left out
+    given: dict[TargetLayer, Architecture]  # by the user: for all the layers, or for none
+
+    def without(self, reasons: Mapping[TargetLayer, str]) -> Selection:
+        return Selection(
+            [layer for layer in self.layers if layer not in reasons],
+            self.skipped | {layer.name: reason for layer, reason in reasons.items()},
+            {layer: chain for layer, chain in self.given.items() if layer not in reasons},
+        )
+
+
+def select_layers(
     model: nn.Module,
     include: Filter,
     exclude: Filter,
-    choice: Choice | None,
-    keep: float,
-    calibrated: bool,
-) -> tuple[list[TargetLayer], dict[TargetLayer, Architecture], dict[str, str]]:
-    """The layers to work on, the architectures that the user gives, and why others are skipped."""
+    goal: Goal = Goal(),
+    choice: Choice | None = None,
+    processes: ProcessGroup | None = None,
+) -> Selection:
     layers, skipped = select(model, include, exclude)
-    given = None if choice is None else chosen_by(choice, layers, keep)
-    left_out = _left_out_of(layers, given, calibrated)
-    layers = [layer for layer in layers if layer not in left_out]
+    given, reasons = {} if choice is None else chosen_by(choice, layers, goal.keep), {}
     for layer in layers:
-        check_weights(layer)
-    return layers, given or {}, skipped | {x.name: reason for x, reason in left_out.items()}
-
-
-def _is_too_wide(outputs: int, inputs: int) -> bool:
-    return inputs > min(WIDEST_INPUT, max(4096, _MOST_INPUTS_FOR_AN_OUTPUT * outputs))
-
-
-def _left_out_of(
-    layers: Sequence[TargetLayer], given: dict[TargetLayer, Architecture] | None, calibrated: bool
-) -> dict[TargetLayer, str]:
-    reasons = {}
-    for layer in layers:
-        if calibrated and layer.matrix.is_complex():
-            reasons[layer] = "it is complex, and calibration is for real layers"
-        elif given is not None and layer not in given:
+        outputs, inputs = layer.shape
+        widest = min(_WIDEST_INPUT, max(4096, _MOST_INPUTS_FOR_AN_OUTPUT * outputs))
+        if goal.is_calibrated and layer.matrix.is_complex():
+            reasons[layer] = _COMPLEX
+        elif choice is not None and layer not in given:
             reasons[layer] = NOT_CHOSEN
-        elif calibrated and _is_too_wide(*layer.shape):
-            reasons[layer] = (
-                "it has too many inputs to calibrate, and a fit to its weights alone would lose "
-                "too much"
-            )
-        elif given is None and layer.has_overlapping_patches:
+        elif goal.is_calibrated and inputs > widest:
+            reasons[layer] = _TOO_WIDE
+        elif choice is None and layer.has_overlapping_patches:
             reasons[layer] = OVERLAPPING
-    return reasons
+        else:
+            check_weights(layer)
+    selection = Selection(layers, skipped, given).without(reasons)
+    if processes is not None and processes.size > 1:
+        sums = [complex(x.matrix[0].to("cpu", torch.cdouble).sum()) for x in selection.layers]
+        processes.check_same((goal, [(x.name, x.shape) for x in selection.layers], sums))
+    _check_refinable(selection, goal)
+    if not given:
+        budget.check_room(selection.layers, goal.keep)
+    return selection
 
 
-def check_sizes(
-    layers: Sequence[TargetLayer], given: dict[TargetLayer, Architecture], calibrated: bool
-) -> None:
-    """Before the work, so that none of it is wasted."""
-    chains = {layer: given.get(layer) or Architecture.low_rank(*layer.shape, 1) for layer in layers}
-    large = [layer for layer in layers if not families.is_refinable(chains[layer])]
-    for layer in large:
-        if not (
-            chains[layer].is_chainable or chains[layer].T.is_chainable or len(chains[layer]) <= 2
-        ):
+def _check_refinable(selection: Selection, goal: Goal) -> None:
+    large = []
+    for layer in selection.layers:
+        chain = selection.given.get(layer) or Architecture.low_rank(*layer.shape, 1)
+        if families.is_refinable(chain):
+            continue
+        if not (chain.is_chainable or chain.T.is_chainable or len(chain) <= 2):
             raise ValueError(
                 f"the architecture of layer {layer.name!r} needs refinement, and is too large for "
                 "it: give a chainable one, or one with narrower factors"
             )
-    if large and calibrated:
+        large.append(layer.name)
+    if large and goal.is_calibrated:
         warnings.warn(
-            f"{len(large)} of the layers, such as {large[0].name!r}, are too large to refine. They "
+            f"{len(large)} of the layers, such as {large[0]!r}, are too large to refine. They "
             "get the guaranteed factorization alone, which may keep less quality",
-            stacklevel=3,
-        )
-
-
-def check_ranks_agree(
-    processes: ProcessGroup, layers: Sequence[TargetLayer], goal: Goal, calibrated: bool
-) -> None:
-    if processes.size == 1:
-        return
-    weights = [
-        (s.name, s.shape, complex(s.matrix[0].to("cpu", torch.cdouble).sum())) for s in layers
-    ]
-    views = processes.gather((goal, calibrated, weights))
-    if any(view != views[0] for view in views):
-        raise ValueError(
-            "the ranks differ in their weights or their arguments. Give all the same, "
-            "or pass distributed=False"
+            stacklevel=4,
         )

@@ -1,19 +1,18 @@
 """Compression from the weights alone."""
 
 import math
-from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
-from torchbutterfly._compress.checks import Goal
-from torchbutterfly._compress.fit import Fit, Outcome
+from torchbutterfly._compress.checks import Goal, Selection
+from torchbutterfly._compress.fitted import Fit, Fits
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.certificate import bounds
 from torchbutterfly._matrices.factorize import factorize
-from torchbutterfly._matrices.progress import Progress
+from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._matrices.tensors import upcast
 from torchbutterfly._model.target_layers import TargetLayer
 
@@ -49,26 +48,21 @@ def least_error(layer: TargetLayer, params: int, portable: bool) -> Fit:
 
 def as_given(layer: TargetLayer, architecture: Architecture) -> Fit:
     is_solved = architecture.is_chainable or len(architecture) <= 2
-    return Fit(
-        factorize(layer.matrix, architecture, refine=0 if is_solved else _SWEEPS), layer.bias
-    )
+    sweeps = 0 if is_solved else _SWEEPS
+    return Fit(factorize(layer.matrix, architecture, refine=sweeps), layer.bias)
 
 
 def fit_without_data(
-    layers: Sequence[TargetLayer],
-    goal: Goal,
-    given: Mapping[TargetLayer, Architecture],
-    processes: ProcessGroup,
-    progress: Progress,
-) -> Outcome:
-    if given:
-        fits = processes.map(lambda layer: as_given(layer, given[layer]), layers, progress)
-        return Outcome(dict(zip(layers, fits, strict=True)))
-    shares = budget.evenly(layers, goal.keep)
-    chosen = [layer for layer in layers if shares[layer] < layer.size]
-    fits = processes.map(lambda x: least_error(x, shares[x], goal.portable), chosen, progress)
-    reason = "it is narrow, so factors would lose much and save little"
-    return Outcome(
-        dict(zip(chosen, fits, strict=True)),
-        {layer: reason for layer in layers if shares[layer] >= layer.size},
-    )
+    selection: Selection, goal: Goal, processes: ProcessGroup, progress: bool | None
+) -> Fits:
+    """Unless their chains are given, all layers get the same share, but for a few narrow ones."""
+    given = selection.given
+    shares = {} if given else budget.evenly(selection.layers, goal.keep)
+
+    def solve(layer: TargetLayer) -> Fit:
+        if given:
+            return as_given(layer, given[layer])
+        return least_error(layer, shares[layer], goal.portable)
+
+    layers = [layer for layer in selection.layers if given or shares[layer] < layer.size]
+    return dict(zip(layers, processes.map(solve, tracked(layers, "fitting", progress)), strict=True))

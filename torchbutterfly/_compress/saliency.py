@@ -12,25 +12,22 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbutterfly._calibration import data
-from torchbutterfly._calibration.hooks import Replacements
 from torchbutterfly._compress.allocate.fronts import Saliency
-from torchbutterfly._compress.cache import Journal, Record
+from torchbutterfly._compress.fitted import Fits
 from torchbutterfly._compress.groups.group import Kind, PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import KFac, PrunedLayer, Ranking, prune, rank_channels
 from torchbutterfly._compress.measurements import Measurements
 from torchbutterfly._compress.problem import Problem
-from torchbutterfly._compress.settings import Measuring
-from torchbutterfly._compress.statistics.evaluator import Evaluator
 from torchbutterfly._compress.statistics.moments import POOLED_SHARE, Moments, damped
-from torchbutterfly._compress.statistics.sequential import Stream
+from torchbutterfly._compress.statistics.stream import Evaluator, Stream
 from torchbutterfly._compress.workspace import Block, Workspace
 from torchbutterfly._matrices.architecture import Architecture
+from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.target_layers import TargetLayer
 
 # Spectra are taken with these shares of the channels kept, and interpolated between.
@@ -50,7 +47,8 @@ _WIDEST_CORRECTION = 30.0
 _NEIGHBOUR_SAMPLES = 8
 
 
-class _Weighed(NamedTuple):
+@dataclasses.dataclass
+class _Weighed:
     """Of one unit, with no layer or group in it, so that it can be stored or sent."""
 
     rankings: list[Ranking]  # for each group
@@ -58,42 +56,37 @@ class _Weighed(NamedTuple):
     # For the trial of each group, and then that of low rank: the real loss over its estimate.
     ratios: list[float | None]
     # That each trial was scored on.
-    samples: int
-    answers: int
+    samples: int = 0
+    answers: int = 0
 
-
-def _isotropic(measured: Measurements, layer: TargetLayer) -> KFac:
-    """Under which the error that counts is the plain one, of the weights."""
-    found = measured.fisher[layer]
-    zeros = torch.zeros_like(found.typical_input)
-    gradients = zeros.new_full(layer.shape[:1], found.energy / layer.shape[0])
-    return KFac(zeros, zeros + (found.fallback_variance or 0.0), gradients, gradients)
+    def saliency(self, unit: Unit) -> Saliency:
+        rankings = dict(zip(unit.groups, self.rankings, strict=True))
+        return Saliency(unit, rankings, dict(zip(unit.layers, self.spectra, strict=True)))
 
 
 def _dense_statistics(
     work: Workspace, measured: Measurements, stream: Stream, block: Block
 ) -> dict[TargetLayer, KFac]:
-    layers = [layer for layer in block.layers if not measured.is_data_free(layer)]
-    moments = {
-        layer: Moments(measured.fisher[layer].typical_input, 0, 1, layer.bias is not None)
-        for layer in layers
-    }
-    request = functools.partial(measured.request, layers, layers)
-    with work.processes.together():
-        for batch, calls in stream.observe(request, {}, runs_on=True):
-            for call in calls:
-                choice = measured.fisher[call.layer].rows[batch][call.number]
-                moments[call.layer].add(0, choice, call.input)
-    found = {layer: _isotropic(measured, layer) for layer in block.layers if layer not in moments}
-    for layer in layers:
+    fisher = {x: measured.fisher[x] for x in block.layers if not measured.is_data_free(x)}
+    moments = {x: Moments(fisher[x].typical_input, 0, 1, x.bias is not None) for x in fisher}
+    for _, calls in stream.observe({x: fisher[x].rows for x in fisher}, fisher, {}, runs_on=True):
+        for call in calls:
+            moments[call.layer].add(0, call.choice, call.input)
+    found = {}
+    for layer in block.layers:
+        own = measured.fisher[layer]
+        if own.fallback_variance is not None:  # the error that counts is then that of the weights
+            zeros = torch.zeros_like(own.typical_input)
+            even = zeros.new_full(layer.shape[:1], own.energy / layer.shape[0])
+            found[layer] = KFac(zeros, zeros + own.fallback_variance, even, even)
+            continue
         sums = moments.pop(layer)
         work.processes.add_up(sums.grams)
         mean, covariance, _, _ = sums.summary(POOLED_SHARE)
         if sums.weight() == 0:  # only the other samples reach it
             covariance.diagonal().add_(mean.square().mean() + 1e-12)
-        gradients = measured.fisher[layer]
-        inputs = damped(covariance, gradients.input_damping)
-        found[layer] = KFac(mean, inputs, gradients.output_cov, gradients.gram.get())
+        inputs = damped(covariance, own.input_damping)
+        found[layer] = KFac(mean, inputs, own.output_cov, own.gram.get())
     return found
 
 
@@ -111,39 +104,22 @@ def _estimate(unit: Unit, found: Mapping[TargetLayer, KFac]) -> _Weighed:
             n: Problem.in_dense_model(x, found[layer]).spectrum().cpu() for n, x in by_size.items()
         }
 
-    return _Weighed(list(rankings.values()), list(map(spectra, unit.layers)), [], 0, 0)
+    return _Weighed(list(rankings.values()), list(map(spectra, unit.layers)), [])
 
 
-def _saliency(unit: Unit, weighed: _Weighed) -> Saliency:
-    rankings = dict(zip(unit.groups, weighed.rankings, strict=True))
-    return Saliency(unit, rankings, dict(zip(unit.layers, weighed.spectra, strict=True)))
-
-
-def _trials(
-    saliency: Saliency, found: Mapping[TargetLayer, KFac]
-) -> Iterator[tuple[Replacements, float]]:
+def _trials(saliency: Saliency, found: Mapping[TargetLayer, KFac]) -> Iterator[tuple[Fits, float]]:
     """The layers that result from each cut, and the loss that is expected."""
     for group, count in _kept(saliency.unit, _TRIAL_SHARE).items():
         pruned = (prune(layer, {group: count}, saliency.rankings) for layer in group.layers)
         fits = {x.layer: Problem.in_dense_model(x, found[x.layer]).exactly() for x in pruned}
-        loss = float(saliency.rankings[group].losses[count])
-        yield {layer: fit.replacement(layer) for layer, fit in fits.items()}, loss
-    replacements, loss = {}, 0.0
+        yield fits, float(saliency.rankings[group].losses[count])
+    fits, loss = {}, 0.0
     for layer in saliency.unit.layers:
         rank = max(1, round(_TRIAL_SHARE * layer.size / sum(layer.shape)))
         problem = Problem.in_dense_model(PrunedLayer.whole(layer), found[layer])
-        fit = problem.solve(Architecture.low_rank(*layer.shape, rank), 0)
-        replacements[layer] = fit.replacement(layer)
+        fits[layer] = problem.solve(Architecture.low_rank(*layer.shape, rank), 0)
         loss += float(saliency.spectra[layer][layer.size][rank:].sum())
-    yield replacements, loss
-
-
-def _trial_batches(work: Workspace, measured: Measurements, passes: float) -> list[Any]:
-    """From the samples that the estimates have not seen, so that trials show any overfitting."""
-    trials = sum(len(unit.groups) + 1 for block in measured.blocks for unit in block.units)
-    # A trial runs from its block to the end: half the model, on average.
-    count = max(_LEAST_TRIAL_SAMPLES, round(2 * passes * data.total(work.splits.train) / trials))
-    return data.first_samples(measured.for_trials, count, work.can_split)
+    yield fits, loss
 
 
 def _scale(saliencies: Sequence[Saliency], weighed: Sequence[_Weighed]) -> None:
@@ -189,62 +165,40 @@ def _allow_for_overfitting(saliencies: Sequence[Saliency]) -> None:
             saliency.rankings[group] = dataclasses.replace(ranking, losses=losses)
 
 
-def _records(units: list[_Weighed]) -> Iterator[Record]:
-    yield [
-        (
-            [(ranking.order, ranking.losses, ranking.bases) for ranking in unit.rankings],
-            [list(spectra.items()) for spectra in unit.spectra],
-            unit.ratios,
-            unit.samples,
-            unit.answers,
-        )
-        for unit in units
-    ]
-
-
-def _restored(records: Iterator[Record]) -> list[_Weighed]:
-    return [
-        _Weighed([Ranking(*x) for x in rankings], list(map(dict, spectra)), *trials)
-        for rankings, spectra, *trials in next(records)
-    ]
-
-
-def measure_saliency(
-    work: Workspace, measured: Measurements, measuring: Measuring, journal: Journal
-) -> list[Saliency]:
-    stream = work.stream(measured.fisher, measured.batches[: measured.ranking_batches])
-    unseen = work.stream(measured.fisher, _trial_batches(work, measured, measuring.trial_passes))
-    evaluator = functools.cache(lambda: Evaluator.after_dense_run(work, unseen))
+def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> list[Saliency]:
+    """All the trials together cost about that many passes over the training samples."""
+    units = [unit for block in measured.blocks for unit in block.units]
+    # A trial runs from its block to the end: half the model, on average.
+    count = 2 * passes * data.total(work.splits.train) / sum(len(x.groups) + 1 for x in units)
+    # The estimates have not seen these, so trials show any overfitting.
+    unseen = data.first_samples(
+        measured.for_trials, max(_LEAST_TRIAL_SAMPLES, round(count)), work.can_split
+    )
+    for_ranking, for_trials = (
+        Stream(work, measured.fisher, batches, work.policy)
+        for batches in (measured.batches[: measured.ranking_batches], unseen)
+    )
+    evaluator = functools.cache(lambda: Evaluator(for_trials))  # a full cache needs none
     answers = functools.cache(lambda: evaluator().dense_scores().rows)
     routes = any(work.processes.gather(measured.routes))
 
     def weigh(block: Block) -> list[_Weighed]:
-        with work.progress.part(0.4):
-            found = _dense_statistics(work, measured, stream, block)
-        units = work.processes.map(functools.partial(_estimate, found=found), block.units)
-        for place in work.progress.each(range(len(units))):
-            unit = units[place]
-            for replacements, expected in _trials(_saliency(block.units[place], unit), found):
-                temperature = _TEMPERATURE if answers() < _MANY_ANSWERS else 1
-                scores = evaluator().scores(replacements, temperature)
+        found = _dense_statistics(work, measured, for_ranking, block)
+        estimates = work.processes.map(functools.partial(_estimate, found=found), block.units)
+        for unit, own in zip(block.units, estimates, strict=True):
+            for fits, expected in _trials(own.saliency(unit), found):
+                scores = evaluator().scores(fits, _TEMPERATURE if answers() < _MANY_ANSWERS else 1)
                 loss = min(scores.loss_without_jumps if routes else scores.loss, 1e30)
-                unit.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
-                units[place] = unit._replace(samples=scores.samples, answers=answers())
-        return units
+                own.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
+                own.samples, own.answers = scores.samples, answers()
+        return estimates
 
     weighed: list[_Weighed] = []
-    costs = [block.size for block in measured.blocks]
-    for block in work.progress.each(measured.blocks, costs):
-        stream.advance(block.layers)
-        found, was_kept = journal.step(
-            "saliency", functools.partial(weigh, block), _records, _restored
-        )
-        weighed += found
-        unseen.advance(block.layers)
-        if was_kept:
-            work.progress.skip()
-    units = (unit for block in measured.blocks for unit in block.units)
-    saliencies = list(map(_saliency, units, weighed))
+    for block in tracked(measured.blocks, "weighing the blocks", work.progress):
+        for_ranking.advance(block.layers)
+        weighed += measured.cache.step("saliency", functools.partial(weigh, block), _Weighed, Ranking)
+        for_trials.advance(block.layers)
+    saliencies = list(map(_Weighed.saliency, weighed, units))
     _scale(saliencies, weighed)
     if weighed[0].answers < _MANY_ANSWERS:
         _allow_for_overfitting(saliencies)

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._model.target_layers import TargetLayer
 
-# However low the effort, a step takes this many samples if there are so many.
-LEAST_SAMPLES = 128
 # The rows for each neuron that an MLP needs for gradient steps. Fewer would mostly be learned by
 # heart. Even a tiny MLP needs some steps' worth.
 _ROWS_FOR_A_NEURON = 8
@@ -22,51 +20,24 @@ _USUAL_WIDTH, _MOST_EXTRA_SWEEPS = 1300, 5
 # A model with fewer weights than this has little to spare, and is cheap to run beside the cost of
 # fitting it. So it is measured with more care.
 SMALL_MODEL = 1 << 24
-# Views make up for too few pictures. They buy nothing once there are this many for each channel of
-# the model's width.
-_PICTURES_FOR_A_CHANNEL = 5
 
 
-@dataclass(frozen=True)
-class Measuring:
-    """Shares are of the training samples.
+class Measuring(NamedTuple):
+    """In shares of the training samples."""
 
-    Attributes:
-        used: the share that takes any part.
-        with_gradients: the share that gets a backward pass, if the others can do without.
-        ranking: the share that ranks the channels.
-        views: the most that are made of each picture.
-        rows: of each layer that its statistics come from, as a multiple of the usual number.
-        trial_passes: what all the trials together may cost, in passes over the training samples.
-    """
-
-    used: float
-    with_gradients: float
-    ranking: float
-    trial_passes: float
-    views: int = 0
-    rows: float = 1
-
-    def views_for(self, layers: Iterable[TargetLayer], samples: int) -> int:
-        width = statistics.median(min(layer.shape) for layer in layers)
-        return min(max(round(_PICTURES_FOR_A_CHANNEL * width / samples) - 1, 0), self.views)
+    used: float  # take any part
+    with_gradients: float  # get a backward pass, if the others can do without
+    ranking: float  # rank the channels
+    trial_passes: float  # what all the trials together may cost
 
 
 @dataclass(frozen=True)
 class Effort:
-    """One level.
-
-    Attributes:
-        sweeps: of refinement, for a wide layer.
-        finetuning_rows: an MLP takes epochs of gradient steps until it has seen this many.
-        most_epochs: that it takes, however few its rows.
-    """
-
-    measuring: Measuring
-    sweeps: int
-    finetuning_rows: int
+    sweeps: int  # of refinement, for a wide layer
+    finetuning_rows: int  # an MLP takes epochs of gradient steps until it has seen this many
     most_epochs: int = 6
-    measuring_if_small: Measuring | None = None
+    measuring: Measuring = Measuring(1, 0.5, 0.4, 0.4)
+    measuring_if_small: Measuring | None = Measuring(1, 1, 0.5, 1)
 
     def measuring_for(self, layers: Iterable[TargetLayer]) -> Measuring:
         is_small = sum(layer.size for layer in layers) < SMALL_MODEL
@@ -83,20 +54,9 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(Measuring(0.2, 0.1, 0.1, 0.1), sweeps=0, finetuning_rows=10_000),
-    "normal": Effort(
-        Measuring(1, 0.5, 0.4, 0.4),
-        sweeps=24,
-        finetuning_rows=80_000,
-        measuring_if_small=Measuring(1, 1, 0.5, 1),
-    ),
-    "thorough": Effort(
-        Measuring(1, 1, 0.5, 0.4, views=3, rows=3),  # longer trials did not help ViT-B/16
-        sweeps=64,
-        finetuning_rows=250_000,
-        most_epochs=12,
-        measuring_if_small=Measuring(1, 1, 0.5, 1.5, views=3, rows=3),
-    ),
+    "quick": Effort(0, 10_000, 6, Measuring(0.2, 0.1, 0.1, 0.1), None),
+    "normal": Effort(sweeps=24, finetuning_rows=80_000),
+    "thorough": Effort(sweeps=64, finetuning_rows=250_000, most_epochs=12),
 }
 
 

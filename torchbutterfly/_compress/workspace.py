@@ -2,35 +2,44 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
-from torchbutterfly._calibration.setup import Calibration
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._calibration.setup import Calibration, calibrating
 from torchbutterfly._calibration.tracing import Trace
+from torchbutterfly._compress.cache import Cache, checked_folder
+from torchbutterfly._compress.checks import Selection
 from torchbutterfly._compress.groups.activation import Activation, record_activations
 from torchbutterfly._compress.groups.branches import never_run, without_idle_branches
-from torchbutterfly._compress.groups.group import ChannelSlice, PruningGroup, Unit, units_of
+from torchbutterfly._compress.groups.group import PruningGroup, Unit, units_of
 from torchbutterfly._compress.groups.verify import find_groups
-from torchbutterfly._compress.statistics.sequential import (
+from torchbutterfly._compress.statistics.stream import (
     CachePolicy,
+    Evaluator,
     Stream,
     cheapest_policy,
     outer_blocks,
 )
+from torchbutterfly._model.batches import checked_batches
+from torchbutterfly._model.selection import NEVER_REACHED
 from torchbutterfly._model.target_layers import TargetLayer
 
 # Batches are cut so that no layer's output has more values than this. Larger tensors cost memory,
 # and time too, since the allocator returns each to the system.
 _VALUES_IN_A_TENSOR = 5 << 20
 # Nor more rows than this, which keeps a narrow model's activations in the CPU's cache.
-ROWS_IN_A_TENSOR = 3200
+_ROWS_IN_A_TENSOR = 3200
 
 
 @dataclass(frozen=True)
@@ -44,10 +53,6 @@ class Block:
     @property
     def layers(self) -> list[TargetLayer]:
         return [layer for stage in self.stages for layer in stage]
-
-    @property
-    def size(self) -> int:
-        return sum(layer.size for layer in self.layers)
 
 
 def blocks_of(
@@ -79,95 +84,83 @@ class Workspace(Calibration):
 
     Attributes:
         activations: the function inside each MLP, by the layer that follows it.
-        shared_inputs: for a layer that has the same input as the one just before it, that one.
-        read: by a layer's name, what the model does with its weight other than multiply by it.
-        idle: layers that are not selected and never run, but may feed or read one that is.
         largest_input: the most values that a batch should hold.
     """
 
-    layers: Sequence[TargetLayer]
+    selection: Selection
+    trace: Trace
     groups: list[PruningGroup]
     activations: dict[TargetLayer, Activation]
-    shared_inputs: dict[TargetLayer, TargetLayer]
-    read: dict[str, str]
-    idle: list[str]
     policy: CachePolicy | None
     largest_input: float
+    cache: Cache
 
     def in_pieces(self, batches: list[Any]) -> list[Any]:
         return data.in_pieces(batches, self.largest_input) if self.can_split else batches
 
-    def stream(
-        self, layers: Collection[TargetLayer], batches: Sequence[Any], revisits: bool = False
-    ) -> Stream:
-        return Stream(self, layers, batches, self.policy, revisits)
+    def evaluator(self, batches: list[Any]) -> Evaluator:
+        return Evaluator(Stream(self, self.selection.layers, self.in_pieces(batches), self.policy))
 
 
-def survey(calibration: Calibration, layers: Sequence[TargetLayer], prunes: bool) -> Workspace:
-    runner, probe, processes = calibration.runner, calibration.probe, calibration.processes
-    own = calibration.splits.train + calibration.splits.test
-    if processes.gather(list(map(data.sample_count, own))) == [[1]]:
-        raise ValueError(
-            "calibration holds one sample, which is too few to fit a model and judge it: pass "
-            "about a thousand. To project the weights alone, give compress calibration=None"
-        )
-    with processes.together():
-        trace = Trace.of(runner, layers, probe)
-        groups = find_groups(runner, trace, probe, calibration.offload) if prunes else []
-        groups, branches = without_idle_branches(groups, runner, probe)
-        selected = {layer.name for layer in layers}
-        others = (layer for layer in branches if layer.name not in selected)
-        idle = [layer.name for layer in never_run(others, runner, calibration.splits.train)]
-        blocks = blocks_of(runner.model, list(trace.sources), groups, {})
-        policy = cheapest_policy(calibration, [block.layers for block in blocks])
-    by_name = {layer.name: layer for layer in layers}
-    read = processes.gather({layer.name: how for layer, how in trace.read.items()})[0]
-    groups = _of_first_process(groups, by_name, processes)
-    groups = [group for group in groups if not any(x.name in read for x in group.layers)]
-    with processes.together():
-        activations = record_activations(runner, groups, probe)
-    confirmed = set.intersection(*processes.gather({layer.name for layer in activations}))
-    pairs = processes.gather([(a.name, b.name) for a, b in trace.shared_inputs.items()])[0]
+@contextmanager
+def surveying(
+    runner: Runner,
+    calibration: Iterable[Any],
+    selection: Selection,
+    validation: Iterable[Any] | bool = False,
+    cache: object = None,
+    progress: bool | None = None,
+    processes: ProcessGroup | None = None,
+) -> Iterator[Workspace]:
+    """`validation` holds batches to choose a size by, or says whether to set some aside."""
+    folder, processes = checked_folder(cache), processes or ProcessGroup(False, False)
+    sets_aside = validation is True
+    with calibrating(runner, calibration, processes, progress, validates=sets_aside) as samples:
+        splits = samples.splits
+        if processes.gather(list(map(data.sample_count, splits.train + splits.test))) == [[1]]:
+            raise ValueError(
+                "calibration holds one sample, which is too few to fit a model and judge it: pass "
+                "about a thousand. To project the weights alone, give compress calibration=None"
+            )
+        if not isinstance(validation, bool):
+            splits.validation = data.read_batches(checked_batches(validation, "validation"))
+        # All ranks look at the first one's samples, so that they find the same.
+        samples = dataclasses.replace(samples, probe=processes.gather(samples.probe)[0])
+        yield _survey(samples, selection, folder)
+
+
+def _survey(samples: Calibration, selection: Selection, folder: Path | None) -> Workspace:
+    runner, probe, layers = samples.runner, samples.probe, selection.layers
+    trace = Trace.of(runner, layers, probe)
+    groups = [] if selection.given else find_groups(runner, trace, probe, samples.offload)
+    groups, branches = without_idle_branches(groups, runner, probe)
+    groups = [group for group in groups if trace.read.keys().isdisjoint(group.layers)]
+    activations = record_activations(runner, groups, probe)
+    found = [[x.name for x in group.layers] for group in groups], [x.name for x in activations]
+    samples.processes.check_same(found)
+
+    # A layer that is not selected, and never runs, may yet feed or read one that is.
+    selected = {layer.name for layer in layers}
+    others = (layer for layer in branches if layer.name not in selected)
+    idle = dict.fromkeys(never_run(others, runner, samples.splits.train), NEVER_REACHED)
+
+    blocks = blocks_of(runner.model, list(trace.sources), groups, {})
+    policy = cheapest_policy(samples, [block.layers for block in blocks])
     if policy is None and len(blocks) > 1:
         warnings.warn(
             "this model's blocks cannot be resumed from their outputs, so calibration runs it "
             f"from the start for each of {len(trace.sources)} layers. That is slow: fewer "
             "samples, or a narrower include, would shorten it",
-            stacklevel=3,
+            stacklevel=5,
         )
-    probes = min(_VALUES_IN_A_TENSOR / trace.most_values, ROWS_IN_A_TENSOR / trace.most_rows)
+    probes = min(_VALUES_IN_A_TENSOR / trace.most_values, _ROWS_IN_A_TENSOR / trace.most_rows)
     return Workspace(
-        **vars(calibration),
-        layers=layers,
+        **vars(samples),
+        selection=selection.without(idle),
+        trace=trace,
         groups=groups,
-        activations={layer: a for layer, a in activations.items() if layer.name in confirmed},
-        shared_inputs={by_name[a]: by_name[b] for a, b in pairs},
-        read=read,
-        idle=idle,
+        activations=activations,
         policy=policy,
         largest_input=probes * data.input_size(probe),
+        cache=Cache(folder, samples, layers).depending_on([found]),
     )
-
-
-def _of_first_process(
-    groups: list[PruningGroup], by_name: Mapping[str, TargetLayer], processes: ProcessGroup
-) -> list[PruningGroup]:
-    def named(part: ChannelSlice) -> tuple[str, Tensor]:
-        return part.layer.name, part.places
-
-    records = [
-        (
-            group.kind,
-            list(map(named, group.producers)),
-            named(group.consumer) if group.consumer else None,
-            group.attention.name if group.attention else None,
-        )
-        for group in groups
-    ]
-    shared = []
-    for kind, producers, consumer, attention in processes.gather(records)[0]:
-        parts = tuple(ChannelSlice(by_name[name], places) for name, places in producers)
-        reading = None if consumer is None else ChannelSlice(by_name[consumer[0]], consumer[1])
-        output = None if attention is None else by_name[attention]
-        shared.append(PruningGroup(kind, parts, reading, output))
-    return shared

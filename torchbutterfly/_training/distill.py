@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
+import copy
 import functools
 import itertools
 import math
 import statistics
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
 
+from torchbutterfly._calibration import data
 from torchbutterfly._calibration.offload import Offloaded, offload_cache
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._evaluate.compare import check_alike
@@ -23,20 +26,19 @@ from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._matrices import checks
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._matrices.search import descend
+from torchbutterfly._matrices.tensors import upcast
 from torchbutterfly._model.batches import checked_batches, map_tensors
 from torchbutterfly._model.forward import Forward
 from torchbutterfly._model.modes import WithoutCheckpointing, clear_caches, evaluating
-from torchbutterfly._model.optimizer import NotFinite, Optimizer
+from torchbutterfly._model.optimizer import scheduled_adam
 from torchbutterfly._model.surgery import butterfly_layers, checked_model
-from torchbutterfly._training.data import TrainingData
 from torchbutterfly._training.groups import checked_rate
 
 # The search for a rate starts here, or at this share of the student's relative error if that is
 # less: larger steps shake a student that is already close out of place.
 _FIRST_RATE, _RATE_PER_ERROR = 2e-3, 2e-2
 _RATE_MULTIPLES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0)
-_MOST_TRIAL_STEPS = 40
-_CHECKS_IN_A_RUN = 4
+_MOST_TRIAL_STEPS, _CHECKS_IN_A_RUN, _MOST_HELD_BACK = 40, 4, 32
 
 
 def distill(
@@ -64,7 +66,8 @@ def distill(
     Args:
         student: usually the compressed model.
         teacher: usually a copy made before `compress`.
-        batches: as for `compress`. Those of a generator are held in memory.
+        batches: as for `compress`. A plain DataLoader is read again for each epoch, and any
+            other iterable is held in memory.
         forward: as for `compress`.
         logits: as for `compress`.
         task: as for `compress`.
@@ -95,21 +98,70 @@ def distill(
         offload_cache() as offload,
     ):
         runners = Runner(student, run), Runner(teacher, run)
-        data = TrainingData.split(checked_batches(batches, "batches"), runners[1].run)
-        settled = run.settle(teacher, data.held_back[0])
-        targets = [offload.put(runners[1].marked(batch)) for batch in data.held_back]
-        trainer = _Trainer(*runners, settled, trained, data, targets)
-        with trainer.ending_in_the_best_state():
-            rate = trainer.best_rate(epochs, progress) if rate is None else rate
-            losses = trainer.train(rate, epochs, progress)
-            if not trainer.has_improved:
+        training, held_back = _split(checked_batches(batches, "batches"), runners[1].run)
+        settled = run.settle(teacher, held_back[0])
+        checked = [(batch, offload.put(runners[1].marked(batch))) for batch in held_back]
+        trainer = _Trainer(*runners, settled, trained, checked, progress)
+        gradients, final = [values.grad for values in trained], trainer.first_state
+        try:
+            rate = trainer.best_rate(training, epochs * len(training)) if rate is None else rate
+            losses = trainer.train(training, epochs, rate)
+            if trainer.best_state is trainer.first_state:
                 warnings.warn(
                     "distill did not improve the student on the samples that it held back, so the "
                     "student is unchanged. Give it more samples, and none that compress has seen: "
                     "on those the student looks better than it is",
                     stacklevel=2,
                 )
+            final = trainer.best_state
+        finally:
+            trainer.load(final)
+            for values, gradient in zip(trained, gradients, strict=True):
+                values.grad = gradient
     return losses
+
+
+@dataclass(frozen=True)
+class _Without:
+    """A batch sampler, less some of its indices."""
+
+    sampler: Iterable[list[Any]]
+    left_out: set[str]
+    count: int  # of batches: more, once a shuffle has spread those indices
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        return filter(None, ([i for i in x if str(i) not in self.left_out] for x in self.sampler))
+
+
+def _copies(batches: Iterable[Any]) -> list[Any]:
+    """A loader may fill the same tensors again."""
+    return [map_tensors(torch.clone, batch) for batch in batches]
+
+
+def _split(
+    batches: Iterable[Any], run: Callable[[Any], Tensor]
+) -> tuple[Any, list[Any]]:
+    """The batches to train on, and those that are held back."""
+    is_indexed = type(batches) is DataLoader and not isinstance(batches.dataset, IterableDataset)
+    sampler: Any = vars(batches)["batch_sampler"] if is_indexed else None
+    if hasattr(sampler, "__len__") and len(sampler) >= data.ROUND_OF_BATCHES:
+        # By their indices, since the loader may shuffle and augment them.
+        held = min(_MOST_HELD_BACK, math.ceil(len(sampler) / data.ROUND_OF_BATCHES))
+        indices = list(itertools.islice(sampler, held))
+        left_out = {str(index) for batch in indices for index in batch}  # some are tensors
+        first, others = copy.copy(batches), copy.copy(batches)
+        vars(first).update(batch_sampler=indices, _iterator=None)
+        vars(others).update(batch_sampler=_Without(sampler, left_out, len(sampler) - held), _iterator=None)
+        return others, _copies(first)
+    if not (kept := list(batches) if isinstance(batches, Sequence) else _copies(batches)):
+        raise ValueError("batches is empty: pass some, or a generator that is not used up")
+    can_split = len(kept) < data.ROUND_OF_BATCHES and data.can_be_split(kept[0], run)
+    splits = data.Splits.of(kept, can_split, False)
+    training = splits.train + splits.test[_MOST_HELD_BACK:]
+    return training, splits.test[:_MOST_HELD_BACK] or kept
 
 
 class _Trainer:
@@ -119,24 +171,27 @@ class _Trainer:
         teacher: Runner,
         task: Task,
         trained: list[nn.Parameter],
-        data: TrainingData,
-        targets: list[Offloaded],
+        checked: list[tuple[Any, Offloaded]],
+        progress: bool | None,
     ) -> None:
-        """`targets` are the teacher's outputs on the batches that are held back."""
+        """`checked` has the batches that are held back, each with the teacher's output."""
         self._student, self._teacher, self._task = student, teacher, task
-        self._trained, self._data, self._targets = trained, data, targets
-        self._first_state = self._best_state = self._state()
-        self._first_scores = self._best_scores = task.scores()
+        self._trained, self._checked, self._progress = trained, checked, progress
+        self.first_state = self.best_state = self._state()
+        self._first_scores = self._best_scores = self._scores()
+        if not math.isfinite(self._first_scores.loss):
+            raise ValueError("the loss is NaN or infinite from the start: check the batches")
 
     def _state(self) -> list[Tensor]:
         return [values.detach().to("cpu", copy=True) for values in self._trained]
 
-    def _restore(self, state: list[Tensor]) -> None:
-        for values, saved in zip(self._trained, state, strict=True):
-            values.copy_(saved)
+    def load(self, state: Sequence[Tensor]) -> None:
+        for values, new in zip(self._trained, state, strict=True):
+            values.copy_(new)
+        self._forget_derived()
 
     def _forget_derived(self) -> None:
-        """What was worked out from the parameters before they were written."""
+        """What was worked out from the parameters before they were written, or with no gradient."""
         clear_caches(self._student.model)
         torch.clear_autocast_cache()
 
@@ -151,7 +206,7 @@ class _Trainer:
 
     def _scores(self) -> Scores:
         scores = self._task.scores()
-        for batch, aim in zip(self._data.held_back, self._targets, strict=True):
+        for batch, aim in self._checked:
             scores.add(*self._outputs(batch, aim.get()))
         if not isinstance(self._student.model, nn.parallel.DistributedDataParallel):
             return scores
@@ -164,68 +219,61 @@ class _Trainer:
         """Keeps the present state if it is the best so far. Returns its loss."""
         scores = self._scores()
         if scores.loss < self._best_scores.loss and scores.clearly_beats(self._first_scores):
-            self._best_state, self._best_scores = self._state(), scores
+            self.best_state, self._best_scores = self._state(), scores
         return scores.loss
 
-    @property
-    def has_improved(self) -> bool:
-        return self._best_state is not self._first_state
+    def _stepper(self, rate: float, steps: int) -> Callable[[Any], float]:
+        """From the first state. Each call takes a step on a batch, and gives the loss before it."""
+        self.load(self.first_state)
+        masters = list(map(upcast, self._trained))  # half precision would lose small steps
+        adam, schedule = scheduled_adam(dict.fromkeys(masters, rate), steps)
 
-    @contextlib.contextmanager
-    def ending_in_the_best_state(self) -> Iterator[None]:
-        self._first_scores = self._best_scores = self._scores()
-        if not math.isfinite(self._first_scores.loss):
-            raise ValueError("the loss is NaN or infinite from the start: check the batches")
-        gradients, final = [values.grad for values in self._trained], self._first_state
-        try:
-            yield
-            final = self._best_state
-        finally:
-            self._restore(final)
-            self._forget_derived()
-            for values, gradient in zip(self._trained, gradients, strict=True):
-                values.grad = gradient
+        def step(batch: Any) -> float:
+            aim = self._teacher.marked(batch)
+            with torch.enable_grad():
+                loss = self._task.training_loss(*self._outputs(batch, aim))
+            if not loss.requires_grad:
+                raise ValueError("the student's output has no gradient: take no_grad out of forward")
+            for values in self._trained:
+                values.grad = None
+            torch.autograd.backward(loss, inputs=self._trained)
+            for values, master in zip(self._trained, masters, strict=True):
+                master.grad = None if values.grad is None else values.grad.to_dense().to(master)
+            adam.step()
+            schedule.step()
+            self.load(masters)
+            return loss.item()
 
-    def _step(self, optimizer: Optimizer, batch: Any) -> float:
-        aim = self._teacher.marked(batch)
-        with torch.enable_grad():
-            loss = self._task.training_loss(*self._outputs(batch, aim))
-            optimizer.step(loss)
-        return loss.item()
+        return step
 
-    def best_rate(self, epochs: int, progress: bool | None) -> float:
+    def best_rate(self, training: Iterable[Any], steps: int) -> float:
         first = min(_FIRST_RATE, _RATE_PER_ERROR * self._first_scores.output_error)
-        count = min(_MOST_TRIAL_STEPS, math.ceil(epochs * len(self._data) / 3))
-        batches = [map_tensors(torch.clone, b) for b in itertools.islice(self._data, count)]
+        batches = _copies(itertools.islice(training, min(_MOST_TRIAL_STEPS, math.ceil(steps / 3))))
 
         @functools.cache
         def loss_after_trial(multiple: float) -> float:
-            self._restore(self._first_state)
-            optimizer = Optimizer(
-                dict.fromkeys(self._trained, first * multiple), max(len(batches), 1)
-            )
-            try:
-                for batch in tracked(batches, f"trying a rate of {first * multiple:.1e}", progress):
-                    self._step(optimizer, batch)
-            except NotFinite:
-                return math.inf
-            return self._check()
+            step = self._stepper(first * multiple, max(len(batches), 1))
+            for batch in tracked(batches, f"trying a rate of {first * multiple:.1e}", self._progress):
+                step(batch)
+            return self._check()  # which is infinite if the steps have diverged
 
         return first * descend(loss_after_trial, _RATE_MULTIPLES, 1.0)
 
-    def train(self, rate: float, epochs: int, progress: bool | None) -> list[float]:
-        self._restore(self._first_state)
-        steps = epochs * len(self._data)
-        optimizer = Optimizer(dict.fromkeys(self._trained, rate), steps)
-        period = min(len(self._data), math.ceil(steps / _CHECKS_IN_A_RUN))
-        means = []
+    def train(self, training: Any, epochs: int, rate: float) -> list[float]:
+        step, taken, means = self._stepper(rate, epochs * len(training)), 0, []
+        period = min(len(training), math.ceil(epochs * len(training) / _CHECKS_IN_A_RUN))
         for epoch in range(epochs):
             losses = []
-            for batch in tracked(self._data, f"distilling, epoch {epoch + 1}", progress):
-                losses.append(self._step(optimizer, batch))
-                if optimizer.taken % period == 0:
+            for batch in tracked(training, f"distilling, epoch {epoch + 1}", self._progress):
+                losses.append(step(batch))
+                if not math.isfinite(losses[-1]):
+                    raise ValueError(
+                        "the loss is NaN or infinite: check the batches, pass a lower lr, or "
+                        "distil the model in float32"
+                    )
+                if (taken := taken + 1) % period == 0:
                     self._check()
             means.append(statistics.fmean(losses or [self._first_scores.loss]))
-        if optimizer.taken % period != 0:
+        if taken % period != 0:
             self._check()
         return means

@@ -3,10 +3,6 @@
 A row is one token's input or output. Tokens are drawn by how much the model's output depends on
 them. Pooled rows are sums over a sample's tokens: an error that all its tokens share adds up at the
 output, while errors of their own largely cancel, and single tokens cannot tell the two apart.
-
-Tells the layers that calibration knows too little about, such as experts that few rows reach.
-
-Their statistics would fit those rows and no others, so they are fitted from their weights alone.
 """
 
 from __future__ import annotations
@@ -21,53 +17,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly._calibration.data import shapes_of
-from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.offload import OffloadCache, Offloaded
 from torchbutterfly._matrices.tensors import upcast
 from torchbutterfly._model.padding import padding_mask
-
-_KEPT_ROWS = 64
-# With fewer rows than any of these, a layer's covariances would be mostly chance.
-_LEAST_ROWS = 8
-_INPUTS_FOR_A_ROW = 16
-_ROWS_FOR_A_DIRECTION = 2
-
-
-class RowCount:
-    """Of one layer: how many input rows it has had, and the first few of them."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._first: list[Tensor] = []
-
-    def add(self, count: int, some: Tensor) -> None:
-        self._count += count
-        if (room := _KEPT_ROWS - sum(map(len, self._first))) > 0:
-            self._first.append(some[:: max(1, len(some) // room)][:room].to("cpu", copy=True))
-
-    def _rows(self) -> Tensor:
-        return torch.cat(self._first or [torch.zeros(0, 1, device="cpu")]).double()
-
-    def mean_square(self, processes: ProcessGroup) -> float:
-        return max(processes.gather(float(self._rows().square().mean().nan_to_num())))
-
-    def is_too_few(self, inputs: int, processes: ProcessGroup) -> bool:
-        count = sum(processes.gather(self._count))
-        spread = min(max(processes.gather(_spread(self._rows()))), inputs)
-        needs = _LEAST_ROWS, inputs / _INPUTS_FOR_A_ROW
-        return count < max(*needs, _ROWS_FOR_A_DIRECTION * spread)
-
-
-def _spread(rows: Tensor) -> float:
-    """About how many directions the rows vary in: tr(C)² / tr(C²), for their covariance C."""
-    # Differences of separate pairs are independent and have no mean, so this is nearly unbiased.
-    pairs = len(rows) // 2
-    differences = rows[:pairs] - rows[pairs : 2 * pairs]
-    products = differences @ differences.T
-    size = float(products.diagonal().mean())
-    overlap = float(products.fill_diagonal_(0).square().sum()) / max(pairs * (pairs - 1), 1)
-    return size**2 / overlap if overlap > 0 else 0.0
-
 
 # The tokens, and the pooled rows.
 Rows = tuple[Tensor, Tensor]
@@ -76,7 +28,7 @@ Rows = tuple[Tensor, Tensor]
 # all of it, which leaves one row a sample.
 _EVEN_SHARE = 0.5
 _POOLED_ROWS = 12  # for each sample
-_LEAST_LENDERS = 4  # fewer batches might be alike by chance
+_LEAST_TEMPLATES = 4  # fewer batches might be alike by chance
 _LARGEST_TOKEN = 2  # times the median size in the residual stream
 
 
@@ -149,13 +101,13 @@ def choose_rows(
     return RowChoice(len(weights), offload.put(drawn), offload.put(roots), pooling), rows
 
 
-def lenders(
+def templates_for(
     model: nn.Module,
     batches: Sequence[Any],
-    measured: range,
+    measured: int,
     choices: Collection[Mapping[int, Sequence[RowChoice]]],
 ) -> dict[int, int]:
-    """For each later batch that needs no gradients of its own, the one whose rows it can take.
+    """For each batch that needs no gradients, one of the first `measured` whose rows it takes.
 
     Which positions matter, such as a class token's, is much the same in every sample. So it will do
     if the batches have the same shapes and no padding, and each layer's calls (one mapping in
@@ -167,8 +119,8 @@ def lenders(
         if (mask := padding_mask(model, batch)) is None or mask.all():
             alike[shapes_of(batch)].append(index)
     for shapes, indices in alike.items():
-        known = [index for index in indices if index in measured]
+        known = [index for index in indices if index < measured]
         counts = ({tuple(c.count for c in rows.get(i, ())) for i in known} for rows in choices)
-        if shapes and len(known) >= _LEAST_LENDERS and all(len(each) == 1 for each in counts):
+        if shapes and len(known) >= _LEAST_TEMPLATES and all(len(each) == 1 for each in counts):
             found |= dict(zip(indices[len(known) :], itertools.cycle(known), strict=False))
     return found

@@ -1,17 +1,19 @@
-"""The outcome for one layer, and for all of them."""
+"""Fitted layers: the modules that they make, and the report on them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._compress.checks import Selection
 from torchbutterfly._evaluate.report import LayerReport, Report
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._matrices.certificate import bounds, distance
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 from torchbutterfly._matrices.tensors import is_finite
 from torchbutterfly._model.target_layers import TargetLayer
+
+LEFT_DENSE = "the budget does the most good with this layer dense"
 
 
 @dataclass
@@ -34,12 +36,11 @@ class Fit:
         return module
 
 
-@dataclass
-class Outcome:
-    fits: dict[TargetLayer, Fit] = field(default_factory=dict)
-    # Why a layer stays dense: at the budget's expense, or outside it.
-    left_dense: dict[TargetLayer, str] = field(default_factory=dict)
-    left_out: dict[TargetLayer, str] = field(default_factory=dict)
+Fits = dict[TargetLayer, Fit]
+
+
+def swaps_of(fits: Fits) -> dict[nn.Module, nn.Module]:
+    return {layer.module: fit.replacement(layer) for layer, fit in fits.items()}
 
 
 def _layer_report(layer: TargetLayer, fit: Fit) -> LayerReport:
@@ -56,18 +57,18 @@ def _layer_report(layer: TargetLayer, fit: Fit) -> LayerReport:
 
 
 def report_of(
-    layers: Sequence[TargetLayer],
-    outcome: Outcome,
-    skipped: dict[str, str],
-    processes: ProcessGroup,
+    selection: Selection,
+    fits: Fits,
+    why_dense: str = LEFT_DENSE,
+    processes: ProcessGroup | None = None,
 ) -> Report:
-    converted = [layer for layer in layers if layer in outcome.fits]
-    reports = processes.map(lambda layer: _layer_report(layer, outcome.fits[layer]), converted)
-    reasons = outcome.left_dense | outcome.left_out
-    dense = sum(layer.size for layer in outcome.left_dense)
+    converted = [layer for layer in selection.layers if layer in fits]
+    dense = [layer for layer in selection.layers if layer not in fits]
+    each = map if processes is None else processes.map
+    reports = tuple(each(lambda layer: _layer_report(layer, fits[layer]), converted))
     return Report(
-        tuple(reports),
-        skipped | {layer.name: reasons[layer] for layer in layers if layer in reasons},
-        dense + sum(report.params_before for report in reports),
-        dense + sum(report.params_after for report in reports),
+        reports,
+        selection.skipped | {layer.name: why_dense for layer in dense},
+        sum(layer.size for layer in selection.layers),
+        sum(layer.size for layer in dense) + sum(report.params_after for report in reports),
     )
