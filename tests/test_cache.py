@@ -17,8 +17,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
-from torchbutterfly._compress import identity
-from torchbutterfly._compress.cache import Journal
+from torchbutterfly._compress.cache import Cache, _method
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -104,13 +103,13 @@ def test_going_on_after_any_entry_gives_the_same_bits(tmp_path, monkeypatch):
     """Heads of this size have bases whose layout shows in the last bits."""
     layers = (nn.TransformerEncoderLayer(48, 2, 96, batch_first=True) for _ in range(2))
     dense, batches = nn.Sequential(*layers).eval(), list(torch.randn(10, 6, 8, 48))
-    written, write = [], Journal._write
+    written, write = [], Cache._write
 
-    def noting(journal, name, tensors):
-        written.append(journal._path(name))
-        write(journal, name, tensors)
+    def noting(cache, name, tensors):
+        written.extend([cache._path(name)] if cache._folder else [])
+        write(cache, name, tensors)
 
-    monkeypatch.setattr(Journal, "_write", noting)
+    monkeypatch.setattr(Cache, "_write", noting)
     expected = compressed(None, 0.5, copy.deepcopy(dense), batches)
     assert_same_bits(compressed(tmp_path, 0.5, copy.deepcopy(dense), batches), expected)
     order = list(written)
@@ -265,14 +264,12 @@ def test_a_loader_that_shuffles_finds_its_work(tmp_path, size):
     assert not torch.equal(torch.cat(list(loader)), torch.cat(list(loader)))
 
 
-@pytest.mark.parametrize(
-    ("order", "scale", "cause"), [(-1, 1, "other samples"), (1, 2, "other outputs")]
-)
-def test_a_fresh_start_on_the_same_weights_is_pointed_out_once(tmp_path, order, scale, cause):
+@pytest.mark.parametrize(("order", "scale"), [(-1, 1), (1, 2)], ids=["samples", "outputs"])
+def test_a_fresh_start_on_the_same_weights_is_pointed_out_once(tmp_path, order, scale):
     batches = correlated(10, 32)
     first, second = (batches, Counted()), (batches[::order], Counted(scale=scale))
     quickly(tmp_path, *first)
-    with pytest.warns(UserWarning, match=f"{cause}, so it starts again"):
+    with pytest.warns(UserWarning, match="other samples or other outputs, so it starts again"):
         quickly(tmp_path, *second)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the cache")
@@ -282,7 +279,7 @@ def test_a_fresh_start_on_the_same_weights_is_pointed_out_once(tmp_path, order, 
 
 
 def test_the_compiled_code_is_part_of_the_key():
-    assert pathlib.Path(tb._matrices.ops.native.__file__).read_bytes() in identity._method()
+    assert pathlib.Path(tb._matrices.ops.native.__file__).read_bytes() in _method()
 
 
 def test_a_missed_goal_is_an_error_that_leaves_the_model_and_keeps_the_work(tmp_path):

@@ -5,10 +5,10 @@ import copy
 import itertools
 import re
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 import torch
-import tqdm
 from helpers import converted, correlated, mlp, state_of
 from reference import relative
 from torch import nn
@@ -17,9 +17,16 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbutterfly as tb
-from torchbutterfly._compress import settings, sizing, workspace
-from torchbutterfly._evaluate.transform import Transform
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._compress import pipeline, settings, sizing, workspace
+from torchbutterfly._compress.allocate.plan import Planner
+from torchbutterfly._compress.checks import select_layers
+from torchbutterfly._compress.pipeline import fit, measure
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.transform import Transform, transforming
 from torchbutterfly._evaluate.verdict import is_ruined
+from torchbutterfly._matrices import progress
+from torchbutterfly._model.sizes import budget_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
@@ -181,13 +188,15 @@ def test_more_effort_loses_less():
     ).eval()
     mixing = torch.randn(12, 64)
     *batches, unseen = torch.randn(31, 24, 20, 12) @ mixing
-    quick, normal, thorough = (
-        relative(
-            compressed(model, 0.2, calibration=batches, effort=effort)[0](unseen), model(unseen)
-        )
+    (quick, _), (normal, normal_fits), (_, thorough_fits) = (
+        compressed(model, 0.2, calibration=batches, effort=effort)
         for effort in ("quick", "normal", "thorough")
     )
-    assert thorough < normal < quick
+    assert relative(normal(unseen), model(unseen)) < relative(quick(unseen), model(unseen))
+    # The first layer that is refined has the same problem at both levels, so sweeps can only help.
+    pairs = zip(thorough_fits.layers, normal_fits.layers, strict=True)
+    longer, shorter = next(pair for pair in pairs if len(pair[0].architecture) > 2)
+    assert longer.weighted_error < shorter.weighted_error
     with pytest.raises(ValueError, match="'quick', 'normal' or 'thorough'"):
         tb.compress(model, 0.2, calibration=batches, effort="fast")
 
@@ -195,14 +204,14 @@ def test_more_effort_loses_less():
 def test_min_agreement_gives_a_smaller_model_for_less(monkeypatch):
     model, batches, steps = mlp(), torch.randn(40, 64, 32).unbind(), Counter()
     model[4].bias.data -= model(batches[0]).detach().mean(0)  # or the baseline would raise the aim
-    for name in ("measure_saliency", "fit_in_order"):
-        step = getattr(sizing, name)
-        monkeypatch.setattr(sizing, name, lambda *a, n=name, f=step: steps.update([n]) or f(*a))
+    for module, name in ((pipeline, "measure_saliency"), (sizing, "fit")):
+        step = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, n=name, f=step: steps.update([n]) or f(*a))
     sizes = []
     for aim in (0.9, 0.98):
         small, report = compressed(model, None, min_agreement=aim, calibration=batches)
         assert steps.pop("measure_saliency") == 1
-        assert steps.pop("fit_in_order") <= 3
+        assert steps.pop("fit") <= 1 + 3  # the first is the rough one
         assert aim - 0.005 < tb.compare(small, model, [torch.randn(2000, 32)]).agreement
         smaller = 0.75 * report.params_after / report.params_before
         assert compressed(model, smaller, calibration=batches)[1].agreement < aim
@@ -339,13 +348,6 @@ def test_given_architectures_and_convolutions():
     assert relative(small(x), model(x)) < relative(plain(x), model(x)) / 3
 
 
-def test_progress_is_shown_on_request(capsys):
-    compressed(mlp(), calibration=correlated(2, 32), progress=False)
-    assert capsys.readouterr() == ("", "")
-    compressed(mlp(), calibration=correlated(2, 32), progress=True)
-    assert "of the whole job" in capsys.readouterr().err
-
-
 def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
     def writing(model, batch):
         return model(batch.mul_(2))
@@ -384,68 +386,42 @@ def test_only_batches_that_need_it_get_a_backward_pass(is_padded, is_small, monk
     assert sum(with_gradients) == (576 if is_padded or is_small else 288)
 
 
-def test_thorough_makes_views_of_pictures_but_of_none_that_give_the_verdict():
-    """Each picture is a slope from left to right, on a level of its own that every view keeps."""
-    model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
-    pictures = 10 * torch.arange(40.0).view(-1, 1, 1, 1) + torch.linspace(1, 2, 16).expand(16, 16)
-    seen = {False: Counter(), True: Counter()}
-
-    def forward(model, batch):
-        for picture in batch.detach():
-            is_original = any(map(picture.equal, pictures))
-            seen[is_original][int(picture.mean() // 10)] += 1
-        return model(batch)
-
-    report = tb.compress(
-        model, 0.5, calibration=pictures.split(2), forward=forward, effort="thorough"
-    )
-    assert report.samples == 4
-    assert set(seen[True]) - set(seen[False]) == {18, 19, 38, 39}
+STAGES = ["measuring gradients", "weighing the blocks", "fitting the blocks", "judging"]
 
 
-@pytest.mark.parametrize(("count", "views"), [(20, 3), (40, 1), (100, 0)])
-def test_views_only_make_up_for_too_few_pictures(count, views):
-    model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
-    pictures, seen = torch.randn(count, 1, 16, 16), set()
-
-    def forward(model, batch):
-        seen.update(picture.numpy().tobytes() for picture in batch.detach())
-        return model(batch)
-
-    report = tb.compress(
-        model, 0.5, calibration=pictures.split(2), forward=forward, effort="thorough"
-    )
-    assert (len(seen) - count) / (count - report.samples) == pytest.approx(views, rel=0.2)
-
-
-def test_a_log_tells_the_time_left_for_the_whole_job(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._matrices.progress._SECONDS_BETWEEN_LINES", 0)
+def test_a_log_gets_a_line_for_each_stage_on_request(capsys):
+    for shown in (False, None):
+        compressed(mlp(), calibration=correlated(10, 32), progress=shown)
+    assert capsys.readouterr() == ("", "")
     compressed(mlp(), calibration=correlated(10, 32), progress=True)
-    lines = capsys.readouterr().err.splitlines()
-    shares = [int(re.search(r"(\d+)% of the whole job", line)[1]) for line in lines]
-    assert shares == sorted(shares)
-    assert (shares[0], shares[-1]) == (0, 95)
-    assert re.fullmatch(r"judging: .*, about \d+ min left", lines[-1])
+    assert [line.split(":")[0] for line in capsys.readouterr().err.splitlines()] == STAGES
 
 
-def test_the_time_left_allows_for_the_views_that_are_still_to_be_fitted(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._matrices.progress._SECONDS_BETWEEN_LINES", 0)
-
-    def done_before_fitting(count):
-        model = nn.Sequential(nn.Conv2d(1, 32, 4, 4), nn.Flatten(2), mlp(16, 64, 32), nn.Flatten())
-        pictures = torch.randn(count, 1, 16, 16).split(10)
-        tb.compress(model, 0.5, calibration=pictures, effort="thorough", progress=True)
-        return int(re.search(r"fitting in order: (\d+)%", capsys.readouterr().err)[1])
-
-    assert done_before_fitting(20) < 0.6 * done_before_fitting(100)
+def test_a_long_stage_logs_a_line_a_minute(monkeypatch, capsys):
+    clock = itertools.count(step=10)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__))
+    assert list(progress.tracked(range(20), "fitting", None)) == list(range(20))
+    assert re.findall(r"fitting: .* (\d+)/20 .*\n", capsys.readouterr().err) == ["5", "11", "17"]
 
 
-def test_a_terminal_gets_one_bar(monkeypatch, capsys):
-    monkeypatch.setattr("torchbutterfly._matrices.progress.can_draw_bars", lambda: True)
-    monkeypatch.setattr(tqdm.std, "time", itertools.count().__next__)  # so that every step is drawn
+def test_a_terminal_gets_a_bar_for_each_stage(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "can_draw_bars", lambda: True)
     compressed(mlp(), calibration=correlated(10, 32), progress=True)
     drawn = capsys.readouterr().err
-    shares = list(map(int, re.findall(r"(\d+)%\|", drawn)))
     assert "\n" not in drawn
-    assert shares == sorted(shares)
-    assert re.search(r"measuring gradients: .*fitting in order: .* left", drawn, re.S)
+    assert list(dict.fromkeys(re.findall(r"\r([a-z ]+): +\d+%\|", drawn))) == STAGES
+
+
+def test_plans_of_any_size_are_fitted_from_one_measurement_and_scored_on_given_batches():
+    model, batches, (x,) = mlp(), correlated(10, 32), correlated(1, 32, 100)
+    effort, dense = settings.EFFORTS["normal"], copy.deepcopy(model)
+    selection, runner = select_layers(model, None, None), Runner(model, Preserved(None))
+    with transforming(model), workspace.surveying(runner, batches, selection, [x]) as work:
+        measured = measure(work, effort)
+        planner = Planner(measured, measured.saliencies, False)
+        evaluator = work.evaluator(work.splits.validation)
+        for keep in (0.5, 0.25):
+            fits = fit(work, measured, planner.plan(budget_of(selection.layers, keep)), effort)
+            alone = compressed(dense, keep, calibration=batches)[0]
+            error = relative(alone(x), dense(x))
+            assert evaluator.scores(fits).output_error == pytest.approx(error, rel=1e-4)

@@ -113,11 +113,10 @@ def state():
     }
 
 import torch.utils.checkpoint
-import sympy  # PyTorch imports it on its first backward pass, and it adds a filter of its own
+torch.optim.Adam([torch.ones(1)])  # any optimizer imports the compiler, with its side effects
 torch.set_num_threads(2)
 blocks = [nn.Sequential(nn.Linear(8, 16), nn.GELU(), nn.Linear(16, 8)) for _ in range(8)]
 first, second, batches = nn.Sequential(*blocks[:6]), blocks[6], list(torch.randn(10, 700, 8))
-os.environ.pop("TORCHINDUCTOR_CACHE_DIR", None)  # the compiler sets it, in pytest's process too
 before = state()
 import torchbutterfly as tb
 tb.compress(first, 0.5, calibration=None, progress=True)

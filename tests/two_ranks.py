@@ -14,7 +14,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
 import torchbutterfly as tb
-from torchbutterfly._compress import reconstruct
+from torchbutterfly._compress import pipeline
 
 
 def layers():
@@ -57,8 +57,8 @@ def shared_compress(rank):
     model, batches = mlp(), correlated(21, 32)
     dense, alone, solved = copy.deepcopy(model), copy.deepcopy(model), []
     with pytest.MonkeyPatch.context() as patch:
-        solve = reconstruct.regressed
-        patch.setattr(reconstruct, "regressed", lambda *a: solved.append(1) or solve(*a))
+        solve = pipeline.regressed
+        patch.setattr(pipeline, "regressed", lambda *a: solved.append(1) or solve(*a))
         report = tb.compress(model, 0.25, calibration=batches[rank::2], distributed=True)
         shared = len(solved)
         tb.compress(alone, 0.25, calibration=batches, distributed=False)

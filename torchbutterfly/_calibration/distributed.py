@@ -16,7 +16,9 @@ _Result = TypeVar("_Result")
 
 def _own_device() -> str:
     accelerator = torch.accelerator.current_accelerator(check_available=True)
-    return f"{accelerator.type}:{torch.accelerator.current_device_index()}" if accelerator else "cpu"
+    return (
+        f"{accelerator.type}:{torch.accelerator.current_device_index()}" if accelerator else "cpu"
+    )
 
 
 class ProcessGroup:

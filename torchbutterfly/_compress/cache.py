@@ -122,7 +122,9 @@ class Cache:
         # These are the same in every job on the same batches, whatever it is asked for.
         samples = _digest([*tensors_in(calibration.splits.test), runner.marked(calibration.probe)])
         self._label = f"{weights.hex()[:6]}-{samples.hex()[:6]}"
-        if any(folder.glob(f"*-{weights.hex()[:6]}-*")) and not any(folder.glob(f"*{self._label}*")):
+        if any(folder.glob(f"*-{weights.hex()[:6]}-*")) and not any(
+            folder.glob(f"*{self._label}*")
+        ):
             warnings.warn(
                 "the cache holds work on these weights with other samples or other outputs, so it "
                 "starts again. To go on from it, pass the same samples in the same order, with no "

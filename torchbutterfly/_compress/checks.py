@@ -24,7 +24,9 @@ _WIDEST_INPUT = 16_384
 # Past 4,096 inputs, a covariance may be no more than this many times the layer's own size.
 _MOST_INPUTS_FOR_AN_OUTPUT = 256
 _COMPLEX = "it is complex, and calibration is for real layers"
-_TOO_WIDE = "it has too many inputs to calibrate, and a fit to its weights alone would lose too much"
+_TOO_WIDE = (
+    "it has too many inputs to calibrate, and a fit to its weights alone would lose too much"
+)
 
 
 class Goal(NamedTuple):
@@ -33,6 +35,9 @@ class Goal(NamedTuple):
     portable: bool = False
     effort: Effort = EFFORTS["normal"]
     is_calibrated: bool = True
+
+
+_ANY_SIZE = Goal()
 
 
 def checked_goal(
@@ -93,7 +98,7 @@ def select_layers(
     model: nn.Module,
     include: Filter,
     exclude: Filter,
-    goal: Goal = Goal(),
+    goal: Goal = _ANY_SIZE,
     choice: Choice | None = None,
     processes: ProcessGroup | None = None,
 ) -> Selection:

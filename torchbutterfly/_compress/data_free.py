@@ -65,4 +65,6 @@ def fit_without_data(
         return least_error(layer, shares[layer], goal.portable)
 
     layers = [layer for layer in selection.layers if given or shares[layer] < layer.size]
-    return dict(zip(layers, processes.map(solve, tracked(layers, "fitting", progress)), strict=True))
+    return dict(
+        zip(layers, processes.map(solve, tracked(layers, "fitting", progress)), strict=True)
+    )

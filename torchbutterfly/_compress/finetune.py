@@ -68,7 +68,9 @@ def _trained(
     generator = torch.Generator().manual_seed(0)
     orders = [torch.randperm(count, generator=generator, device="cpu") for _ in range(epochs)]
     steps = torch.cat(orders).to(device).split(_ROWS_IN_A_STEP)
-    rates = {p: RATE / len(layer.architecture) for layer in copies.values() for p in layer.parameters()}
+    rates = {
+        p: RATE / len(layer.architecture) for layer in copies.values() for p in layer.parameters()
+    }
     adam, schedule = scheduled_adam(rates, len(steps))
     with torch.enable_grad():
         for places in steps:
@@ -78,7 +80,9 @@ def _trained(
             schedule.step()
     if not float(loss(checked)) < before:  # nor if it is NaN
         return []
-    return [dataclasses.replace(fits[x], matrix=new.matrix, bias=new.bias) for x, new in copies.items()]
+    return [
+        dataclasses.replace(fits[x], matrix=new.matrix, bias=new.bias) for x, new in copies.items()
+    ]
 
 
 def finetuned(

@@ -103,7 +103,9 @@ def measure_gradients(work: Workspace, measuring: Measuring) -> Measurements:
     # The samples may come sorted, and some steps take only the first of them.
     batches = work.in_pieces(work.splits.train)
     batches = random.Random(0).sample(batches, len(batches))
-    used, with_gradients = (count_for(batches, x) for x in (measuring.used, measuring.with_gradients))
+    used, with_gradients = (
+        count_for(batches, x) for x in (measuring.used, measuring.with_gradients)
+    )
     # Trials need some that the ranking has not seen.
     ranking = min(count_for(batches, measuring.ranking), math.ceil(used / 2))
     batches = batches[:used]

@@ -67,7 +67,9 @@ def fit(work: Workspace, measured: Measurements, plan: Plan, effort: Effort) -> 
         targets = Targets(work, measured, pruned)
         targets.record(dense, effort)
         # A group's layers must lose their channels together, before each is fitted in its turn.
-        adopt({x: single_factor(p, p.weight, p.bias) for x, p in pruned.items() if p.shape != x.shape})
+        adopt(
+            {x: single_factor(p, p.weight, p.bias) for x, p in pruned.items() if p.shape != x.shape}
+        )
         fitted: set[TargetLayer] = set()
         for stage in filter(None, ([x for x in stage if x in pruned] for stage in block.stages)):
             found = targets.observe(compressed, stage, replacements)

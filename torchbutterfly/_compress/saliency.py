@@ -196,7 +196,9 @@ def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> 
     weighed: list[_Weighed] = []
     for block in tracked(measured.blocks, "weighing the blocks", work.progress):
         for_ranking.advance(block.layers)
-        weighed += measured.cache.step("saliency", functools.partial(weigh, block), _Weighed, Ranking)
+        weighed += measured.cache.step(
+            "saliency", functools.partial(weigh, block), _Weighed, Ranking
+        )
         for_trials.advance(block.layers)
     saliencies = list(map(_Weighed.saliency, weighed, units))
     _scale(saliencies, weighed)

@@ -31,13 +31,16 @@ class Measuring(NamedTuple):
     trial_passes: float  # what all the trials together may cost
 
 
+_USUAL, _CAREFUL = Measuring(1, 0.5, 0.4, 0.4), Measuring(1, 1, 0.5, 1)
+
+
 @dataclass(frozen=True)
 class Effort:
     sweeps: int  # of refinement, for a wide layer
     finetuning_rows: int  # an MLP takes epochs of gradient steps until it has seen this many
     most_epochs: int = 6
-    measuring: Measuring = Measuring(1, 0.5, 0.4, 0.4)
-    measuring_if_small: Measuring | None = Measuring(1, 1, 0.5, 1)
+    measuring: Measuring = _USUAL
+    measuring_if_small: Measuring | None = _CAREFUL
 
     def measuring_for(self, layers: Iterable[TargetLayer]) -> Measuring:
         is_small = sum(layer.size for layer in layers) < SMALL_MODEL

@@ -81,9 +81,15 @@ class Targets:
                 self._keep(batch, call)
         for last in filter(self._measured.activations.__contains__, self._pruned):
             drawn = sum(len(x.drawn.get()) for calls in self._choices[last].values() for x in calls)
-            rows, by_input = zip(*self._work.processes.gather((drawn, last in self._by_input)), strict=True)
+            rows, by_input = zip(
+                *self._work.processes.gather((drawn, last in self._by_input)), strict=True
+            )
             firsts = [x for x in self._measured.activations[last].producers if x in self._pruned]
-            if firsts and not any(by_input) and effort.epochs_for(sum(rows), self._pruned[last].shape[1]):
+            if (
+                firsts
+                and not any(by_input)
+                and effort.epochs_for(sum(rows), self._pruned[last].shape[1])
+            ):
                 self._firsts[last] = firsts[0]
 
     def awaiting_finetuning(self) -> set[TargetLayer]:

@@ -6,6 +6,7 @@ import sys
 _MOVED = {
     "_architecture": "_matrices.architecture",
     "_certificate": "_matrices.certificate",
+    "_compress.estimates": "_compress.estimate",
     "_compress.report": "_evaluate.report",
     "_deploy.shrinkage": "_compress.shrink.api",
     "_factorize": "_matrices.factorize",

@@ -4,7 +4,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sized
-from typing import TypeVar
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
@@ -24,7 +25,7 @@ def can_draw_bars() -> bool:
 
 
 def _with_lines(items: Iterable[_Item], label: str, at_once: bool) -> Iterator[_Item]:
-    total, start = len(items) if isinstance(items, Sized) else None, time.monotonic()
+    total, start = len(items) if isinstance(items, Sized) else 0, time.monotonic()
     due = start + (0 if at_once else _SECONDS_BETWEEN_LINES)
     for done, item in enumerate(items):
         if (now := time.monotonic()) >= due and sys.stderr is not None:
@@ -33,8 +34,26 @@ def _with_lines(items: Iterable[_Item], label: str, at_once: bool) -> Iterator[_
         yield item
 
 
-def tracked(items: Iterable[_Item], label: str, progress: bool | None) -> Iterable[_Item]:
+class Progress(nullcontext[Any]):
+    """For the callers that do not use `tracked` yet."""
+
+    def __init__(self, shown: bool | None, label: str = "judging") -> None:
+        super().__init__(self)
+        self.shown, self._label = shown, label
+
+    def part(self, share: float, label: str = "") -> Any:
+        self._label = label
+        return self
+
+    def each(self, items: Iterable[_Item]) -> Iterable[_Item]:
+        return tracked(items, self._label, self.shown)
+
+
+def tracked(
+    items: Iterable[_Item], label: str, progress: bool | Progress | None
+) -> Iterable[_Item]:
     """One stage of a job. With `progress=None`, it shows once the work has proved long."""
+    progress = progress.shown if isinstance(progress, Progress) else progress
     if progress is not None and not progress:
         return items
     if not can_draw_bars():

@@ -141,9 +141,7 @@ def _copies(batches: Iterable[Any]) -> list[Any]:
     return [map_tensors(torch.clone, batch) for batch in batches]
 
 
-def _split(
-    batches: Iterable[Any], run: Callable[[Any], Tensor]
-) -> tuple[Any, list[Any]]:
+def _split(batches: Iterable[Any], run: Callable[[Any], Tensor]) -> tuple[Any, list[Any]]:
     """The batches to train on, and those that are held back."""
     is_indexed = type(batches) is DataLoader and not isinstance(batches.dataset, IterableDataset)
     sampler: Any = vars(batches)["batch_sampler"] if is_indexed else None
@@ -154,7 +152,9 @@ def _split(
         left_out = {str(index) for batch in indices for index in batch}  # some are tensors
         first, others = copy.copy(batches), copy.copy(batches)
         vars(first).update(batch_sampler=indices, _iterator=None)
-        vars(others).update(batch_sampler=_Without(sampler, left_out, len(sampler) - held), _iterator=None)
+        vars(others).update(
+            batch_sampler=_Without(sampler, left_out, len(sampler) - held), _iterator=None
+        )
         return others, _copies(first)
     if not (kept := list(batches) if isinstance(batches, Sequence) else _copies(batches)):
         raise ValueError("batches is empty: pass some, or a generator that is not used up")
@@ -233,7 +233,9 @@ class _Trainer:
             with torch.enable_grad():
                 loss = self._task.training_loss(*self._outputs(batch, aim))
             if not loss.requires_grad:
-                raise ValueError("the student's output has no gradient: take no_grad out of forward")
+                raise ValueError(
+                    "the student's output has no gradient: take no_grad out of forward"
+                )
             for values in self._trained:
                 values.grad = None
             torch.autograd.backward(loss, inputs=self._trained)
@@ -253,7 +255,9 @@ class _Trainer:
         @functools.cache
         def loss_after_trial(multiple: float) -> float:
             step = self._stepper(first * multiple, max(len(batches), 1))
-            for batch in tracked(batches, f"trying a rate of {first * multiple:.1e}", self._progress):
+            for batch in tracked(
+                batches, f"trying a rate of {first * multiple:.1e}", self._progress
+            ):
                 step(batch)
             return self._check()  # which is infinite if the steps have diverged
 

@@ -106,7 +106,9 @@ class _Sums:
         total = min(max(_ROWS_FOR_AN_INPUT * self._layer.shape[1], least), most)
         quota = share * min(total, _VALUES_IN_TOKEN_ROWS // max(self._layer.shape))
         lengths = gradients.norm(dim=2)
-        choice, rows = choose_rows(gradients, lengths, call.is_real, quota, generator, self._offload)
+        choice, rows = choose_rows(
+            gradients, lengths, call.is_real, quota, generator, self._offload
+        )
         self._energy += float(lengths.cpu().double().square().sum())
         self._fourth_powers += float(rows.norm(dim=1).pow(4).sum())
         self._waiting_values += rows.numel()
@@ -156,13 +158,19 @@ class _Sums:
             )
         concentration = fourth_powers / float(trace) ** 2  # one over the number of rows that count
         unknowns = len(gram) if gram.ndim == 2 else 1  # for each output
-        least = _LEAST_OUTPUT_DAMPING_OF_LOGITS if calibration.task.has_logits else _LEAST_OUTPUT_DAMPING
+        least = (
+            _LEAST_OUTPUT_DAMPING_OF_LOGITS
+            if calibration.task.has_logits
+            else _LEAST_OUTPUT_DAMPING
+        )
         damping = min(least + unknowns * concentration, _MOST_OUTPUT_DAMPING)
         directions = min(max(map(_spread, firsts)), inputs)
         needed = max(_LEAST_ROWS, inputs / _INPUTS_FOR_A_ROW, _ROWS_FOR_A_DIRECTION * directions)
         variance = max(float(torch.cat(firsts).square().mean().nan_to_num()), 1e-12)
         fallback = variance if count < needed else None
-        return Fisher(self._offload.put(gram), mean_input / calls, energy, damping, fallback, self.rows)
+        return Fisher(
+            self._offload.put(gram), mean_input / calls, energy, damping, fallback, self.rows
+        )
 
 
 def measure_fisher(

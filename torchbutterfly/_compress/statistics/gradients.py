@@ -95,7 +95,9 @@ class Backpropagation(Interceptor):
         model, forward = calibration.runner.model, calibration.runner.forward
         self._state = {id(values) for values in (*model.parameters(), *model.buffers())}
         mask = padding_mask(model, batch)
-        self._real_tokens = functools.partial(forward.real_tokens, mask if mask is None else mask.cpu())
+        self._real_tokens = functools.partial(
+            forward.real_tokens, mask if mask is None else mask.cpu()
+        )
         self._calls: list[LayerCall] = []
         # Gradients are asked for this alone, so that no parameter's .grad changes.
         self._anchor = torch.zeros((), device="cpu", requires_grad=True)
@@ -105,7 +107,11 @@ class Backpropagation(Interceptor):
         runner, task = self._calibration.runner, self._calibration.task
         can_save = not any(values.is_inference() for values in runner.model.parameters())
         try:
-            with _sparing_memory(runner.model, self._calibration.offload) if can_save else ExitStack():
+            with (
+                _sparing_memory(runner.model, self._calibration.offload)
+                if can_save
+                else ExitStack()
+            ):
                 with WithoutCheckpointing() as checkpoints, self.attached():
                     output = runner.marked(self._batch)
                 output = task.rows(checkpoints.tracked(output))
