@@ -106,18 +106,23 @@ def _scale(real: float, planned: float) -> float:
     return max(real, 1e-30) / max(planned, 1e-30)
 
 
-def forecast(work: Workspace, measured: Measurements, planner: Planner) -> Forecast:
+def rough_fit(work: Workspace, measured: Measurements, plan: Plan) -> tuple[Fits, float]:
+    """Low rank alone, on a few samples. Also gives the share of its loss that a full fit leaves."""
     few = measured.batches[: min(count_for(measured.batches, 0), measured.ranking_batches)]
+    samples, fewer = (sum(work.processes.gather(data.total(x))) for x in (measured.batches, few))
+    fits = fit(work, dataclasses.replace(measured, batches=few), plan, _ROUGH)
+    return fits, _LEFT_BY_EFFORT * (samples / fewer) ** _POWER_OF_SAMPLES
+
+
+def forecast(work: Workspace, measured: Measurements, planner: Planner) -> Forecast:
     weights = max(budget_of(measured.fisher, _ROUGH_KEEP), budget.least_weights(measured.fisher))
-    fits = fit(work, dataclasses.replace(measured, batches=few), planner.plan(weights), _ROUGH)
+    fits, share_left = rough_fit(work, measured, planner.plan(weights))
     evaluator = work.evaluator(
         data.first_samples(measured.for_trials, _SCORED_SAMPLES, work.can_split)
     )
     scores, curve = evaluator.scores(fits), _curve(work, evaluator)
     loss = min(scores.loss, 1e30) if work.task.has_logits else curve.loss(scores.agreement)
-    samples, fewer = (sum(work.processes.gather(data.total(x))) for x in (measured.batches, few))
-    expected = _LEFT_BY_EFFORT * (samples / fewer) ** _POWER_OF_SAMPLES * loss
-    return Forecast(curve, _scale(expected, planner.loss(weights)), scores.baseline)
+    return Forecast(curve, _scale(share_left * loss, planner.loss(weights)), scores.baseline)
 
 
 def check_splits(work: Workspace) -> None:

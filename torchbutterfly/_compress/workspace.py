@@ -31,7 +31,6 @@ from torchbutterfly._compress.statistics.stream import (
     cheapest_policy,
     outer_blocks,
 )
-from torchbutterfly._matrices.progress import Progress
 from torchbutterfly._model.batches import checked_batches
 from torchbutterfly._model.selection import NEVER_REACHED
 from torchbutterfly._model.target_layers import TargetLayer
@@ -116,9 +115,7 @@ def surveying(
     """`validation` holds batches to choose a size by, or says whether to set some aside."""
     folder, processes = checked_folder(cache), processes or ProcessGroup(False, False)
     sets_aside = validation is True
-    with calibrating(
-        runner, calibration, processes, Progress(progress), validates=sets_aside
-    ) as samples:
+    with calibrating(runner, calibration, processes, progress, validates=sets_aside) as samples:
         splits = samples.splits
         if processes.gather(list(map(data.sample_count, splits.train + splits.test))) == [[1]]:
             raise ValueError(

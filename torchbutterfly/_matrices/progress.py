@@ -4,8 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from tqdm.auto import tqdm
 
@@ -34,26 +33,11 @@ def _with_lines(items: Iterable[_Item], label: str, at_once: bool) -> Iterator[_
         yield item
 
 
-class Progress(nullcontext[Any]):
-    """For the callers that do not use `tracked` yet."""
-
-    def __init__(self, shown: bool | None, label: str = "judging") -> None:
-        super().__init__(self)
-        self.shown, self._label = shown, label
-
-    def part(self, share: float, label: str = "") -> Any:
-        self._label = label
-        return self
-
-    def each(self, items: Iterable[_Item]) -> Iterable[_Item]:
-        return tracked(items, self._label, self.shown)
+Progress = bool  # for the one caller that still names it
 
 
-def tracked(
-    items: Iterable[_Item], label: str, progress: bool | Progress | None
-) -> Iterable[_Item]:
+def tracked(items: Iterable[_Item], label: str, progress: bool | None) -> Iterable[_Item]:
     """One stage of a job. With `progress=None`, it shows once the work has proved long."""
-    progress = progress.shown if isinstance(progress, Progress) else progress
     if progress is not None and not progress:
         return items
     if not can_draw_bars():

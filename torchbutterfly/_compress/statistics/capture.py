@@ -78,7 +78,7 @@ class Capture(Interceptor):
         self._gain = torch.ones((), device="cpu")
         self.calls: list[Call] = []
         # Until it meets a pending layer, the next run would compute the same values.
-        self.is_final = any(is_pending.values())
+        self.is_final = True
 
     def output(self, runner: Runner, batch: Any, may_exit: bool) -> Any:
         """None if the run has stopped early."""
@@ -111,7 +111,8 @@ class Capture(Interceptor):
         return self.calls[-1]
 
     def on_layer(self, layer: TargetLayer, input: Tensor) -> Tensor:
-        self.is_final &= not self._is_pending[layer]
+        # With none left, no run will follow.
+        self.is_final &= not self._is_pending[layer] and any(self._is_pending.values())
         if self._is_done or (self._has_all and self._is_pending[layer]):
             self._stop()
         self._followed, call = None, self._take_input(layer, input)
