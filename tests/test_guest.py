@@ -139,6 +139,40 @@ def test_flex_attention_is_set_aside_and_put_back():
     assert model.config._attn_implementation == "flex_attention"
 
 
+@pytest.mark.parametrize(("dtype", "runs_as"), [(torch.float, "sdpa"), (torch.half, "flash")])
+def test_flash_attention_is_set_aside_where_it_would_need_autocast(dtype, runs_as):
+    model, seen = mlp().to(dtype), set()
+    model.config, model._supports_sdpa = hf.PreTrainedConfig(), True
+    model.config._attn_implementation_internal = "flash"
+    model.register_forward_hook(lambda *_: seen.add(model.config._attn_implementation))
+    tb.quantize(model, calibration=correlated(2, 32))
+    assert (seen, model.config._attn_implementation) == ({runs_as}, "flash")
+
+
+class Recurrent(nn.Sequential):
+    def forward(self, x):
+        return self[1](self[0](x))[0]
+
+    def train(self, mode=True):  # as transformers' models have
+        return super().train(mode)
+
+
+def test_a_recurrent_layer_gives_gradients_in_training_mode_with_no_dropout():
+    """cuDNN refuses them in eval mode."""
+    model, seen = Recurrent(mlp(), nn.LSTM(32, 8, 2, dropout=0.5)).eval(), set()
+    dense, batches = copy.deepcopy(model), correlated(4, 32)
+
+    def look(layer, _inputs, output):
+        if output[0].requires_grad:
+            seen.add((layer.training, layer.dropout))
+
+    model[1].register_forward_hook(look)
+    tb.compress(model, 0.5, calibration=batches)
+    tb.distill(model, dense, batches, lr=0.01)
+    assert seen == {(True, 0)}
+    assert (model[1].training, model[1].dropout) == (False, 0.5)
+
+
 class Flowing(nn.Module):
     def __init__(self, flow):
         super().__init__()

@@ -11,10 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._matrices.tensors import is_finite
-from torchbutterfly._model.batches import as_plain, map_tensors, tensors_in
+from torchbutterfly._model.batches import leaves_of, map_tensors, tensors_in
 from torchbutterfly._model.results import is_usable
 
 # Of every ten batches, one is kept for the test. A search for a size takes two more.
@@ -23,7 +22,7 @@ ROUND_OF_BATCHES = 10
 
 def sample_count(batch: Any) -> int | None:
     """The first size of the batch's tensors. None if they disagree, or it holds text as well."""
-    leaves = tree_leaves(as_plain(batch))
+    leaves = leaves_of(batch)
     if not all(isinstance(leaf, Tensor | int | float | None) for leaf in leaves):
         return None
     lengths = {len(leaf) for leaf in leaves if isinstance(leaf, Tensor) and leaf.ndim > 1}

@@ -18,11 +18,24 @@ from torch import Tensor
 
 from torchbutterfly._calibration.heap import Heap
 
-# The room on each device, the CPU among them.
+# The room in RAM. An accelerator has as much for every 8 GiB of its memory.
 MEMORY_BYTES = 1 << 30
 # While the model is on another device, RAM holds little else, and has this many times the room.
 _ROOM_OF_THE_HOST = 4
 _HOST = torch.device("cpu")
+
+
+@functools.cache
+def _total_memory(device: torch.device) -> int:
+    try:
+        return torch.accelerator.get_memory_info(device)[1] if device != _HOST else 0
+    except (RuntimeError, ValueError):  # not every backend tells
+        return 0
+
+
+def room_on(device: torch.device) -> int:
+    """The bytes that may wait there. Free memory would differ from run to run, and so the bits."""
+    return MEMORY_BYTES * max(1, _total_memory(device) // (8 << 30))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +144,7 @@ class OffloadCache:
         # What is expanded is held once.
         own = tensor[tuple(slice(None if stride else 1) for stride in strides)]
         home, size = tensor.device, own.nbytes
-        rooms = {_HOST: _ROOM_OF_THE_HOST * MEMORY_BYTES, home: MEMORY_BYTES}
+        rooms = {_HOST: _ROOM_OF_THE_HOST * MEMORY_BYTES, home: room_on(home)}
         place = next((x for x in (home, _HOST) if size <= max(rooms[x] - self._used[x], 0)), None)
         if place is None:
             stored = self._file.put(own)

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchbutterfly._calibration.hooks import TRANSPOSES, Interceptor, identity_of
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._layers.read_only import name_of
+from torchbutterfly._model.batches import tensors_in
 from torchbutterfly._model.target_layers import TargetLayer
 
 # No more layers than q, k and v lead straight to another.
@@ -68,21 +68,20 @@ class Trace(Interceptor):
 
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
-        inputs = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        inputs = tensors_in((args, kwargs))
         self._note_reads(name_of(func), inputs, result)
         origins = frozenset().union(*(self._origins.get(tensor, ()) for tensor in inputs))
         changed = args[0] if func is Tensor.__setitem__ else result
-        for tensor in tree_leaves(changed) if origins else ():
-            if isinstance(tensor, Tensor):
-                self._origins[tensor] = origins
-                for layer in origins if len(origins) <= MOST_PRODUCERS else ():
-                    self.last_sizes[layer].update(tensor.shape[-1:])
+        for tensor in tensors_in(changed) if origins else ():
+            self._origins[tensor] = origins
+            for layer in origins if len(origins) <= MOST_PRODUCERS else ():
+                self.last_sizes[layer].update(tensor.shape[-1:])
         return result
 
     def _note_reads(self, operation: str, inputs: list[Tensor], result: Any) -> None:
         if operation in _NOT_READS or operation.startswith("new_") or operation.endswith("_like"):
             return
-        if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
+        if tensors_in(result):
             for tensor in inputs[:1] if operation in ("to", "type_as") else inputs:
                 layer = self._layers.get(identity_of(tensor))
                 if id(tensor) in self._transposes:

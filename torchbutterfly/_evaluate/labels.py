@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from torchbutterfly._evaluate.tasks.scores import added, empty, student
+from torchbutterfly._evaluate.tasks.scores import Summed, added, doubles, student
 from torchbutterfly._evaluate.tasks.task import counted
 from torchbutterfly._model.batches import fields_of, map_tensors, tensors_in
 from torchbutterfly._model.forward import decodes, is_text, targets_of
 from torchbutterfly._model.padding import IGNORED_LABEL, padding_mask
+
+_KINDS = {"classification": "accuracy", "multi-label": "f1", "regression": "r2"}
 
 
 class Labels(NamedTuple):
@@ -68,50 +70,44 @@ class _Misfit(Exception):
     pass
 
 
+def _as_numbers(labels: Any) -> Tensor:
+    try:
+        return torch.as_tensor(labels, device="cpu").double()
+    except (TypeError, ValueError, RuntimeError):
+        raise _Misfit("they are not a tensor of numbers") from None
+
+
 def _shaped(labels: Tensor, shape: torch.Size) -> Tensor:
     if [n for n in labels.shape if n != 1] != [n for n in shape if n != 1]:
         raise _Misfit(f"they have shape {tuple(labels.shape)}, where {tuple(shape)} is needed")
     return labels.reshape(shape)
 
 
-class LabelScores:
-    """A score is all the samples' gains over all their weights.
-
-    Attributes:
-        kind: "accuracy", "f1" or "r2". None for a task that labels cannot score.
-        misfit: in words, how the labels do not fit the output.
-    """
+class LabelScores(Summed):
+    """A score is all the samples' gains over all their weights."""
 
     def __init__(self, task: str) -> None:
-        self.kind = {"classification": "accuracy", "multi-label": "f1", "regression": "r2"}.get(
-            task
-        )
-        self.misfit: str | None = None
-        self.are_named = True
+        self.kind = _KINDS.get(task)
+        self._misfits: list[str] = []
+        self._unnamed = 0  # batches
         # For each sample: the reference's gain and weight, and then the model's.
         self._sums: list[Tensor] = []
         # For each class: how often the reference gives it, and how often the labels do.
-        self._classes, self._rows = empty().view(2, 0), 0
+        self._classes, self._rows = doubles().view(2, 0), 0
         self._values: list[Tensor] = []  # of a regression's labels. NaN does not count
 
     def add(self, found: Tensor, aim: Tensor, labels: Labels | None, class_axis: int) -> None:
         """The outputs have their classes last, which the model had on `class_axis`."""
         if labels is None or self.kind is None or aim.numel() == 0:
             return
-        self.are_named &= labels.are_named
-        try:
-            truth = torch.as_tensor(labels.values, device=aim.device).detach().cpu().double()
-        except (TypeError, ValueError, RuntimeError):
-            self.misfit = "they are not a tensor of numbers"
-            return
-        truth = truth.movedim(class_axis, -1) if truth.ndim == aim.ndim > 2 else truth
+        self._unnamed += not labels.are_named
         tally = {"accuracy": self._of_classes, "f1": self._of_sets, "r2": self._of_values}
         try:
-            sums = tally[self.kind](found.to(aim.device), aim, truth)
+            truth = _as_numbers(labels.values)
+            truth = truth.movedim(class_axis, -1) if truth.ndim == aim.ndim > 2 else truth
+            self._sums += list(tally[self.kind](found, aim, truth))
         except _Misfit as error:
-            self.misfit = str(error)
-        else:
-            self._sums += list(sums)
+            self._misfits.append(str(error))
 
     def _of_classes(self, found: Tensor, aim: Tensor, truth: Tensor) -> Tensor:
         classes = aim.shape[-1]
@@ -158,11 +154,28 @@ class LabelScores:
     def _count(self, classes: Tensor, rows: int) -> None:
         self._classes, self._rows = added(self._classes, classes), self._rows + rows
 
-    def absorb(self, other: LabelScores) -> None:
-        self._sums += other._sums
-        self._values += other._values
-        self._count(other._classes, other._rows)
-        self.misfit, self.are_named = self.misfit or other.misfit, self.are_named & other.are_named
+    @property
+    def misfit(self) -> str | None:
+        """In words, how the labels do not fit the output."""
+        if self._values and not any((x * (1 - x)).nan_to_num().any() for x in self._values):
+            return 'they are all 0 or 1: for a yes or a no, task="multi-label"'
+        return next(iter(self._misfits), None)
+
+    def figures(self) -> dict[str, Any]:
+        """The fields of a `Comparison` that tell of labels."""
+        if (points := self.points()) is None:
+            return {"score_note": self.misfit and f"the labels do not fit, as {self.misfit}"}
+        chance = "on these labels, the reference is not surely better than chance"
+        if not points.beat_chance and self._unnamed:
+            return {"score_note": chance}
+        return {
+            "score_before": float(points.before.mean()),
+            "score_after": float(points.after.mean()),
+            "loss": float(points.losses.mean()),
+            "loss_interval": interval_of(points.losses),
+            "score_kind": self.kind,
+            "score_note": None if points.beat_chance else chance,
+        }
 
     def points(self) -> Points | None:
         """None with no labels, or if they do not fit."""
@@ -171,9 +184,6 @@ class LabelScores:
         gains, weights = torch.stack(self._sums).view(-1, 2, 2).unbind(2)
         if self.kind == "r2":
             values = pad_sequence(self._values, batch_first=True, padding_value=math.nan)
-            if not (values * (1 - values)).nan_to_num().any():
-                self.misfit = 'they are all 0 or 1: for a yes or a no, task="multi-label"'
-                return None
             weights = (values - values.nanmean(0)).square().nansum(1, keepdim=True).expand(-1, 2)
             gains = gains + weights
         if not (scale := weights.mean(0)).all():

@@ -6,22 +6,14 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._evaluate import axes as positions
-from torchbutterfly._evaluate.axes import Channels, channels_of, watching_layers
-from torchbutterfly._evaluate.tasks import detection
-from torchbutterfly._evaluate.tasks.choice import (
-    TASKS,
-    asked_for,
-    fitted,
-    labels_stated,
-    task_of,
-    watching_logits,
-)
+from torchbutterfly._evaluate.tasks import choice
+from torchbutterfly._evaluate.tasks.classification import Detection
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._matrices.tensors import precise
 from torchbutterfly._model.batches import map_tensors
@@ -32,16 +24,59 @@ from torchbutterfly._model.results import results_in, with_marks_unused, zeroed
 # Question answering: two choices among a text's tokens.
 _SPAN = [".start_logits", ".end_logits"]
 
+Results = dict[str, Tensor]
+# For each axis that follows the tokens, whether it is shifted by a few, and not at another rate.
+Axes = dict[int, bool]
+
+
+def _axes_by_shape(values: Tensor, mask: Tensor) -> Axes:
+    """For a model that takes only one length."""
+    if values.ndim in (2, 3) and values.shape[:2] == mask.shape:
+        return {1: True}
+    if values.ndim == 3 and values.shape[:2] == mask.shape[::-1]:
+        return {0: True}
+    is_strided = values.ndim == 3 and values.shape[1] > 1 and mask.shape[1] % values.shape[1] == 0
+    return {1: False} if is_strided else {}
+
+
+def _unpadded(values: Tensor, mask: Tensor, axes: Axes) -> Tensor:
+    """With the samples first, and with padding unused."""
+    samples = len(mask)
+    if axes.get(0) and values.shape[1:2] == (samples,):
+        values, axes = values.transpose(0, 1), {1: True}
+    elif 0 in axes and len(values) == mask.numel():
+        values, axes = values.unflatten(0, mask.shape), {1: True}
+    if 0 in axes or values.shape[:1] != (samples,) or not axes or mask.all():
+        return values
+    for axis, is_shifted in axes.items():
+        shape = [samples] + [1] * (values.ndim - 1)
+        shape[axis] = values.shape[axis]
+        is_real = at_length(mask, shape[axis], is_shifted).to(values.device)
+        values = values.masked_fill(~is_real.view(shape), -math.inf)
+    return values
+
+
+def _unpadded_maps(values: Tensor, mask: Tensor) -> Tensor:
+    """For a mask of pixels, and a result that is a map of them at any scale."""
+    if values.ndim < 3 or len(values) != len(mask) or mask.all():
+        return values
+    (height, width), size = mask.shape[1:], values.shape[-2:]
+    if abs(size[0] * width - size[1] * height) > max(height, width) or size[0] > height:
+        return values
+    is_padding = nn.functional.adaptive_max_pool2d((~mask).float().cpu(), (size[0], size[1])) > 0
+    shape = len(mask), *[1] * (values.ndim - 3), *size
+    return values.masked_fill(is_padding.to(values.device).view(shape), -math.inf)
+
 
 class Preserved:
     """A `forward`, with its default. Its first call must be on the model that is the reference."""
 
     def __init__(self, forward: Forward | None, logits: object = None, task: object = None) -> None:
         self.feed = Feeder(forward)
-        self._task, self._logits = asked_for(task, logits)
+        self._task, self._logits = choice.asked_for(task, logits)
         self._names: list[str] = []
         self._scales: dict[str, float] = {}
-        self._axes: dict[str, positions.Axes] = {}
+        self._axes: dict[str, Axes] = {}
         self._class_axes: dict[str, int] = {}
         self.own_tasks: dict[str, Task] = {}  # of each result, if several are preserved as one
 
@@ -57,7 +92,7 @@ class Preserved:
             values[(slice(1),) * values.ndim].cpu()  # waits for the device
         return output, time.perf_counter() - start
 
-    def parts(self, output: Any, model: nn.Module, batch: Any) -> dict[str, Tensor]:
+    def parts(self, output: Any, model: nn.Module, batch: Any) -> Results:
         """Each of the output's results, by its name."""
         results, mask = self._results(output), padding_mask(model, batch)
         if len(results) == len(self._names) and results.keys() != set(self._names):
@@ -65,10 +100,10 @@ class Preserved:
         for name, values in results.items():
             values = with_marks_unused(values)
             if mask is not None and mask.ndim != 3:
-                axes = self._axes.get(name, positions.axes_by_shape(values, mask))
-                values = positions.unpadded(values, mask, axes)
+                axes = self._axes.get(name, _axes_by_shape(values, mask))
+                values = _unpadded(values, mask, axes)
             elif mask is not None and (values.ndim > 3 or ".pred_boxes" not in results):
-                values = positions.unpadded_maps(values, mask)
+                values = _unpadded_maps(values, mask)
             results[name] = values.movedim(self._class_axes.get(name, -1), -1)
         return results
 
@@ -77,7 +112,7 @@ class Preserved:
         """Where the model itself has the classes of its first result."""
         return next(iter(self._class_axes.values()), -1)
 
-    def whole(self, results: dict[str, Tensor]) -> Tensor:
+    def whole(self, results: Results) -> Tensor:
         if self._is_span(results):
             return torch.stack(list(results.values()), 1)
         return next(iter(results.values())) if len(results) == 1 else self._joined(results)
@@ -85,24 +120,30 @@ class Preserved:
     @torch.no_grad()
     def settle(self, model: nn.Module, batch: Any) -> Task:
         """Finds out from one batch where the results hold padding and classes, and their task."""
-        with watching_logits(model) as logits, watching_layers(model) as layers:
+        with choice.watching(model) as (layers, logits):
             output = self.run(model, batch)
         self._class_axes, self.own_tasks, results = {}, {}, self._results(output)
         self._names = list(results)
         channels = {
-            name: channels_of(values, layers, functools.partial(self._result, name, model, batch))
+            name: choice.channels_of(
+                values, layers, functools.partial(self._result, name, model, batch)
+            )
             for name, values in results.items()
         }
-        self._find_axes(results, channels, model, batch)
+        self._find_axes(results, channels.values(), model, batch)
         results = self.parts(output, model, batch)
         if self._is_span(results):
             span = self.whole(results)
-            return self._task or task_of(model, batch, span, Channels(-1), logits, True)
+            return self._task or choice.task_of(
+                model, batch, span, choice.Channels(-1), logits, True
+            )
         tasks, is_alone = {}, len(results) == 1
         for name, values in results.items():
             seen = [values] if name.endswith("logits") else logits
-            task = self._task or task_of(model, batch, values, channels[name], seen, self._logits)
-            tasks[name] = fitted(task, batch, values, channels[name]) if is_alone else task
+            task = self._task or choice.task_of(
+                model, batch, values, channels[name], seen, self._logits
+            )
+            tasks[name] = choice.fitted(task, batch, values, channels[name]) if is_alone else task
         self._class_axes = {name: channels[name].axis for name in tasks if tasks[name].has_logits}
         if is_alone:
             return next(iter(tasks.values()))
@@ -111,7 +152,7 @@ class Preserved:
             self._class_axes = {}
             return found
         self.own_tasks = tasks
-        return self._task or TASKS["embedding"]
+        return self._task or choice.TASKS["embedding"]
 
     def run(self, model: nn.Module, batch: Any) -> Any:
         """On a copy of the batch, since a model may write to its input."""
@@ -120,17 +161,16 @@ class Preserved:
     def _result(self, name: str, model: nn.Module, batch: Any) -> Tensor:
         return self._results(self.run(model, batch))[name]
 
-    def _detection(self, results: dict[str, Tensor], model: nn.Module) -> Task | None:
+    def _detection(self, results: Results, model: nn.Module) -> Task | None:
         """Only a config can say whether the last logit stands for no object."""
-        if list(results) != detection.RESULTS or (labels := labels_stated(model)) is None:
+        labels = choice.stated(model, "num_labels")
+        if list(results) != [".logits", ".pred_boxes"] or labels is None:
             return None
-        (logits, boxes), (first, second) = results.values(), map(self._scales.__getitem__, results)
-        if boxes.shape != (*logits.shape[:2], 4) or logits.shape[2:] not in [
-            (labels,),
-            (labels + 1,),
-        ]:
+        (logits, boxes), scales = results.values(), tuple(self._scales[name] for name in results)
+        if logits.ndim != 3 or boxes.shape != (*logits.shape[:2], 4):
             return None
-        return detection.Detection(logits.shape[2], logits.shape[2] > labels, (first, second))
+        classes = logits.shape[2]
+        return Detection(classes, classes > labels, scales) if classes - labels in (0, 1) else None
 
     def real_tokens(self, mask: Tensor | None, layout: tuple[int, int]) -> Tensor | None:
         """Which of a layer's rows are not padding, by the batch's mask. None if unknown."""
@@ -142,7 +182,7 @@ class Preserved:
         is_alike = known and layout[0] == len(mask) and layout[1] > 1
         return at_length(mask, layout[1], known[0]) if is_alike else None
 
-    def _results(self, output: Any) -> dict[str, Tensor]:
+    def _results(self, output: Any) -> Results:
         if not (results := results_in(output)):
             found = output.dtype if isinstance(output, Tensor) else type(output).__name__
             raise TypeError(
@@ -152,30 +192,27 @@ class Preserved:
         is_first_alone = self._logits and not self._is_span(results)
         return dict(list(results.items())[:1]) if is_first_alone else results
 
-    def _is_span(self, results: dict[str, Tensor]) -> bool:
+    def _is_span(self, results: Results) -> bool:
         return list(results) == _SPAN and self._logits is not False
 
     def _find_axes(
-        self,
-        results: dict[str, Tensor],
-        channels: dict[str, Channels],
-        model: nn.Module,
-        batch: Any,
+        self, results: Results, channels: Iterable[choice.Channels], model: nn.Module, batch: Any
     ) -> None:
+        """Those that follow the tokens get shorter with the batch."""
         mask = padding_mask(model, batch)
         if mask is None or mask.ndim != 2 or mask.shape[1] < 2:
             return
-        if all(positions.is_evident(results[n], mask) and channels[n].axis == -1 for n in results):
-            return
-        cut = max(1, mask.shape[1] // 4)
+        (samples, tokens), cut = mask.shape, max(1, mask.shape[1] // 4)
+        shapes = {values.shape[:-1] for values in results.values()}
+        if shapes == {mask.shape} and samples != tokens and {c.axis for c in channels} == {-1}:
+            return  # the shapes leave no doubt
         with contextlib.suppress(Exception):  # a model that takes one length may fail in any way
-            shorter = self._results(self.feed(model, shortened(batch, mask, mask.shape[1] - cut)))
-            self._axes = {
-                name: positions.axes_by_trial(values, shorter[name], cut)
-                for name, values in results.items()
-            }
+            shorter = self._results(self.feed(model, shortened(batch, mask, tokens - cut)))
+            for name, values in results.items():
+                cuts = [a - b for a, b in zip(values.shape, shorter[name].shape, strict=True)]
+                self._axes[name] = {axis: n == cut for axis, n in enumerate(cuts) if n > 0}
 
-    def _joined(self, results: dict[str, Tensor]) -> Tensor:
+    def _joined(self, results: Results) -> Tensor:
         """Side by side, each scaled to count as much as the others.
 
         Sequences go last, so that a place means the same in batches of any length.

@@ -10,14 +10,12 @@ from torch import Tensor, nn
 
 from torchbutterfly._calibration.offload import OffloadCache
 from torchbutterfly._evaluate.caveats import doubts
-from torchbutterfly._evaluate.labels import Labels, LabelScores, interval_of, labels_in
-from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.labels import Labels, LabelScores, labels_in
+from torchbutterfly._evaluate.preserved import Preserved, Results
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._model.batches import map_tensors
 from torchbutterfly._model.modes import in_eval_mode
 from torchbutterfly._model.results import is_usable
-
-Results = dict[str, Tensor]
 
 
 def check_alike(output: Tensor, reference: Tensor) -> None:
@@ -64,7 +62,7 @@ class Quality:
     def figures(self) -> dict[str, Any]:
         """The fields of a `Comparison` that tell of quality."""
         scores = self.scores
-        return self._on_labels() | {
+        return self.labels.figures() | {
             "agreement": scores.agreement,
             "agreement_kind": scores.task.agreement_kind,
             "agreement_interval": scores.interval,
@@ -74,23 +72,6 @@ class Quality:
             "task": scores.task.name,
             "baseline": scores.baseline,
             "doubts": doubts(scores, self.parts),
-        }
-
-    def _on_labels(self) -> dict[str, Any]:
-        if (points := self.labels.points()) is None:
-            misfit = self.labels.misfit
-            return {"score_note": misfit and f"the labels do not fit the model, as {misfit}"}
-        chance = "on these labels, the reference is not surely better than chance"
-        note = None if points.beat_chance else chance
-        if note is not None and not self.labels.are_named:
-            return {"score_note": note}
-        return {
-            "score_before": float(points.before.mean()),
-            "score_after": float(points.after.mean()),
-            "loss": float(points.losses.mean()),
-            "loss_interval": interval_of(points.losses),
-            "score_kind": self.labels.kind,
-            "score_note": note,
         }
 
 

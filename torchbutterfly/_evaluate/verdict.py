@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from torchbutterfly._evaluate.caveats import POOR_AGREEMENT, agreement_needed
 from torchbutterfly._evaluate.comparison import Comparison
@@ -47,30 +47,28 @@ def is_ruined(found: Comparison | Report) -> bool:
     return interval is not None and interval[1] < agreement_needed(0.5, found.baseline or 0)
 
 
-def _sentences(parts: Iterable[str]) -> str | None:
-    first, *others = *parts, ""
-    return ". ".join([first, *(x[0].upper() + x[1:] for x in others if x)]) or None
-
-
-def _doubts(found: Comparison, model: str, reference: str, remedy: str) -> list[str]:
-    poor = f"the {model} model's agreement with the {reference} one is only {found.agreement:.2f}"
-    doubts = [poor] * (found.agreement < POOR_AGREEMENT) + list(found.doubts)
-    return [*doubts, remedy] if doubts else []
-
-
-def _slowness(found: Comparison, is_slower: bool) -> list[str]:
-    return is_slower * [
-        f"the model is slower than before, at {found.speedup:.2f} times the speed: these layers "
-        "are too small to gain here, or its time goes to others"
-    ]
-
-
-def _unreached(skipped: Mapping[str, str]) -> list[str]:
-    names = [name for name, reason in skipped.items() if reason == NEVER_REACHED]
-    return bool(names) * [
-        f"calibration never reached {some_of(names)}, so what inputs that do would lose is not "
-        "known: add such samples if you will have any"
-    ]
+def _warning(
+    found: Comparison | None, is_slower: bool, skipped: Mapping[str, str], names: tuple[str, ...]
+) -> str | None:
+    """`names` are the words for the model, for its reference and for the remedy."""
+    (model, reference, remedy), parts = names, []
+    if found is not None and found.agreement < POOR_AGREEMENT:
+        parts.append(
+            f"the {model} model's agreement with the {reference} one is only {found.agreement:.2f}"
+        )
+    if found is not None and (parts or found.doubts):
+        parts += [*found.doubts, remedy]
+    if found is not None and is_slower:
+        parts.append(
+            f"the model is slower than before, at {found.speedup:.2f} times the speed: these "
+            "layers are too small to gain here, or its time goes to others"
+        )
+    if unreached := [name for name, reason in skipped.items() if reason == NEVER_REACHED]:
+        parts.append(
+            f"calibration never reached {some_of(unreached)}, so what inputs that do would lose "
+            "is not known: add such samples if you will have any"
+        )
+    return ". ".join(parts[:1] + [x[0].upper() + x[1:] for x in parts[1:]]) or None
 
 
 def after_compress(
@@ -86,16 +84,10 @@ def after_compress(
             "constant answer, so the model is unchanged. Try a lower one, or more calibration "
             "samples"
         )
-    parts = []
-    if found is not None:
-        parts += _doubts(found, "compressed", "dense", _COMPRESS_AGAIN)
-        parts += _slowness(found, is_slower)
-    return _sentences(parts + _unreached(skipped))
+    return _warning(found, is_slower, skipped, ("compressed", "dense", _COMPRESS_AGAIN))
 
 
 def after_quantize(
     found: Comparison | None, is_slower: bool, skipped: Mapping[str, str]
 ) -> str | None:
-    parts = [] if found is None else _doubts(found, "quantized", "float", _QUANTIZE_AGAIN)
-    parts += [] if found is None else _slowness(found, is_slower)
-    return _sentences(parts + _unreached(skipped))
+    return _warning(found, is_slower, skipped, ("quantized", "float", _QUANTIZE_AGAIN))

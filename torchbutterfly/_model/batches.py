@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 
 def fields_of(value: Any) -> dict[str, Any] | None:
@@ -23,15 +22,18 @@ def fields_of(value: Any) -> dict[str, Any] | None:
     return dict(vars(value)) if isinstance(value, SimpleNamespace) else None
 
 
-def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """A copy of the containers, at any depth, with that function of each tensor."""
-    if isinstance(value, Tensor):
+def map_tensors(function: Callable[[Any], Any], value: Any, kind: type = Tensor) -> Any:
+    """A copy of the containers, at any depth, with that function of each tensor.
+
+    PyTorch's pytree is private, and sees into neither a dataclass nor a tokenizer's batch.
+    """
+    if isinstance(value, kind):
         return function(value)
     if type(value) in (list, tuple):
-        return type(value)(map_tensors(function, entry) for entry in value)
+        return type(value)(map_tensors(function, entry, kind) for entry in value)
     if (fields := fields_of(value)) is None:
-        return tree_map_only(Tensor, function, value)
-    fields = {key: map_tensors(function, entry) for key, entry in fields.items()}
+        return value
+    fields = {key: map_tensors(function, entry, kind) for key, entry in fields.items()}
     if isinstance(value, tuple):
         return type(value)(**fields)
     if isinstance(value, Mapping):
@@ -46,24 +48,28 @@ def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
 
 
 def as_plain(batch: Any) -> Any:
-    """In dicts and lists alone, so that its tensors can be listed."""
+    """In dicts and lists alone, whatever held it."""
     if (fields := fields_of(batch)) is not None:
         return {key: as_plain(entry) for key, entry in fields.items()}
     return list(map(as_plain, batch)) if isinstance(batch, tuple | list) else batch
 
 
-def tensors_in(batch: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(as_plain(batch)) if isinstance(leaf, Tensor)]
+def leaves_of(value: Any) -> list[Any]:
+    fields = fields_of(value)
+    if fields is None and not isinstance(value, tuple | list):
+        return [value]
+    return [x for entry in (value if fields is None else fields.values()) for x in leaves_of(entry)]
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves_of(value) if isinstance(leaf, Tensor)]
 
 
 def arrays_as_tensors(batch: Any) -> Any:
     def convert(array: np.ndarray[Any, Any]) -> Any:
         return torch.from_numpy(array.copy()) if array.dtype.kind in "biuf" else array
 
-    is_foreign = isinstance(batch, Mapping) and not isinstance(batch, dict)
-    if is_foreign and any(isinstance(entry, np.ndarray) for entry in batch.values()):
-        batch = dict(batch)
-    return tree_map_only(np.ndarray, convert, batch)
+    return map_tensors(convert, batch, np.ndarray)
 
 
 def checked_batches(batches: object, name: str) -> Iterable[Any]:

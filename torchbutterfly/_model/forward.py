@@ -1,7 +1,4 @@
-"""Runs a batch through a model: by the user's `forward`, or by the first way that works.
-
-From a batch to the arguments of a model's forward.
-"""
+"""Runs a batch through a model: by the user's `forward`, or by the first way that works."""
 
 from __future__ import annotations
 

@@ -1,18 +1,14 @@
 """The state that a model is put in while we run it. It is left as it was found.
 
-The same random numbers in every run of a model, with the process's generators left alone.
-
-Takes gradients straight through activation checkpoints, in this thread alone.
-
-A checkpoint would run its part again in the backward pass, where we cannot follow it. PyTorch has
-no switch for that, so this watches the operations inside one.
+PyTorch's public switches for the compiler and for random numbers act on every thread, and it has
+none for activation checkpoints. So this file alone reaches into its private parts.
 """
 
 from __future__ import annotations
 
 import functools
 import inspect
-import itertools
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -52,16 +48,14 @@ def _save_as_outside() -> None:
 def _is_in_reentrant_checkpoint() -> bool:
     if torch.is_grad_enabled() or torch._C._is_fwd_grad_enabled():
         return False  # both are off inside any autograd.Function
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not _REENTRANT:
-        frame = frame.f_back
-    return frame is not None
+    return any(frame.f_code is _REENTRANT for frame, _ in traceback.walk_stack(None))
 
 
 class WithoutCheckpointing(TorchFunctionMode):
-    """A reentrant checkpoint overwrites the history of what it returns.
+    """Takes gradients straight through checkpoints, whose second run we could not follow.
 
-    So inside one, the model gets detached aliases, and each operation gets the tracked tensors.
+    A reentrant one overwrites the history of what it returns. So inside one, the model gets
+    detached aliases, and each operation gets the tracked tensors.
     """
 
     def __init__(self) -> None:
@@ -143,7 +137,7 @@ class _OwnGenerators(_python_dispatch.TorchDispatchMode):
 
 @contextmanager
 def own_randomness() -> Iterator[dict[torch.device, torch.Generator]]:
-    """Yields the generators that have been drawn from. It slows every operation a little."""
+    """The same random numbers in every run. Yields the generators that have been drawn from."""
     mode = _OwnGenerators()
     with eagerly():
         _python_dispatch._push_mode(mode)  # `with mode` would also set flags for all threads
@@ -154,6 +148,7 @@ def own_randomness() -> Iterator[dict[torch.device, torch.Generator]]:
 
 
 _CONTROL_FLOW = ("cond", "while_loop", "scan", "associative_scan", "map_impl")
+_RECURRENT = (nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward)
 
 
 @contextmanager
@@ -167,11 +162,11 @@ def keeping_modes(*models: nn.Module) -> Iterator[list[nn.Module]]:
 
 
 @contextmanager
-def in_eval_mode(*models: nn.Module) -> Iterator[None]:
+def in_eval_mode(*models: nn.Module) -> Iterator[list[nn.Module]]:
     with keeping_modes(*models) as modules:
         for module in modules:
             module.training = False
-        yield
+        yield modules
 
 
 @contextmanager
@@ -209,22 +204,34 @@ class PlainControlFlow(TorchFunctionMode):
             return func.py_kernels[DispatchKey.CompositeExplicitAutograd](*args, **kwargs or {})
 
 
+def _needs_plain_attention(module: nn.Module, kind: object) -> bool:
+    """Flex attention needs the compiler, and FlashAttention in float32 needs autocast."""
+    is_flash = "flash" in str(kind) and any(x.dtype == torch.float for x in module.parameters())
+    return is_flash or kind == "flex_attention"
+
+
 @contextmanager
 def evaluating(*models: nn.Module) -> Iterator[None]:
-    """Eval mode, with no compiler in the way, and so with an attention that needs none."""
-    with in_eval_mode(*models), eagerly(), ExitStack() as undo:
-        for module in itertools.chain.from_iterable(model.modules() for model in models):
+    """Eval mode, in a form that has gradients and needs neither the compiler nor autocast."""
+    with in_eval_mode(*models) as modules, eagerly(), ExitStack() as undo:
+        for module in modules:
             config: Any = vars(module).get("config")
-            if getattr(config, "_attn_implementation", None) == "flex_attention":
-                undo.callback(setattr, config, "_attn_implementation_internal", "flex_attention")
+            kind = getattr(config, "_attn_implementation", None)
+            if _needs_plain_attention(module, kind):
+                undo.callback(setattr, config, "_attn_implementation_internal", kind)
                 has_sdpa = getattr(module, "_supports_sdpa", False)
                 config._attn_implementation_internal = "sdpa" if has_sdpa else "eager"
+            # cuDNN refuses their gradients in eval mode. With no dropout, both modes are the same.
+            if isinstance(module, nn.RNNBase) and type(module).forward in _RECURRENT:
+                undo.callback(setattr, module, "dropout", module.dropout)
+                module.dropout, module.training = 0.0, True
         yield
 
 
 def clear_caches(model: nn.Module) -> None:
     """Some modules keep what they derive from their parameters, until they are set to train."""
-    for module in model.modules():
-        if type(module).train is not nn.Module.train and not module.training:
-            module.train(True)
-            module.train(False)
+    with keeping_modes(model) as modules:
+        for module in modules:
+            if type(module).train is not nn.Module.train and not module.training:
+                module.train(True)
+                module.train(False)

@@ -1,7 +1,4 @@
-"""Which layers the user's filters select.
-
-The large weights that stay dense without having been candidates, each with the reason.
-"""
+"""Which layers the user's filters select, and why each other large weight stays dense."""
 
 import difflib
 import fnmatch
@@ -102,14 +99,7 @@ def _suggestion(pattern: str, names: list[str]) -> str:
     for wider in (f"*.{pattern}", f"*.{pattern}.*", f"*{pattern}*"):
         if found := [name for name in names if fnmatch.fnmatchcase(name, wider)]:
             return f"write {wider!r} for such as {found[0]!r}"
-
-    def likeness(name: str) -> float:
-        core = pattern.strip("*.")
-        parts, length = name.split("."), core.count(".") + 1
-        runs = (".".join(parts[first : first + length]) for first in range(len(parts)))
-        return max(difflib.SequenceMatcher(None, core, run).ratio() for run in runs)
-
-    nearest = sorted(names, key=likeness, reverse=True)[:3]
+    nearest = difflib.get_close_matches(pattern, names, cutoff=0)
     return f"the nearest are {nearest}" if names else "this model has no layers"
 
 

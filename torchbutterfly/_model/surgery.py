@@ -1,7 +1,4 @@
-"""Changes to a model that are all undone if any step fails.
-
-Qualified names, without what PyTorch's wrappers put into them.
-"""
+"""Changes to a model that are all undone if any step fails."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -21,6 +18,7 @@ _WRAPPER = re.compile(r"(^|\.)(_checkpoint_wrapped_module|_orig_mod|_fsdp_wrappe
 
 
 def plain_name(name: str) -> str:
+    """A qualified name, without what PyTorch's wrappers put into it."""
     return _WRAPPER.sub("", name).removeprefix(".")
 
 

@@ -1,7 +1,4 @@
-"""The dense layers of a model that a butterfly layer can stand in for.
-
-Whether a subclass of nn.Linear with a forward of its own still computes the plain product.
-"""
+"""The dense layers of a model that a butterfly layer can stand in for."""
 
 from __future__ import annotations
 
@@ -17,7 +14,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.conv import ButterflyConv2d, patches
@@ -26,6 +22,7 @@ from torchbutterfly._layers.read_only import name_of
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 from torchbutterfly._model.attention import UnpackedAttention
+from torchbutterfly._model.batches import tensors_in
 from torchbutterfly._model.modes import own_randomness
 
 # A clamp or a dropout could pass any probe, so no other operations are allowed at all.
@@ -45,7 +42,7 @@ class _Watcher(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
+        if tensors_in(result):
             self.is_plain &= name_of(func) in _PLAIN
         return result
 

@@ -1,20 +1,16 @@
-"""Any number of labels for each row: those whose logits are above zero.
-
-One class for each row, by the softmax of its logits.
-
-Scores for the tasks whose logits choose among answers: classes, or labels.
-"""
+"""The tasks that choose among answers: one class for each row, any labels, or objects."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections import Counter
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbutterfly._evaluate.tasks.scores import Scores, Z
+from torchbutterfly._evaluate.tasks.scores import Scores, Z, doubles
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._matrices.tensors import upcast
 from torchbutterfly._model.results import has_unused
@@ -25,6 +21,8 @@ RULED_OUT = 100.0
 _LEAST_TIMES, _LEAST_LEFT = 5, 0.25
 # Among many answers, as a language model has, a few vanish by chance.
 _MOST_VANISHED = 0.1
+# For a detector's object to be found, and to be the same as another.
+_LEAST_CHANCE, _LEAST_OVERLAP = 0.5, 0.5
 
 
 def divergences(found: Tensor, aim: Tensor) -> Tensor:
@@ -39,7 +37,7 @@ def divergences(found: Tensor, aim: Tensor) -> Tensor:
     return terms.sum(-1)
 
 
-class AnswerScores(Scores):
+class _AnswerScores(Scores):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         # For each answer, how often the reference gives it, and how often the model does too.
@@ -49,11 +47,6 @@ class AnswerScores(Scores):
     def _count(self, answers: Tensor, is_kept: Tensor) -> None:
         self._given.update(answers.tolist())
         self._kept.update(answers[is_kept].tolist())
-
-    def absorb(self, other: AnswerScores) -> None:
-        super().absorb(other)
-        self._given += other._given
-        self._kept += other._kept
 
     def losses(self) -> list[str]:
         known = [answer for answer, times in self._given.most_common() if times >= _LEAST_TIMES]
@@ -107,7 +100,7 @@ class Classification(Task):
         return signs.sub_(chances.mul_(signs.sum(-1, keepdim=True)))
 
 
-class _TopChoices(AnswerScores):
+class _TopChoices(_AnswerScores):
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         answers = aim.argmax(1)
         is_kept = found.argmax(1) == answers
@@ -130,13 +123,10 @@ def _divergences(found: Tensor, aim: Tensor) -> Tensor:
 
 
 class MultiLabel(Task):
-    name, agreement_kind, has_logits = "multi-label", "f1", True
+    name, agreement_kind, has_logits, has_lone_values = "multi-label", "f1", True, True
 
     def scores(self) -> Scores:
         return _Labels(self)
-
-    def rows(self, output: Tensor) -> Tensor:
-        return output.reshape(-1, 1, 1) if output.ndim < 2 else super().rows(output)
 
     def comparable(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
         return found.masked_fill(found.isneginf(), -RULED_OUT), aim.nan_to_num(neginf=-RULED_OUT)
@@ -148,7 +138,7 @@ class MultiLabel(Task):
         return signs.mul_((upcast(rows).sigmoid() * upcast(-rows).sigmoid()).sqrt())
 
 
-class _Labels(AnswerScores):
+class _Labels(_AnswerScores):
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         ours, theirs = found > 0, aim > 0
         self._count(theirs.nonzero()[:, 1], ours[theirs])
@@ -164,3 +154,67 @@ class _Labels(AnswerScores):
         given, rows = self._given.total(), self._total.rows
         hits = itertools.accumulate(times for _, times in self._given.most_common())
         return max((2 * hit / (n * rows + given) for n, hit in enumerate(hits, 1)), default=1.0)
+
+
+@dataclass(frozen=True)
+class Detection(Task):
+    """As in DETR. A row is an image's logits and then its boxes, each multiplied by its scale."""
+
+    logits: int  # of one query
+    has_background: bool  # a last class in a softmax. Otherwise each class has a sigmoid
+    scales: tuple[float, ...]
+    name, agreement_kind = "detection", "box-f1"
+
+    def scores(self) -> Scores:
+        return _Objects(self)
+
+    def objects(self, row: Tensor) -> tuple[Tensor, Tensor]:
+        """Their classes and their boxes, as a centre and a size. The surest comes first."""
+        queries = len(row) // (self.logits + 4)
+        logits = row[: -4 * queries].view(queries, -1) / self.scales[0]
+        boxes = row[-4 * queries :].view(queries, 4) / self.scales[1]
+        chances = logits.softmax(1)[:, :-1] if self.has_background else logits.sigmoid()
+        found, classes = (chances > _LEAST_CHANCE).nonzero().T
+        order = chances[found, classes].argsort(descending=True, stable=True)
+        return classes[order], boxes[found[order]]
+
+
+def _overlaps(box: Tensor, others: Tensor) -> Tensor:
+    """Intersection over union."""
+    low = torch.maximum(box[:2] - box[2:] / 2, others[:, :2] - others[:, 2:] / 2)
+    high = torch.minimum(box[:2] + box[2:] / 2, others[:, :2] + others[:, 2:] / 2)
+    shared = (high - low).clamp_min(0).prod(1)
+    return (shared / (box[2:].prod() + others[:, 2:].prod(1) - shared)).nan_to_num(0)
+
+
+class _Objects(_AnswerScores):
+    task: Detection
+
+    def _matched(self, found: Tensor, aim: Tensor) -> tuple[int, float]:
+        """Any query may find an object, and each object is found once."""
+        (ours, our_boxes), (theirs, their_boxes) = map(self.task.objects, (found, aim))
+        is_kept = torch.zeros_like(theirs, dtype=torch.bool)
+        for answer, box in zip(ours, our_boxes, strict=True):
+            overlaps = _overlaps(box, their_boxes) * ((theirs == answer) & ~is_kept)
+            if (overlaps >= _LEAST_OVERLAP).any():
+                is_kept[overlaps.argmax()] = True
+        self._count(theirs, is_kept)
+        return int(is_kept.sum()), (len(ours) + len(theirs)) / 2
+
+    def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        matches = list(map(self._matched, found.cpu(), aim.cpu()))
+        hits, chances = doubles(matches).view(-1, 2).T
+        return hits, chances, torch.zeros_like(hits)
+
+    @property
+    def agreement(self) -> float:
+        """With no object to go by, only an unchanged output agrees."""
+        return super().agreement if self._total.chances else max(1 - self.output_error, 0.0)
+
+    @property
+    def baseline(self) -> float:
+        return 0.0
+
+    def losses(self) -> list[str]:
+        unseen = "the reference finds no object in these samples: give pictures that show some"
+        return super().losses() if self._given else [unseen]

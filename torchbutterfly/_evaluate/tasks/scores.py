@@ -1,7 +1,4 @@
-"""How far one model's outputs are from another's, summed over batches.
-
-Keeps sums and samples of outputs, whose width may differ from batch to batch.
-"""
+"""How far one model's outputs are from another's, summed over batches."""
 
 from __future__ import annotations
 
@@ -18,48 +15,32 @@ from torch.nn import functional
 from torchbutterfly._evaluate.tasks.task import Task, counted, without_unused
 from torchbutterfly._matrices.tensors import upcast
 
-_MOST_SAMPLES, _SKETCH_WIDTH = 2048, 1024
-
-
-def empty() -> Tensor:
-    return torch.zeros(0, dtype=torch.double, device="cpu")
-
-
-def _widened(values: Tensor, width: int) -> Tensor:
-    return functional.pad(values, (0, width - values.shape[-1]))
-
-
-def added(first: Tensor, second: Tensor) -> Tensor:
-    width = max(first.shape[-1], second.shape[-1])
-    return _widened(first, width) + _widened(second, width)
-
-
-class Sketches:
-    """The first samples' vectors. Wide ones are folded with random signs, which keeps distances."""
-
-    def __init__(self) -> None:
-        self.parts: list[Tensor] = []
-
-    def add(self, vectors: Tensor) -> None:
-        if (room := _MOST_SAMPLES - sum(map(len, self.parts))) <= 0:
-            return
-        vectors, width = vectors[:room].cpu(), vectors.shape[1]
-        if width > _SKETCH_WIDTH:
-            generator = torch.Generator().manual_seed(0)
-            signs = torch.randint(2, (width,), generator=generator, device="cpu") * 2 - 1
-            signs[:_SKETCH_WIDTH] = 1  # as for a narrower batch
-            vectors = _widened(vectors * signs, width + -width % _SKETCH_WIDTH)
-            vectors = vectors.view(len(vectors), -1, _SKETCH_WIDTH).sum(1)
-        self.parts.append(vectors.double())
-
-    def matrix(self) -> Tensor:
-        width = max((part.shape[1] for part in self.parts), default=0)
-        return torch.cat([_widened(part, width) for part in self.parts] or [empty()[:, None]])
-
-
 Z = 1.96  # standard errors to either side of a 95% interval
 _VALUES_AT_ONCE = 1 << 22  # so that a large vocabulary takes little memory
 _LARGEST_JUMP = 30  # times the upper quartile of the samples' losses
+
+
+def doubles(values: Any = ()) -> Tensor:
+    return torch.tensor(values, dtype=torch.double, device="cpu")
+
+
+def added(first: Any, second: Any) -> Any:
+    """Tensors may differ in width, as batches do in length."""
+    if isinstance(first, Tensor):
+        extra = second.shape[-1] - first.shape[-1]
+        return functional.pad(first, (0, max(extra, 0))) + functional.pad(
+            second, (0, max(-extra, 0))
+        )
+    return first + second
+
+
+class Summed:
+    """Each private attribute is a sum or a list over batches, so processes can pool them."""
+
+    def absorb(self, other: Summed) -> None:
+        for name, theirs in vars(other).items():
+            if name.startswith("_"):
+                setattr(self, name, added(getattr(self, name), theirs))
 
 
 class Sums(NamedTuple):
@@ -74,7 +55,7 @@ class Sums(NamedTuple):
     rows: float
 
 
-class Scores:
+class Scores(Summed):
     """Each task's own adds its agreement, its baseline and what else may have been lost."""
 
     def __init__(self, task: Task) -> None:
@@ -90,9 +71,6 @@ class Scores:
 
     def _take_samples(self, found: Tensor, aim: Tensor, counts: Tensor) -> None:
         """They are (samples, rows, features), and `counts` says which rows do."""
-
-    def absorb(self, other: Any) -> None:
-        self._sums += other._sums
 
     @property
     def baseline(self) -> float:
@@ -139,8 +117,7 @@ class Scores:
 
     @staticmethod
     def joined(parts: Iterable[Scores]) -> Scores:
-        first, *others = parts
-        whole = copy.deepcopy(first) if others else first
+        whole, *others = map(copy.copy, parts)
         for part in others:
             whole.absorb(part)
         return whole
@@ -164,7 +141,7 @@ class Scores:
 
     def estimated_losses(self) -> Tensor:
         """Of each sample, in points, with no labels. Their mean errs on the safe side."""
-        harms = empty().new_tensor([sums.harm for sums in self._sums])
+        harms = doubles([sums.harm for sums in self._sums])
         return 100 * harms * self.samples / max(self._at_stake, 1e-30)
 
     @property

@@ -20,13 +20,15 @@ class Task:
     name: str
     agreement_kind: str
     has_logits = False
+    has_lone_values = False  # so an output with one axis has a sample in each place
 
     def scores(self) -> Scores:
         raise NotImplementedError
 
     def rows(self, output: Tensor) -> Tensor:
         """As (samples, rows, features). A row is one prediction, one token or one embedding."""
-        output = torch.atleast_2d(output)
+        if output.ndim < 2:
+            return output.reshape((-1, 1, 1) if self.has_lone_values else (1, 1, -1))
         return output.reshape(len(output), output.shape[1:-1].numel(), output.shape[-1])
 
     def comparable(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
