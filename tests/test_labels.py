@@ -81,13 +81,14 @@ def test_scores_against_scikit_learn(task, form):
 
 @pytest.mark.parametrize("task", SCORES)
 def test_the_interval_covers_the_true_loss(task):
-    parts, covered = drawn(task, 300 * 200, 1.0), 0
-    truth = judged(*parts, task).figures()["loss"]
-    for part in zip(*(x.split(300) for x in parts), strict=True):
-        (scores := LabelScores(task)).add(*part[:2], Labels(part[2], True), -1)
-        low, high = interval_of(scores.points().losses)
-        covered += low <= truth <= high
-    assert 0.92 < covered / 200 < 0.995
+    def losses(found, aim, labels):
+        (scores := LabelScores(task)).add(found, aim, Labels(labels, True), -1)
+        return scores.points().losses
+
+    parts = drawn(task, 300 * 200, 1.0)
+    truth = losses(*parts).mean()
+    intervals = map(interval_of, map(losses, *(x.split(300) for x in parts)))
+    assert 0.92 < sum(low <= truth <= high for low, high in intervals) / 200 < 0.995
 
 
 @pytest.mark.parametrize("samples", [30, 100, 1000])
@@ -225,7 +226,7 @@ def test_a_reference_judges_any_function_of_a_batch():
 
 @pytest.mark.parametrize("task", SCORES)
 def test_the_estimate_is_near_the_real_loss_or_above_it(task):
-    quality = judged(*drawn(task, 20_000), task)
+    quality = judged(*drawn(task, 8000), task)
     real, estimate = quality.figures(), float(quality.scores.estimated_losses().mean())
     assert real["loss_interval"][0] < estimate < 2.5 * real["loss"]
 

@@ -105,7 +105,7 @@ class LabelScores(Summed):
         try:
             truth = _as_numbers(labels.values)
             truth = truth.movedim(class_axis, -1) if truth.ndim == aim.ndim > 2 else truth
-            self._sums += list(tally[self.kind](found, aim, truth))
+            self._sums.append(tally[self.kind](found, aim, truth))
         except _Misfit as error:
             self._misfits.append(str(error))
 
@@ -146,7 +146,7 @@ class LabelScores(Summed):
         truth, found, aim = torch.atleast_1d(_shaped(truth, aim.shape), found.cpu(), aim.cpu())
         counts = truth.isfinite() & ~aim.isneginf()
         rows = truth.where(counts, math.nan).reshape(len(truth), -1)
-        self._values += list(rows[~rows.isnan().all(1)])
+        self._values.append(rows[~rows.isnan().all(1)])
         return _by_sample(
             counts, -(aim - truth).square(), counts, -(found - truth).square(), counts
         )
@@ -157,7 +157,8 @@ class LabelScores(Summed):
     @property
     def misfit(self) -> str | None:
         """In words, how the labels do not fit the output."""
-        if self._values and not any((x * (1 - x)).nan_to_num().any() for x in self._values):
+        are_binary = [not (x * (1 - x)).nan_to_num().any() for x in self._values if len(x)]
+        if are_binary and all(are_binary):
             return 'they are all 0 or 1: for a yes or a no, task="multi-label"'
         return next(iter(self._misfits), None)
 
@@ -179,11 +180,12 @@ class LabelScores(Summed):
 
     def points(self) -> Points | None:
         """None with no labels, or if they do not fit."""
-        if self.misfit is not None or not self._sums:
+        if self.misfit is not None or not any(map(len, self._sums)):
             return None
-        gains, weights = torch.stack(self._sums).view(-1, 2, 2).unbind(2)
+        gains, weights = torch.cat(self._sums).view(-1, 2, 2).unbind(2)
         if self.kind == "r2":
-            values = pad_sequence(self._values, batch_first=True, padding_value=math.nan)
+            rows = [row for part in self._values for row in part]
+            values = pad_sequence(rows, batch_first=True, padding_value=math.nan)
             weights = (values - values.nanmean(0)).square().nansum(1, keepdim=True).expand(-1, 2)
             gains = gains + weights
         if not (scale := weights.mean(0)).all():
