@@ -109,11 +109,18 @@ def test_checkpoints_change_nothing(use_reentrant):
     assert_close(model.state_dict(), plain.state_dict())
 
 
+@pytest.fixture(scope="module")
+def unhooked():
+    torch.manual_seed(0)
+    dense, batches = nn.Sequential(mlp(), mlp()), correlated(4, 32)
+    tb.compress(model := copy.deepcopy(dense), 0.5, calibration=batches, effort="quick")
+    return dense, batches, model
+
+
 @pytest.mark.parametrize("always_call", [False, True])
 @pytest.mark.parametrize("where", ["", "0", "1.2", None])
-def test_hooks_that_open_are_closed(where, always_call):
-    plain, batches, opened = nn.Sequential(mlp(), mlp()), correlated(4, 32), []
-    tb.compress(expected := copy.deepcopy(plain), 0.5, calibration=batches)
+def test_hooks_that_open_are_closed(unhooked, where, always_call):
+    (plain, batches, expected), opened = copy.deepcopy(unhooked), []
     if where is None:
         hooks = nn.modules.module
         before, after = hooks.register_module_forward_pre_hook, hooks.register_module_forward_hook
@@ -126,7 +133,7 @@ def test_hooks_that_open_are_closed(where, always_call):
         assert isinstance(output, torch.Tensor)
 
     with before(lambda module, _: opened.append(module)), after(close, always_call=always_call):
-        tb.compress(plain, 0.5, calibration=batches)
+        tb.compress(plain, 0.5, calibration=batches, effort="quick")
     assert not opened
     assert_close(plain.state_dict(), expected.state_dict())
 

@@ -162,6 +162,13 @@ def test_a_report_scores_the_samples_that_it_set_aside(tool):
     assert "score:" not in str(unlabelled)
 
 
+def test_labels_in_a_list_are_parted_with_their_samples():
+    model, x = mlp(32, 64, 5), 5 * torch.randn(200, 32)
+    batch = {"input": x, "labels": model(x).argmax(1).tolist()}
+    report = tb.quantize(model, calibration=[batch], task="classification")
+    assert (report.samples, report.score_before) == (20, 100)
+
+
 MISFITS = [
     ("classification", lambda n: torch.arange(n), "classes are 0 to 3"),
     ("classification", lambda n: torch.rand(n), "classes are 0 to 3"),

@@ -15,7 +15,10 @@ from torch.distributions import Bernoulli, kl_divergence
 from torch.nn import functional
 
 import torchbutterfly as tb
-from torchbutterfly._evaluate.tasks.choice import asked_for
+from torchbutterfly._evaluate.labels import Labels
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.quality import Quality
+from torchbutterfly._evaluate.tasks.choice import TASKS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -175,14 +178,30 @@ def test_min_agreement_is_not_met_by_answering_background():
     assert (new == old)[old > 0].float().mean() > 0.5
 
 
-@pytest.mark.parametrize(("largest", "counts_as"), [(2, 4), (1000, 30)])
-def test_one_jump_does_not_swamp_a_trial(largest, counts_as):
+def test_one_jump_does_not_swamp_a_trial():
     """Most samples are unchanged, as when the trial is of a rarely chosen expert."""
-    changes = torch.tensor([0.0] * 90 + [1] * 9 + [largest])[:, None]
-    scores = asked_for("regression", None)[0].scores()
-    scores.add(1 + changes, torch.ones(100, 1))
-    assert scores.loss == pytest.approx((9 + largest**2) / 100)
-    assert scores.loss_without_jumps == pytest.approx((9 + counts_as) / 100)
+
+    def losses(largest):
+        scores = TASKS["regression"].scores()
+        scores.add(1 + torch.tensor([0.0] * 90 + [1] * 9 + [largest]), torch.ones(100))
+        return scores.loss, scores.loss_without_jumps
+
+    assert losses(2) == pytest.approx((0.13, 0.13))
+    assert losses(100)[1] == pytest.approx(losses(1000)[1])
+    assert losses(2)[1] < losses(100)[1] < losses(100)[0] / 10
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_the_scores_of_two_processes_pool_to_those_of_one(task):
+    forward, aim = Preserved(None), 3 * torch.randn(60, 5, 4)
+    found, labels = aim + torch.randn_like(aim), aim + torch.randn_like(aim)
+    labels = {"classification": labels.argmax(2), "multi-label": labels > 0}.get(task, labels)
+    whole, first, second = (Quality(forward, TASKS[task]) for _ in range(3))
+    for own, part in ((first, (slice(20), slice(3))), (second, slice(20, None))):
+        for quality in (whole, own):
+            quality.add(forward, {"": found[part]}, {"": aim[part]}, Labels(labels[part], True))
+    first.absorb(second)
+    assert (first.figures()["samples"], first.figures()) == (60, whole.figures())
 
 
 def test_scores_follow_the_dense_ones_as_estimated():

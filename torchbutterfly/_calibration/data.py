@@ -33,7 +33,12 @@ def samples_of(batch: Any, first: int, last: int) -> Any:
     count = sample_count(batch)
     if last - first == (count or 1):
         return batch
-    return map_tensors(lambda x: x[first:last] if x.shape[:1] == (count,) else x, batch)
+
+    def is_by_sample(x: Any) -> bool:
+        is_numbers = isinstance(x, list) and all(isinstance(entry, int | float) for entry in x)
+        return (is_numbers or (isinstance(x, Tensor) and x.ndim > 0)) and len(x) == count
+
+    return map_tensors(lambda x: x[first:last], batch, is_by_sample)
 
 
 def _spans(batch: Any, parts: int) -> list[tuple[int, int]]:

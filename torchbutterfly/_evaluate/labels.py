@@ -72,7 +72,7 @@ class _Misfit(Exception):
 
 def _as_numbers(labels: Any) -> Tensor:
     try:
-        return torch.as_tensor(labels, device="cpu").double()
+        return torch.as_tensor(labels, device="cpu").to_dense().double()
     except (TypeError, ValueError, RuntimeError):
         raise _Misfit("they are not a tensor of numbers") from None
 

@@ -124,25 +124,19 @@ class Preserved:
             output = self.run(model, batch)
         self._class_axes, self.own_tasks, results = {}, {}, self._results(output)
         self._names = list(results)
-        channels = {
-            name: choice.channels_of(
-                values, layers, functools.partial(self._result, name, model, batch)
-            )
-            for name, values in results.items()
-        }
+        channels = {}
+        for name, values in results.items():
+            again = functools.partial(self._result, name, model, batch)
+            channels[name] = choice.channels_of(values, layers, again)
         self._find_axes(results, channels.values(), model, batch)
         results = self.parts(output, model, batch)
+        choose = functools.partial(choice.task_of, model, batch)
         if self._is_span(results):
-            span = self.whole(results)
-            return self._task or choice.task_of(
-                model, batch, span, choice.Channels(-1), logits, True
-            )
+            return self._task or choose(self.whole(results), choice.Channels(-1), logits, True)
         tasks, is_alone = {}, len(results) == 1
         for name, values in results.items():
             seen = [values] if name.endswith("logits") else logits
-            task = self._task or choice.task_of(
-                model, batch, values, channels[name], seen, self._logits
-            )
+            task = self._task or choose(values, channels[name], seen, self._logits)
             tasks[name] = choice.fitted(task, batch, values, channels[name]) if is_alone else task
         self._class_axes = {name: channels[name].axis for name in tasks if tasks[name].has_logits}
         if is_alone:

@@ -22,18 +22,20 @@ def fields_of(value: Any) -> dict[str, Any] | None:
     return dict(vars(value)) if isinstance(value, SimpleNamespace) else None
 
 
-def map_tensors(function: Callable[[Any], Any], value: Any, kind: type = Tensor) -> Any:
+def map_tensors(
+    function: Callable[[Any], Any], value: Any, is_leaf: Callable[[Any], bool] = torch.is_tensor
+) -> Any:
     """A copy of the containers, at any depth, with that function of each tensor.
 
     PyTorch's pytree is private, and sees into neither a dataclass nor a tokenizer's batch.
     """
-    if isinstance(value, kind):
+    if is_leaf(value):
         return function(value)
     if type(value) in (list, tuple):
-        return type(value)(map_tensors(function, entry, kind) for entry in value)
+        return type(value)(map_tensors(function, entry, is_leaf) for entry in value)
     if (fields := fields_of(value)) is None:
         return value
-    fields = {key: map_tensors(function, entry, kind) for key, entry in fields.items()}
+    fields = {key: map_tensors(function, entry, is_leaf) for key, entry in fields.items()}
     if isinstance(value, tuple):
         return type(value)(**fields)
     if isinstance(value, Mapping):
@@ -69,7 +71,7 @@ def arrays_as_tensors(batch: Any) -> Any:
     def convert(array: np.ndarray[Any, Any]) -> Any:
         return torch.from_numpy(array.copy()) if array.dtype.kind in "biuf" else array
 
-    return map_tensors(convert, batch, np.ndarray)
+    return map_tensors(convert, batch, lambda x: isinstance(x, np.ndarray))
 
 
 def checked_batches(batches: object, name: str) -> Iterable[Any]:
