@@ -235,8 +235,15 @@ def test_factorize(command, write, options):
         ("compress vit out --no-calibration", "--keep, such as 0.5, or --min-agreement"),
         ("compress vit out --int8", "torchbutterfly quantize"),
         ("compress vit out --keep 0.5", "--no-calibration"),
-        (f"compress vit out {BLIND} --model-class AutoModelForMaskedLM", "such as ViTModel"),
+        (
+            f"compress vit out {BLIND} --model-class AutoModelForMaskedLM",
+            "--model-class ViTModel or",
+        ),
+        ("compress vit out --int8", "torchbutterfly optimize"),
         ("quantize vit out", "--no-calibration"),
+        ("quantize vit out --no-calibration --device cuda:99", "no device 'cuda:99'"),
+        ("estimate vit --calibration empty --device gpu", "no device 'gpu'"),
+        ("compare vit vit --samples-from empty --device meta", "no device 'meta'"),
         ("factorize good.npy objects.npy", "--force"),
         ("factorize objects.npy out", "more than numbers"),
         ("factorize cut.npy out", "cut short"),
@@ -296,12 +303,12 @@ def test_a_ruined_model_is_written_only_on_request(command, tmp_path):
 
 @pytest.mark.usefixtures("bert_and_lines")
 def test_a_goal_holds_after_rounding_too(command, tmp_path, monkeypatch):
-    def coarsely(model, **options):
-        report = tb.quantize(model, **options)
+    def coarsely(model, quantize=tb.quantize, **options):
+        report = quantize(model, **options)
         model.embeddings.LayerNorm.bias.data.normal_(std=0.3)
         return report
 
-    monkeypatch.setattr("torchbutterfly._cli.int8.quantize", coarsely)
+    monkeypatch.setattr("torchbutterfly.quantize", coarsely)
     line = "compress bert out --min-agreement 0.99 --effort quick --calibration lines.txt --int8"
     assert "nothing was written: the result misses" in command(line, 1)
     assert not (tmp_path / "out").exists()

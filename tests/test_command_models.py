@@ -1,6 +1,5 @@
 """The command opens the model that a folder holds: no weight is made up, and no head dropped."""
 
-import argparse
 import json
 from pathlib import Path
 
@@ -14,12 +13,14 @@ from sentence_transformers.sentence_transformer import modules
 from torch.testing import assert_close
 
 import torchbutterfly as tb
-from torchbutterfly._cli import job
-from torchbutterfly._cli.models import Preprocessors, forward_of, opened
+from torchbutterfly._cli import samples
+from torchbutterfly._cli.arguments import parser
+from torchbutterfly._cli.models import Preprocessors, opened
 
 BLIND = "compress bert out --keep 0.5 --no-calibration"
 TEXTS = ["the cat sat", "a CAFE opens the cat sat a cafe opens the cat", "cat"]
 TOKENS = torch.arange(10)[None]
+ARGUMENTS = parser().parse_args(["quantize", "st", "out"])
 
 pytestmark = pytest.mark.usefixtures("command", "bert_and_lines")
 
@@ -43,13 +44,13 @@ def embedder(*stages, **options):
 
 
 def check_embeds_as_the_library_does(side="right"):
-    model = opened("st", hf.AutoConfig.from_pretrained("st"))
+    model = opened("st", ARGUMENTS)
     preprocessors = Preprocessors.of(model, "st")
     options = {"padding": True, "truncation": True, "padding_side": side, "return_tensors": "pt"}
     batch = preprocessors.tokenizer(list(map(preprocessors.prepared, TEXTS)), **options)
     theirs = SentenceTransformer("st", device="cpu")
     theirs.tokenizer.padding_side = side
-    assert_close(forward_of("st")(model, batch), theirs.encode(TEXTS, convert_to_tensor=True))
+    assert_close(preprocessors.forward(model, batch), theirs.encode(TEXTS, convert_to_tensor=True))
 
 
 @pytest.mark.parametrize("side", ["left", "right"])
@@ -85,11 +86,10 @@ def test_samples_are_prepared_as_the_library_prepares_texts():
     embedder(modules.Pooling(32), prompts={"query": "a cafe "}, default_prompt_name="query")
     amend("st/sentence_bert_config.json", max_seq_length=8)
     Path("lines.txt").write_text(TEXTS[1])
-    job.add_arguments(parser := argparse.ArgumentParser(), writes=False)
-    arguments = parser.parse_args(["st", "--calibration", "lines.txt"])
-    options = job.options_for(model := job.model_of(arguments), arguments)
+    preprocessors = Preprocessors.of(model := opened("st", ARGUMENTS), "st")
+    (batch,) = samples.batches(Path("lines.txt"), ARGUMENTS, model, preprocessors)
     expected = SentenceTransformer("st", device="cpu").encode(TEXTS[1:2], convert_to_tensor=True)
-    assert_close(options["forward"](model, *options["calibration"]), expected)
+    assert_close(preprocessors.forward(model, batch), expected)
 
 
 @pytest.mark.parametrize("has_head", [False, True])
@@ -120,7 +120,7 @@ def test_a_module_that_cannot_be_followed_is_named(command):
     amend("st/2_Dense/config.json", activation_function="os.getpid")
     assert "the activation os.getpid" in command(line, 1)
     Path("st/2_Dense/model.safetensors").rename("st/2_Dense/pytorch_model.bin")
-    assert "needs a config.json and a model.safetensors" in command(line, 1)
+    assert "no model.safetensors in 2_Dense" in command(line, 1)
     listed = Path("st/modules.json").read_text()
     Path("st/modules.json").write_text(listed.replace('.Dense"', '.LSTM"'))
     assert "the LSTM module" in command(line, 1)
@@ -130,7 +130,7 @@ def test_a_head_that_the_files_lack_is_not_drawn(command):
     amend("bert/config.json", architectures=["BertForSequenceClassification"])
     message = command(BLIND, 1)
     assert "classifier.weight" in message
-    assert "--model-class BertModel," in message
+    assert message.endswith("--model-class BertModel")
     command(f"{BLIND} --model-class BertModel")
     assert type(tb.from_pretrained("out")) is hf.BertModel
 

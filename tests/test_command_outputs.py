@@ -148,15 +148,13 @@ def test_an_output_is_refused_before_the_work(command, monkeypatch, there, optio
 @pytest.mark.parametrize(
     ("line", "step"),
     [
-        ("estimate bert --calibration lines.txt --keeps 0.5 --plot a.png", "estimate.estimate"),
-        ("factorize matrix.npy a.png", "factorize.certify"),
+        ("estimate bert --calibration lines.txt --keeps 0.5 --plot a.png", "estimate"),
+        ("factorize matrix.npy a.png", "certify"),
     ],
 )
 def test_a_file_that_appears_during_the_work_is_kept(command, monkeypatch, line, step):
     np.save("matrix.npy", np.eye(16))
-    monkeypatch.setattr(
-        f"torchbutterfly._cli.{step}", lambda *_, **__: fill(".", {"a.png": "mine"})
-    )
+    monkeypatch.setattr(f"torchbutterfly.{step}", lambda *_, **__: fill(".", {"a.png": "mine"}))
     assert "--force" in command(line, 1)
     assert Path("a.png").read_text() == "mine"
 

@@ -21,7 +21,9 @@ from helpers import TINY
 from PIL import Image
 
 from torchbutterfly._cli import samples
+from torchbutterfly._cli.arguments import parser
 from torchbutterfly._cli.columns import read_texts
+from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._cli.pictures import read_picture
 from torchbutterfly._cli.sounds import read_clips
 
@@ -149,10 +151,11 @@ def test_an_encoding_shows_late_in_the_file(read, capsys, line, encoding):
     assert ("--encoding" in capsys.readouterr().err) == (encoding != "utf-8")
 
 
-def test_an_encoding_that_is_named_is_used(read):
+def test_an_encoding_that_is_named_is_used(read, capsys):
     assert read("a.txt", "é è".encode("cp850"), encoding="cp850") == ["é è"]
-    with pytest.raises(ValueError, match="no text encoding 'ansii'"):
-        read("a.txt", "a", encoding="ansii")
+    with pytest.raises(SystemExit):
+        parser().parse_args(["quantize", "bert", "out", "--encoding", "ansii"])
+    assert "no encoding 'ansii'" in capsys.readouterr().err
 
 
 def test_lines_from_a_pipe():
@@ -270,7 +273,6 @@ def test_a_large_file_is_drawn_from_evenly_in_little_memory(read, tmp_path):
         "a.txt": "\n".join(lines),
         "a.csv": frame.to_csv(),
         "a.jsonl": frame.to_json(orient="records", lines=True),
-        "a.json": json.dumps({"data": frame.to_dict("records")}),
         "a.parquet": frame.to_parquet(),
     }
     for name, content in files.items():
@@ -290,12 +292,10 @@ def test_sizes_past_the_limits_are_refused(read, tmp_path):
         file.truncate(2**30 + 1)
     with pytest.raises(ValueError, match="1 GiB"):
         read_texts(tmp_path / "large.txt", None, [])
-    with pytest.raises(ValueError, match="line is above 16 MiB"):
-        read("a.txt", "word " * 2**22)
     with zipfile.ZipFile(book := io.BytesIO(), "w") as archive:
         archive.writestr("xl/sharedStrings.xml", "")
-        archive.infolist()[0].file_size = 2**29
-    with pytest.raises(ValueError, match="256 MiB"):
+        archive.infolist()[0].file_size = 2**30 + 1
+    with pytest.raises(ValueError, match="unpacked, it is above"):
         read("a.xlsx", book.getvalue())
 
 
@@ -306,9 +306,9 @@ def test_sizes_past_the_limits_are_refused(read, tmp_path):
         ("a.pkl", b"", r"does not read \.pkl"),
         ("a.bin", bytes(range(256)) * 9, "not text"),
         ("a.parquet", b"PAR1 cut", "not a whole Parquet"),
-        ("a.json", b'[\n{"text": "a"},\n{"text": ', "not JSON"),
+        ("a.json", b'[\n{"text": "a"},\n{"text": ', "line 3 is not JSON"),
         ("a.jsonl", b'{"text": "a"}\n\n{"text": ', "line 3 is not JSON"),
-        ("a.json", b"[" * 100_000, "not JSON"),
+        ("a.json", b"[" * 100_000, "damaged"),
         ("a.json", b"[]", "no text"),
         ("a.csv", b"", "no text"),
         ("a.csv", b"id,text\n", "no text"),
@@ -337,9 +337,13 @@ def test_other_files_in_a_folder_change_no_sample(tmp_path):
     processors = hf.ViTImageProcessor(size=8), hf.Wav2Vec2FeatureExtractor()
     processors[1].chunk_length = 1
 
+    def batches(model, count, **processor):
+        arguments = parser().parse_args(["quantize", "in", "out", "--samples", count])
+        return samples.batches(tmp_path, arguments, model, Preprocessors("in", **processor))
+
     def drawn():
-        photos = samples.image_batches(tmp_path, 3, vit, processors[0])
-        return photos, samples.audio_batches(tmp_path, 9, speech, processors[1])
+        photos = batches(vit, "3", image_processor=processors[0])
+        return photos, batches(speech, "9", audio_processor=processors[1])
 
     before = drawn()
     (tmp_path / "cache").mkdir()

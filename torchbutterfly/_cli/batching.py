@@ -1,10 +1,8 @@
 """Puts samples into batches that the model accepts, and passes over those that it does not."""
 
-from __future__ import annotations
-
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -34,10 +32,8 @@ def _shapes(sample: Batch) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(values.shape) for values in sample.values())
 
 
-def accepted_batches(
-    model: Any, samples: Sequence[Batch], join: Callable[[Sequence[Batch]], Batch] | None = None
-) -> list[Batch]:
-    """Each sample is a batch of one. Without `join`, only those of one shape go together."""
+def accepted_batches(model: Any, samples: Sequence[Batch], padding: int | None) -> list[Batch]:
+    """Each sample is a batch of one. With no token for padding, those of one shape go together."""
     by_shape = {_shapes(sample): sample for sample in samples}
     failure = functools.cache(lambda shapes: failure_of(model, by_shape[shapes]))
     # Models refuse what is too small or too large, so the search goes inward from both ends.
@@ -53,21 +49,18 @@ def accepted_batches(
         tell(f"passed over {len(samples) - len(kept)} samples that the model does not take")
 
     size = max(1, min(_BATCH, len(kept) // 10))  # small enough that some can be set aside
-    groups = [kept] if join else [list(same) for _, same in itertools.groupby(kept, _shapes)]
-    join = join or _stacked
-    largest = max(groups, key=len)
+    groups = [list(x) for _, x in itertools.groupby(kept, _shapes)] if padding is None else [kept]
+    join, largest = functools.partial(padded, token=padding or 0), max(groups, key=len)
     if size == 1 or failure_of(model, join([largest[0], largest[-1]])) is not None:
         return kept
     return [join(group[i : i + size]) for group in groups for i in range(0, len(group), size)]
 
 
-def _stacked(samples: Sequence[Batch]) -> Batch:
-    return {name: torch.cat([sample[name] for sample in samples]) for name in samples[0]}
-
-
-def padded(samples: Sequence[Batch], token: int = 0) -> Batch:
+def padded(samples: Sequence[Batch], token: int, side: str = "right") -> Batch:
     """`input_ids` are padded with that token, and all else with zeros."""
     return {
-        name: pad_sequence([s[name][0] for s in samples], True, token * (name == "input_ids"))
-        for name in samples[0]
+        name: pad_sequence([x[name][0] for x in samples], True, token * (name == "input_ids"), side)
+        if values.ndim > 1
+        else torch.cat([x[name] for x in samples])
+        for name, values in samples[0].items()
     }

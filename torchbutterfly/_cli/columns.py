@@ -1,126 +1,82 @@
 """The texts in a file, and which of its columns hold them."""
 
-from __future__ import annotations
-
-import hashlib
+import heapq
+import itertools
 import random
-import statistics
+import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from torchbutterfly._cli.formats import opened
 from torchbutterfly._cli.output import tell
-from torchbutterfly._cli.records import Records
-from torchbutterfly._cli.tables import opened
-from torchbutterfly._cli.wording import USUAL, words_in
+from torchbutterfly._cli.rows import USUAL, Record, words_of
 
 # A sentence has so many words, and a column outweighs another with so many times its words.
 _LEAST_WORDS, _WORDIER = 3, 3
-_EXAMPLES, _EXAMPLE_LENGTH, _MOST_COLUMNS, _LISTED = 100, 2000, 16_384, 12
+_RECORDS_WEIGHED, _LISTED = 400, 12
 
 
-@dataclass
+def _words_in(cell: str) -> int:
+    """An identifier, an address or a file's name has none."""
+    words = words_of(cell[:2000])
+    return 0 if len(words) == 1 and re.search(r"[\d_/\\]|\.\w", words[0]) else len(words)
+
+
 class _Column:
-    filled: int = 0
-    examples: list[str] = field(default_factory=list)
-
-    def add(self, cell: str, chance: random.Random) -> None:
-        """The examples stay an even choice of all the cells, which may be sorted."""
-        self.filled += 1
-        if self.filled <= _EXAMPLES:
-            self.examples.append(cell[:_EXAMPLE_LENGTH])
-        elif (place := int(self.filled * chance.random())) < _EXAMPLES:
-            self.examples[place] = cell[:_EXAMPLE_LENGTH]
-
-    @cached_property
-    def words(self) -> float:
-        """In a cell, on average."""
-        return statistics.fmean(map(words_in, self.examples or [""]))
-
-    @cached_property
-    def weight(self) -> float:
-        """Its words in all. Repeats do not count, so labels and a fixed prompt weigh little."""
-        return self.words * self.filled * len(set(self.examples)) / max(len(self.examples), 1)
+    def __init__(self, name: str, records: Sequence[Record]) -> None:
+        self.cells = [record[name] for record in records if record.get(name, "").strip()]
+        self.words = sum(map(_words_in, self.cells)) / max(len(self.cells), 1)
+        # Repeats do not count, so labels and a fixed prompt weigh little.
+        self.weight = sum(map(_words_in, set(self.cells)))
+        self.shown = f"{name!r} ({repr(self.cells[0][:40]) if self.cells else 'empty, or binary'})"
 
 
-def _columns_of(records: Records) -> dict[str, _Column]:
-    columns: dict[str, _Column] = defaultdict(_Column)
-    chance = random.Random(0)
-    for _, record in records:
-        for name, cell in record.items():
-            column = columns[name]
-            if cell:
-                column.add(cell, chance)
-        if len(columns) > _MOST_COLUMNS:
-            raise ValueError(f"it has over {_MOST_COLUMNS:,} columns: give a list of records")
+def _listed(columns: Iterable[_Column]) -> str:
+    shown = [column.shown for column in sorted(columns, key=lambda column: -column.weight)]
+    return ", ".join(shown[:_LISTED]) + " and more" * (len(shown) > _LISTED)
+
+
+def column_named(name: str, names: Collection[str]) -> str | None:
+    """The one of that very name, or else the only one whose path ends with it, in any case."""
+    ending = f".{name.strip().lower()}"
+    found = [other for other in names if f".{other.strip().lower()}".endswith(ending)]
+    return name if name in names else found[0] if len(found) == 1 else None
+
+
+def _chosen(columns: dict[str, _Column], asked: Sequence[str]) -> list[str]:
     if not columns:
         raise ValueError("it has no text: put one sample in each line or row")
-    return dict(columns)
-
-
-def _listed(columns: Mapping[str, _Column]) -> str:
-    names = sorted(columns, key=lambda name: -columns[name].weight)[:_LISTED]
-    starts = {name: x.examples[0][:40] for name, x in columns.items() if x.examples}
-    shown = (f"{n!r} ({repr(starts[n]) if n in starts else 'empty, or binary'})" for n in names)
-    return ", ".join(shown) + " and more" * (len(columns) > _LISTED)
-
-
-def _named(name: str, columns: Mapping[str, _Column]) -> list[str]:
-    """The column of that very name, or else those whose paths end with it, in any case."""
-    ending = f".{name.strip().lower()}"
-    found = [other for other in columns if f".{other.strip().lower()}".endswith(ending)]
-    return [name] if name in found else found
-
-
-def _chosen(columns: Mapping[str, _Column], asked: Sequence[str]) -> list[str]:
-    for name in asked:
-        if len(_named(name, columns)) != 1:
-            raise ValueError(
-                f"{name!r} is not one of its columns: give --column {_listed(columns)}"
-            )
-    if asked or list(columns) == ["text"]:
-        return [_named(name, columns)[0] for name in asked or columns]
+    if list(columns) == ["text"] and not asked:
+        return ["text"]
     first, *others = sorted(columns, key=lambda name: -columns[name].weight)
     heaviest = columns[first]
-    for usual in USUAL:
-        if all(len(_named(name, columns)) == 1 for name in usual):
-            names = [_named(name, columns)[0] for name in usual]
-            words, weights = zip(
-                *((columns[n].words, columns[n].weight) for n in names), strict=True
-            )
+    for wanted in [asked] if asked else USUAL:
+        names = [found for name in wanted if (found := column_named(name, columns)) is not None]
+        if len(names) == len(wanted):
+            words = [columns[name].words for name in names]
             is_prose = min(words) > 0 and max(words) >= min(_LEAST_WORDS, heaviest.words)
-            if is_prose and _WORDIER * max(weights) > heaviest.weight:
+            is_heavy = any(_WORDIER * columns[name].weight > heaviest.weight for name in names)
+            if asked or (is_prose and is_heavy):
                 return names
-    is_prose = (
-        heaviest.words >= (_LEAST_WORDS if others else 1) and heaviest.weight >= heaviest.filled
-    )
-    if is_prose and all(_WORDIER * columns[name].weight <= heaviest.weight for name in others):
+    if asked:
+        wanted = " and ".join(map(repr, asked))
+        raise ValueError(f"it does not have {wanted}: give --column {_listed(columns.values())}")
+    is_prose = heaviest.words >= (_LEAST_WORDS if others else 1)
+    is_heaviest = all(_WORDIER * columns[name].weight <= heaviest.weight for name in others)
+    if is_prose and is_heaviest and heaviest.weight >= len(heaviest.cells):
         return [first]
     raise ValueError(
         "no column is plainly the text: name it with --column, or give that twice for pairs. It "
-        f"has {_listed(columns)}"
+        f"has {_listed(columns.values())}"
     )
 
 
-def lot(name: object) -> bytes:
-    """Puts things in a fixed random order, in which no place depends on what else there is."""
-    return hashlib.blake2b(ascii(name).encode(), digest_size=8).digest()
-
-
-def _drawn(records: Records, names: Sequence[str], most: int) -> list[list[str]]:
-    """The cells under those names, of a random choice of the records that have any."""
-    kept: dict[tuple[int, ...], dict[str, str]] = {}
-    for place, record in records:
-        if cells := {name: record[name] for name in names if record.get(name, "").strip()}:
-            kept.setdefault(place, {}).update(cells)
-        if len(kept) > 2 * most:
-            for unlucky in sorted(kept, key=lot)[most:]:
-                del kept[unlucky]
-    lucky = set(sorted(kept, key=lot)[:most])
-    return [[cells.get(name, "") for name in names] for at, cells in kept.items() if at in lucky]
+def _drawn(records: Iterable[Record], most: int) -> tuple[list[Record], int]:
+    """A fixed random choice in the file's order, and how many there were. No others are held."""
+    chance, places = random.Random(0), itertools.count()
+    lucky = heapq.nsmallest(most, zip(records, places, strict=False), key=lambda _: chance.random())
+    return [record for record, _ in sorted(lucky, key=lambda entry: entry[1])], next(places)
 
 
 def _clean(text: str) -> str:
@@ -128,17 +84,28 @@ def _clean(text: str) -> str:
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode()).strip()
 
 
+def read_records(
+    path: Path, encoding: str | None, asked: Sequence[str], most: int
+) -> list[tuple[tuple[str, ...], Record]]:
+    """A random choice of at most so many. Each is one text or a pair, and the cells beside it."""
+    with opened(path, encoding, asked) as records:
+        some, _ = _drawn(filter(None, records()), _RECORDS_WEIGHED)
+        columns = {name: _Column(name, some) for name in dict.fromkeys(itertools.chain(*some))}
+        names = _chosen(columns, asked)
+        filled = (x for x in records() if all(x.get(name, "").strip() for name in names))
+        chosen, count = _drawn(filled, most)
+        taken = _listed(columns[name] for name in names)
+        if not chosen:
+            listed = _listed(columns.values())
+            raise ValueError(f"no record has text under {taken}: give --column {listed}")
+    tell(f"took {len(chosen):,} of the {count:,} texts under {taken}")
+    return [
+        (tuple(_clean(x[name]) for name in names), {n: x[n] for n in x if n not in names})
+        for x in chosen
+    ]
+
+
 def read_texts(
     path: Path, encoding: str | None, asked: Sequence[str], most: int = 16_384
 ) -> list[tuple[str, ...]]:
-    """A random choice of at most so many, in the file's order. Each is one text, or a pair."""
-    with opened(path, encoding, asked) as records:
-        columns = _columns_of(records())
-        names = _chosen(columns, asked)
-        texts = [tuple(map(_clean, row)) for row in _drawn(records(), names, most) if all(row)]
-        taken = _listed({name: columns[name] for name in names})
-        if not texts:
-            raise ValueError(f"no record has text under {taken}: give --column {_listed(columns)}")
-    count = min(columns[name].filled for name in names)
-    tell(f"took {len(texts):,} of the {count:,} texts under {taken}")
-    return texts
+    return [texts for texts, _ in read_records(path, encoding, asked, most)]

@@ -1,57 +1,29 @@
-"""Approximate a matrix by butterfly factors, and certify the result."""
+"""The command that factorizes one matrix from a file."""
 
 import argparse
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from torchbutterfly._cli.output import check_target, tell
+import torchbutterfly as tb
+from torchbutterfly._cli.output import Result, check_target, tell
 from torchbutterfly._io import reading
-from torchbutterfly._io.saving import save
 from torchbutterfly._layers.base import default_architecture
-from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._matrices.architecture import Architecture
-from torchbutterfly._matrices.certificate import certify
-from torchbutterfly._matrices.factorize import factorize, find_permutations
 from torchbutterfly._matrices.matrix_free import copied_array
 from torchbutterfly._matrices.text import describe
 
 # The options that each family takes.
-_FAMILIES = {
+FAMILIES = {
     "low-rank": ("rank",),
     "monarch": ("blocks", "rank"),
     "shared-bases": ("blocks", "rank"),
     "square-dyadic": (),
     "kaleidoscope": (),
 }
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("matrix", metavar="MATRIX", type=Path, help="an (out, in) matrix: .npy or safetensors")
-    add("out", metavar="OUT", type=Path, help="the safetensors file to write")
-    chain = parser.add_mutually_exclusive_group().add_argument
-    chain("--family", choices=_FAMILIES, help="by default Monarch, at a quarter of the size")
-    chain("--patterns", help='a,b,c,d of each factor, leftmost first: "1,4,4,4 4,4,4,1"')
-    add("--blocks", metavar="PxQ", help="the family's grid of blocks, such as 4x4")
-    add("--rank", type=int, help="the family's rank")
-    add(
-        "--order",
-        default="left_to_right",
-        help="left_to_right (the default), right_to_left, balanced, or split points such as 2,1,3",
-    )
-    add("--refine", metavar="N", type=int, default=0, help="sweeps of refinement (%(default)s)")
-    add(
-        "--find-permutations",
-        action="store_true",
-        help="search for the orders of the rows and columns that fit best",
-    )
-    add("--tensor", metavar="NAME", help="which one, if MATRIX holds several")
-    add("--force", action="store_true", help="overwrite OUT")
 
 
 def _from_numpy(path: Path) -> torch.Tensor:
@@ -105,19 +77,17 @@ def _numbers(text: str, option: str, example: str, multiple: int = 1) -> list[in
 def _architecture(arguments: argparse.Namespace, m: int, n: int) -> Architecture:
     family, rank = arguments.family, arguments.rank
     for option in ("blocks", "rank"):
-        if getattr(arguments, option) is not None and option not in _FAMILIES.get(family, ()):
-            takers = [name for name, options in _FAMILIES.items() if option in options]
+        if getattr(arguments, option) is not None and option not in FAMILIES.get(family, ()):
+            takers = [name for name, options in FAMILIES.items() if option in options]
             raise ValueError(f"--{option} goes with --family {' or '.join(takers)}")
     if arguments.patterns is not None:
         sizes = _numbers(arguments.patterns, "--patterns", '"1,4,4,4 4,4,4,1"', 4)
         return Architecture(sizes[first : first + 4] for first in range(0, len(sizes), 4))
     if family is None:
         return default_architecture(m, n)
-    if not _FAMILIES[family]:
-        build = (
-            Architecture.square_dyadic if family == "square-dyadic" else Architecture.kaleidoscope
-        )
-        return build(max(m, n))
+    if not FAMILIES[family]:
+        is_dyadic = family == "square-dyadic"
+        return (Architecture.square_dyadic if is_dyadic else Architecture.kaleidoscope)(max(m, n))
     if rank is None and family != "monarch":
         raise ValueError(f"--family {family} needs --rank")
     if family == "low-rank":
@@ -129,8 +99,9 @@ def _architecture(arguments: argparse.Namespace, m: int, n: int) -> Architecture
     return grid(m, n, blocks * 2 if len(blocks) == 1 else blocks, 1 if rank is None else rank)
 
 
-def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
-    check_target(arguments.out, arguments.matrix, arguments.force, is_folder=False)
+def factorize(arguments: argparse.Namespace) -> Result:
+    """Approximate a matrix by butterfly factors, and certify the result."""
+    check_target(arguments.out, arguments.matrix, arguments.force)
     matrix = _read_matrix(arguments.matrix, arguments.tensor)
     m, n = matrix.shape
     architecture = _architecture(arguments, m, n)
@@ -139,16 +110,16 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     rows = cols = None
     if arguments.find_permutations:
         tell("searching for the orders of the rows and columns")
-        rows, cols = find_permutations(matrix, architecture)
+        rows, cols = tb.find_permutations(matrix, architecture)
     tell(f"factorizing a {m} x {n} matrix as {describe(architecture)}")
-    result = factorize(
+    result = tb.factorize(
         matrix, architecture, order=order, refine=arguments.refine, rows=rows, cols=cols
     )
     tell("certifying")
-    certificate = certify(matrix, result, order=order)
+    certificate = tb.certify(matrix, result, order=order)
     # A file may have appeared in the meantime.
-    check_target(arguments.out, arguments.matrix, arguments.force, is_folder=False)
-    save(ButterflyLinear.from_matrix(result), arguments.out)
+    check_target(arguments.out, arguments.matrix, arguments.force)
+    tb.save(tb.ButterflyLinear.from_matrix(result), arguments.out)
     tell(f"wrote {arguments.out}")
     size = architecture.num_params
     record = {"shape": [m, n], "architecture": architecture, "params": size}

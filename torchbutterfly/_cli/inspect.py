@@ -1,18 +1,14 @@
-"""List the butterfly layers of a saved file or folder."""
+"""The command that lists what is stored, from the files' headers alone."""
 
 import argparse
 import math
 import re
 from pathlib import Path
-from typing import Any
 
+from torchbutterfly._cli.output import Result
 from torchbutterfly._io import reading
 from torchbutterfly._io.layout import Layout, parse_json
 from torchbutterfly._matrices.text import describe, sizes, table
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", metavar="PATH", type=Path, help="a saved file, or a model's folder")
 
 
 def _layout_of_folder(folder: Path) -> tuple[Layout, dict[str, str]]:
@@ -34,7 +30,8 @@ def _with_numbers_in_order(name: str) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(9), name)
 
 
-def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+def inspect(arguments: argparse.Namespace) -> Result:
+    """List the butterfly layers of a saved file or folder."""
     path: Path = arguments.path
     files = sorted(path.glob("*model*.safetensors")) if path.is_dir() else [path]
     shapes = reading.shapes_in_all(files)
@@ -53,15 +50,8 @@ def run(arguments: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         dense, stored = math.prod(layer.shape), layer.architecture.num_params
         before, after = before + dense, after + stored
         layers.append({"name": name, **vars(layer), "params_before": dense, "params_after": stored})
-        shape = "{} x {}".format(*layer.shape)
-        rows.append(
-            [
-                name or "(matrix)",
-                describe(layer.architecture, layer.bits),
-                shape,
-                *sizes(dense, stored),
-            ]
-        )
+        chain, shape = describe(layer.architecture, layer.bits), "{} x {}".format(*layer.shape)
+        rows.append([name or "(matrix)", chain, shape, *sizes(dense, stored)])
     rows.append(["total", "", "", *sizes(before, after)])
     values = sum(map(math.prod, shapes.values()))
     size = sum(file.stat().st_size for file in files)

@@ -1,7 +1,5 @@
 """Random texts, photos and sounds, as a model's own processor gives them to it."""
 
-from __future__ import annotations
-
 import contextlib
 import inspect
 from collections.abc import Iterable
@@ -10,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
-from torchbutterfly._cli.batching import Batch
+from torchbutterfly._cli.batching import Batch, padded
 from torchbutterfly._cli.models import Preprocessors
 from torchbutterfly._export.proof import fresh
 from torchbutterfly._export.runtime import NamedTensors, as_input, cannot_export, summary_of
@@ -43,11 +40,9 @@ class MadeUp:
     """Batches of many sizes. Those that the model refuses are left out, and `refusal` says why."""
 
     def __init__(self, model: Any, preprocessors: Preprocessors) -> None:
-        from transformers.models.auto.modeling_auto import MODEL_FOR_MULTIPLE_CHOICE_MAPPING_NAMES
-
         self._model, self._preprocessors = model, preprocessors
         self._takes = inspect.signature(model.forward).parameters
-        self._has_choices = type(model).__name__ in MODEL_FOR_MULTIPLE_CHOICE_MAPPING_NAMES.values()
+        self._has_choices = type(model).__name__.endswith("ForMultipleChoice")
         self._random = np.random.default_rng(0)
         self._blanks: Batch | None = None
         self.refusal = ""
@@ -147,11 +142,7 @@ class MadeUp:
         longest = min(size.tokens, self._most_tokens())
         texts = [self._text(round(n)) for n in np.linspace(longest, longest / 2, count)]
         token = getattr(self._model.config.get_text_config(), "pad_token_id", None) or 0
-        fills = dict.fromkeys(texts[0], 0) | {"input_ids": max(token, 0)}
-        return {
-            name: pad_sequence([text[name][0] for text in texts], True, fill, size.padding_side)
-            for name, fill in fills.items()
-        }
+        return padded(texts, max(token, 0), size.padding_side)
 
     def _text(self, length: int) -> Batch:
         config, tokenizer = self._model.config.get_text_config(), self._preprocessors.tokenizer

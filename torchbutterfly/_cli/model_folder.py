@@ -1,7 +1,5 @@
 """Writes the input folder again, with smaller weights and all else as it was."""
 
-from __future__ import annotations
-
 import fnmatch
 import json
 import os
@@ -17,18 +15,15 @@ from torchbutterfly._io import reading, renaming
 from torchbutterfly._matrices.atomic import SCRATCH
 from torchbutterfly._model.surgery import butterfly_layers
 
-REPORT = "report.json"
+WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
+REPORTS = ("report.json", "report.txt", "report.png")
 # Other copies of the dense weights. A program that preferred one would get the dense model.
-_COPIES_ON_TOP = (
-    *("model.*.safetensors", "model.*-of-*.safetensors", "model.safetensors.index.*.json"),
-    *("pytorch_model*.bin", "pytorch_model*.json", "tf_model*", "flax_model*", "rust_model.ot"),
-    "consolidated*",
-)
-_COPIES_ANYWHERE = (
+_COPIES = (
+    *("model.*.safetensors", "model.safetensors.index.*.json", "pytorch_model*.bin"),
+    *("pytorch_model*.json", "tf_model*", "flax_model*", "rust_model.ot", "consolidated*"),
     *("*.onnx", "*.onnx_data", "*.onnx.data", "*.gguf", "*.tflite", "*.mlpackage/*"),
     *("*.mlmodel", "*openvino_model*", "original/consolidated*"),
 )
-WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
 _BOOKKEEPING = (".git", ".cache", f"{SCRATCH}*")
 # Libraries read these wherever they find them, so one of another model would change the results.
 _SETTINGS = (
@@ -42,131 +37,80 @@ def _matches(name: str, patterns: tuple[str, ...]) -> bool:
     return any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
 
 
-def _is_copy(name: str) -> bool:
-    return _matches(name, _COPIES_ANYWHERE) or ("/" not in name and _matches(name, _COPIES_ON_TOP))
+def _files(folder: Path, above: set[str]) -> Iterator[Path]:
+    """A folder that is not entered is listed itself."""
+    above = above | {os.path.realpath(folder)}
+    for path in sorted(folder.iterdir()):
+        is_own = not _matches(path.name, _BOOKKEEPING) and os.path.realpath(path) not in above
+        yield from _files(path, above) if path.is_dir() and is_own else [path]
 
 
-class Companions:
-    """All but the weights and the config, in a model's folder or in its copy from the hub."""
+class Source:
+    """A model's folder, or its copy from the hub. It checks at once that `out` can take it."""
 
     def __init__(self, name: str, out: Path, cache: Path | None = None) -> None:
-        self._left_out: list[str] = []
-        self.folder = Path(name) if os.path.isdir(name) else self._downloaded(name)
-        self._carried = []
-        for relative in self._files(self.folder, {os.path.realpath(x) for x in (out, cache) if x}):
-            if _is_copy(relative) or relative == REPORT or not (self.folder / relative).is_file():
+        from huggingface_hub import snapshot_download
+
+        found = name if os.path.isdir(name) else snapshot_download(name, ignore_patterns=[*_COPIES])
+        self._folder, self._weights = Path(found), [Path(found, WEIGHTS[0])]
+        if not self._weights[0].is_file():
+            shards = json.loads(Path(found, WEIGHTS[1]).read_bytes())["weight_map"].values()
+            self._weights = [Path(found, shard) for shard in sorted(set(shards))]
+        self._carried, self._left_out = [], []
+        for path in _files(self._folder, {os.path.realpath(x) for x in (out, cache) if x}):
+            relative = path.relative_to(found).as_posix()
+            if _matches(relative, (*_COPIES, *REPORTS)) or not path.is_file():
                 self._left_out.append(relative)
-            elif "/" in relative or not _matches(relative, ("config.json", *WEIGHTS)):
+            elif path not in self._weights and not _matches(relative, ("config.json", *WEIGHTS)):
+                path.open("rb").close()  # so that one that cannot be read is found before the work
                 self._carried.append(relative)
-        self.weight_files = self._weight_files()
-        for relative in self._carried:  # so that one that cannot be read is found before the work
-            (self.folder / relative).open("rb").close()
-        check_places(out, ["config.json", *self._carried])
-        strays = {path.name for glob in _SETTINGS for path in out.glob(glob)} - set(self._carried)
-        if strays:
+        check_places(out, ["config.json", WEIGHTS[0], *REPORTS, *self._carried])
+        if strays := {x.name for glob in _SETTINGS for x in out.glob(glob)} - set(self._carried):
             raise FileExistsError(
                 f"{out} has {', '.join(sorted(strays))}, which {name} has not, and which would "
                 "change how the new model is run: remove that, or name another output"
             )
 
-    def _downloaded(self, name: str) -> Path:
-        import huggingface_hub as hub
+    def copy_to(self, folder: Path, model: Any, record: Any = None) -> None:
+        """All but the weights. `record` is of their butterfly layers, if they have any."""
+        from torchbutterfly._io.transformers import without_our_entries, write_config
 
-        try:
-            names = hub.list_repo_files(name)
-        except (OSError, hub.errors.HfHubHTTPError, hub.errors.OfflineModeIsEnabled):
-            tell(
-                f"the hub gave no list of the files of {name}: those in its cache are carried over"
-            )
-            return Path(hub.hf_hub_download(name, "config.json")).parent
-        self._left_out += filter(_is_copy, names)
-        files = {n: hub.hf_hub_download(name, n) for n in names if not _is_copy(n)}
-        return Path(files["config.json"]).parent
-
-    def _files(self, folder: Path, above: set[str]) -> Iterator[str]:
-        above = above | {os.path.realpath(folder)}
-        for path in sorted(folder.iterdir()):
-            relative = path.relative_to(self.folder).as_posix()
-            if not path.is_dir():
-                yield relative
-            elif _matches(path.name, _BOOKKEEPING) or os.path.realpath(path) in above:
-                self._left_out.append(f"{relative}/")
-            else:
-                yield from self._files(path, above)
-
-    def _weight_files(self) -> list[Path]:
-        whole, index = (self.folder / name for name in WEIGHTS[:2])
-        if whole.is_file():
-            return [whole]
-        names = set(json.loads(index.read_bytes())["weight_map"].values())
-        self._carried = [name for name in self._carried if name not in names]
-        return [self.folder / name for name in sorted(names)]
-
-    def copy_to(self, folder: Path) -> None:
         for name in self._carried:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(self.folder / name, folder / name)
+            shutil.copyfile(self._folder / name, folder / name)
         if self._left_out:
-            names = ", ".join(dict.fromkeys(self._left_out))
+            names = ", ".join(self._left_out)
             tell(f"left out, as copies of the dense weights or no part of the model: {names}")
-
-
-class Source(Companions):
-    """With the weights. Make it before the model is changed."""
-
-    def __init__(self, name: str, out: Path, model: Any, cache: Path | None) -> None:
-        super().__init__(name, out, cache)
-        check_places(out, [REPORT, WEIGHTS[0]])
-        # Where each stored tensor went in the model. Some models leave some of them out.
-        state = model.state_dict(keep_vars=True)
-        place = renaming.place_in(model, renaming.conversions_of(model), state)
-        shapes = reading.shapes_in_all(self.weight_files)
-        places = {name: place(name) for name in shapes}
-        layers = butterfly_layers(model)
-        self._extra = {
-            name
-            for name, key in places.items()
-            if key not in state and key.rpartition(".")[0] not in layers
-        }
-        # Loading casts all of them to one dtype.
-        self._same = {
-            name: (key, state[key])
-            for name, key in places.items()
-            if key in state and state[key].shape == shapes[name]
-        }
-
-    def _state(self, model: Any) -> dict[str, Tensor]:
-        state, extra = model.state_dict(keep_vars=True), {}
-        for path in self.weight_files:
-            with reading.opened(path) as file:
-                for name in file.keys():  # noqa: SIM118  (it is not a dict)
-                    key, loaded = self._same.get(name, ("", None))
-                    if name in self._extra:
-                        extra[name] = file.get_tensor(name)
-                    elif loaded is not None and state.get(key) is loaded:
-                        stored = file.get_tensor(name)
-                        if stored.dtype != loaded.dtype and stored.to(loaded.dtype).equal(loaded):
-                            loaded.data = stored  # so that tied weights stay one
-        return {**extra, **model.state_dict()}  # only this has a shrunk model's full shapes
+        config = without_our_entries(json.loads((self._folder / "config.json").read_bytes()))
+        config["architectures"] = [type(model).__name__]  # the class that the weights are for
+        if record is None:
+            (folder / "config.json").write_text(f"{json.dumps(config, indent=2)}\n", "utf-8")
+        else:
+            write_config(config | {"quantization_config": record}, folder / "config.json")
 
     def write(self, model: Any, folder: Path) -> None:
         """The model is spent by this: its tensors go back to their stored dtypes."""
-        from torchbutterfly._io.transformers import write_config
-
-        model.save_pretrained(folder, state_dict=self._state(model), save_original_format=True)
-        saved, config = (
-            json.loads((f / "config.json").read_bytes()) for f in (folder, self.folder)
-        )
+        state, extra = self._state(model)
+        model.save_pretrained(folder, state_dict=extra | state, save_original_format=True)
+        record = json.loads((folder / "config.json").read_bytes()).get("quantization_config")
         for path in folder.iterdir():
             if not _matches(path.name, WEIGHTS):
                 path.unlink()
-        if butterfly_layers(model):
-            config["architectures"] = saved["architectures"]  # the class that the weights are for
-            config["quantization_config"] = saved["quantization_config"]
-            write_config(config, folder / "config.json")
-        else:
-            shutil.copyfile(self.folder / "config.json", folder / "config.json")
-        written = reading.shapes_in_all(folder.glob("*.safetensors"))
-        self.copy_to(folder)
-        if lost := sorted(self._extra - written.keys()):
+        if lost := sorted(extra.keys() - reading.shapes_in_all(folder.glob("*.safetensors"))):
             tell(f"left out or renamed, as transformers does not use them: {', '.join(lost)}")
+        self.copy_to(folder, model, record)
+
+    def _state(self, model: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The model's tensors, and the stored ones that it has no use for."""
+        state, layers, extra = model.state_dict(keep_vars=True), butterfly_layers(model), {}
+        known = [*state, *(f"{name}.weight" for name in layers)]
+        place = renaming.place_in(model, renaming.conversions_of(model), known)
+        for path in self._weights:
+            with reading.opened(path) as file:
+                for name in file.keys():  # noqa: SIM118  (it is not a dict)
+                    key, stored = place(name), file.get_tensor(name)
+                    if key not in state:
+                        extra |= {} if key.rpartition(".")[0] in layers else {name: stored}
+                    elif stored.dtype != (own := state[key]).dtype and stored.to(own).equal(own):
+                        own.data = stored  # loading has cast it. Tied weights stay one
+        return {name: values.detach() for name, values in state.items()}, extra

@@ -2,15 +2,17 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from safetensors import SafetensorError
 
 from torchbutterfly._matrices.atomic import files_in, replacing_files, scratch_in
 from torchbutterfly._matrices.text import printable
+
+Result = tuple[str, dict[str, Any]]  # of a command: as text, and for JSON
 
 
 def tell(message: str) -> None:
@@ -30,7 +32,11 @@ def _naming(target: Path) -> Iterator[None]:
 
 
 def check_target(
-    target: Path, source: str | Path, force: bool, is_folder: bool, cache: Path | None = None
+    target: Path,
+    source: str | Path,
+    force: bool,
+    is_folder: bool = False,
+    cache: Path | None = None,
 ) -> None:
     """Before the work starts, so that none of it is wasted."""
     with _naming(target):
@@ -74,10 +80,3 @@ def new_folder(target: Path, force: bool = True, replaces: Collection[str] = ())
                 f"{target / taken[0]} has appeared since the start: pass --force to overwrite it, "
                 "or name another output"
             )
-
-
-@contextmanager
-def telling_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-        yield

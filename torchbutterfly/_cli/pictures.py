@@ -7,24 +7,13 @@ from typing import Any
 import numpy as np
 
 try:
-    from PIL import ExifTags, Image
+    from PIL import Image, ImageOps
 except ImportError as error:
     raise ImportError("reading images needs Pillow: `pip install pillow`") from error
 
 # Not every format that Pillow knows: it opens PostScript by running it.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM", "AVIF", "JPEG2000")
-# For each EXIF orientation from 2 on, what undoes it.
-_TURNS = "FLIP_LEFT_RIGHT ROTATE_180 FLIP_TOP_BOTTOM TRANSPOSE ROTATE_270 TRANSVERSE ROTATE_90"
 _DEPTHS = (8, 10, 12, 14, 16)
-
-
-def _upright(picture: Image.Image) -> Image.Image:
-    """Only the orientation is read, so that no other tag can be at fault."""
-    with contextlib.suppress(Exception):
-        orientation = int(picture.getexif().get(ExifTags.Base.Orientation, 1))
-        turn = dict(enumerate(_TURNS.split(), 2))[orientation]
-        return picture.transpose(Image.Transpose[turn])
-    return picture
 
 
 def _in_8_bits(values: Any, is_float: bool) -> Image.Image:
@@ -37,12 +26,6 @@ def _in_8_bits(values: Any, is_float: bool) -> Image.Image:
     return Image.fromarray(((values - lowest) * (255 / white)).round().astype(np.uint8))
 
 
-def _opaque(picture: Image.Image) -> Image.Image:
-    if not picture.has_transparency_data:
-        return picture
-    return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
-
-
 def read_picture(path: Path, mode: str) -> Image.Image | None:
     """Upright, opaque and in that mode. None if the file is not a whole image."""
     Image.init()
@@ -52,12 +35,17 @@ def read_picture(path: Path, mode: str) -> Image.Image | None:
         with path.open("rb") as file, Image.open(file, formats=formats) as stored:
             is_deep = ";16" in str(stored.tile) and stored.mode in ("RGB", "RGBA")
             stored.load()
-            picture = _upright(stored)
+            picture: Image.Image = stored
+            with contextlib.suppress(Exception):  # other tags, which it writes back, may be damaged
+                ImageOps.exif_transpose(picture, in_place=True)
             if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these
                 picture = _in_8_bits(np.asarray(picture), picture.mode == "F")
             elif is_deep and (high := np.asarray(picture.convert("RGB"))).max() < 64:
                 picture = _in_8_bits(high * 256.0, False)  # Pillow keeps only the high bytes
-            return _opaque(picture).convert(mode)
+            if picture.has_transparency_data:
+                white = Image.new("RGBA", picture.size, "white")
+                picture = Image.alpha_composite(white, picture.convert("RGBA"))
+            return picture.convert(mode)
     except MemoryError:
         raise
     except Exception:  # a damaged file can fail in any way

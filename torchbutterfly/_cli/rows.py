@@ -1,18 +1,39 @@
 """Records from rows of cells, as CSV files and spreadsheets hold them."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from torchbutterfly._cli.records import Records
-from torchbutterfly._cli.wording import is_name, is_usual
+Record = dict[str, str]  # its cells, by their columns
 
-_FIRST_ROWS, _FIRST_LINES, _FIRST_CHARACTERS = 50, 200, 1 << 18
-_NO_DELIMITER = "\x1f"
+# The usual names of the columns that hold a pair of texts, the likeliest first, or one text.
+USUAL = [
+    names.split()
+    for names in (
+        *("text text_pair", "sentence1 sentence2", "sentence_1 sentence_2", "text1 text2"),
+        *("text_a text_b", "sentence_a sentence_b", "premise hypothesis", "question1 question2"),
+        *("question context", "question sentence", "question passage", "query passage"),
+        *("query document", "query text", "query positive", "anchor positive"),
+        *("text", "sentence", "content", "messages", "conversations", "prompt"),
+    )
+]
+_FIRST_ROWS, _NO_DELIMITER = 50, "\x1f"
+# In scripts that have no spaces, two characters count as a word.
+_UNSPACED = re.compile("[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]{1,2}")
+
+
+def words_of(cell: str) -> list[str]:
+    return [word for word in _UNSPACED.sub(" x ", cell).split() if any(map(str.isalpha, word))]
+
+
+def _are_names(row: Iterable[str]) -> bool:
+    return all(0 < len(words_of(cell[:200])) <= 3 for cell in row if cell)
+
+
+def _is_usual(row: Iterable[str]) -> bool:
+    return any(map({cell.strip().lower() for cell in row}.issuperset, USUAL))
 
 
 def _are_most_with(mark: str, lines: Sequence[str]) -> bool:
@@ -21,13 +42,9 @@ def _are_most_with(mark: str, lines: Sequence[str]) -> bool:
 
 def is_table(lines: Sequence[str]) -> bool:
     """For a file whose name does not say: by its tabs, or by names between its delimiters."""
-    for mark in ",;|":
-        first = lines[0].replace('"', "").split(mark) if _are_most_with(mark, lines) else []
-        if (
-            first[1:]
-            and all(map(is_name, first))
-            and (f"{mark} " not in lines[0] or is_usual(first))
-        ):
+    for mark in (mark for mark in ",;|" if _are_most_with(mark, lines) and mark in lines[0]):
+        first = lines[0].strip().replace('"', "").split(mark)
+        if _are_names(first) and (f"{mark} " not in lines[0] or _is_usual(first)):
             return True
     return _are_most_with("\t", lines)
 
@@ -47,7 +64,7 @@ def _header_place(rows: Sequence[list[str]], asked: Sequence[str]) -> int | None
     named = [
         place
         for place, row in enumerate(rows)
-        if names & set(map(str.lower, row)) or (is_usual(row) and all(map(is_name, row)))
+        if names & set(map(str.lower, row)) or (_is_usual(row) and _are_names(row))
     ]
     if named:
         return max(named, key=lambda place: min(len(rows[place]), width))
@@ -56,27 +73,28 @@ def _header_place(rows: Sequence[list[str]], asked: Sequence[str]) -> int | None
         full = [
             n for n, row in run if len(row) >= width > 0 and all(row[1:]) and row[0][-1:] != ":"
         ]
-        if top := list(itertools.takewhile(lambda n: all(map(is_name, rows[n])), full)):
+        if top := list(itertools.takewhile(lambda n: _are_names(rows[n]), full)):
             tops[top[-1] if len(top) == 2 < len(full) else top[0]] = len(full)  # of two, the lower
     return max(tops, key=tops.__getitem__, default=None)
 
 
-def under_header(rows: Iterable[Sequence[str]], asked: Sequence[str], width: int = 0) -> Records:
+def under_header(
+    rows: Iterable[list[str]], asked: Sequence[str], width: int = 0
+) -> Iterator[Record]:
     """What stands above the header is a title. A column with no name has its number."""
     filled = map(_filled, rows)
     first = list(itertools.islice(filled, _FIRST_ROWS))
     place = _header_place(first, asked)
     header, below = ([], first) if place is None else (first[place], first[place + 1 :])
     names = {n: name for n, name in enumerate(header) if name and name not in header[:n]}
-    samples = (row for row in itertools.chain(below, filled) if row and row != header)
-    for number, row in enumerate(samples):
+    for row in (row for row in itertools.chain(below, filled) if row and row != header):
         if len(row) > width > 0:
             raise ValueError(
                 f"the row {[cell[:30] for cell in row[:9]]} has more than {width} cells: quote any "
                 "text that holds the delimiter, or name another in a first line, as in sep=;"
             )
         row += [""] * (len(header) - len(row))
-        yield (number,), {names.get(n) or str(n + 1): cell for n, cell in enumerate(row)}
+        yield {names.get(n) or str(n + 1): cell for n, cell in enumerate(row)}
 
 
 def _shape(first: Sequence[str], delimiter: str, asked: Sequence[str]) -> tuple[bool, int]:
@@ -93,7 +111,7 @@ def _delimiter(first: Sequence[str], asked: Sequence[str]) -> str:
     if _are_most_with("\t", first):
         return "\t"
     # With a space after it, a comma is punctuation, unless it stands between the header's names.
-    bare = re.sub("[,;] ", " ", "".join(first))
+    bare = re.sub("[,;] ", " ", "".join(first))[: 1 << 18]
     if (dialect := clevercsv.Detector().detect(bare, delimiters=[",", ";", "|"])) is None:
         raise ValueError("its delimiter is in doubt: name it in a first line, such as sep=;")
     spaced = (mark for mark in ",;" if _shape(first, mark, asked) > (True, 1))
@@ -137,27 +155,17 @@ def _has_a_row_a_line(lines: Callable[[], Iterator[str]], delimiter: str, width:
     return votes > 0
 
 
-def of_delimited(lines: Callable[[], Iterator[str]], asked: Sequence[str]) -> Records:
+def of_delimited(lines: Callable[[], Iterator[str]], asked: Sequence[str]) -> Iterator[Record]:
+    csv.field_size_limit(1 << 30)
     stated = re.match(r'"?sep=(.)', next(lines(), ""))
 
     def body() -> Iterator[str]:
         return ("\n" if stated and n == 0 else line for n, line in enumerate(lines()))
 
-    first, size = [], 0
-    for line in itertools.islice(body(), _FIRST_LINES):
-        first.append(line)
-        if (size := size + len(line)) > _FIRST_CHARACTERS:
-            break
-    if not size:
-        return
-    limit = csv.field_size_limit(1 << 25)
-    try:
-        delimiter = stated[1] if stated else _delimiter(first, asked)
-        _, width = _shape(first, delimiter, asked)
-        delimiter = delimiter if width > 1 else _NO_DELIMITER
-        if _has_a_row_a_line(body, delimiter, width):
-            yield from under_header((_row(line, delimiter) for line in body()), asked, width)
-        else:
-            yield from under_header(_rows(body(), delimiter), asked, width)
-    finally:
-        csv.field_size_limit(limit)
+    first = list(itertools.islice(body(), 4 * _FIRST_ROWS))
+    delimiter = stated[1] if stated else _delimiter(first, asked) if first else _NO_DELIMITER
+    _, width = _shape(first, delimiter, asked)
+    delimiter = delimiter if width > 1 else _NO_DELIMITER
+    if _has_a_row_a_line(body, delimiter, width):
+        return under_header((_row(line, delimiter) for line in body()), asked, width)
+    return under_header(_rows(body(), delimiter), asked, width)

@@ -1,0 +1,215 @@
+"""The commands that hand a Hugging Face model and its samples to the function of their name."""
+
+import dataclasses
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchbutterfly as tb
+from torchbutterfly._calibration import data
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._cli import export, models, samples
+from torchbutterfly._cli.model_folder import REPORTS, WEIGHTS, Source
+from torchbutterfly._cli.output import Result, check_target, new_folder, tell
+from torchbutterfly._compress.checks import checked_goal, checked_keeps
+from torchbutterfly._compress.shrink.api import shrink_again
+from torchbutterfly._evaluate.compare import Size, evaluate_models
+from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.verdict import GoalMissed, after_compress, check_goal, is_ruined
+from torchbutterfly._io.pretrained import read_config, recorded_layout
+from torchbutterfly._matrices.plotting import check_can_save
+from torchbutterfly._model.forward import MISFITS
+from torchbutterfly._model.surgery import butterfly_layers
+
+_INT8_ALONE = "`torchbutterfly quantize` gives 8 bits alone, which changes a model least"
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _check_dense(source: str) -> None:
+    if recorded_layout(read_config(source), source) is not None:
+        raise ValueError(f"{source} is compressed already: start from the dense model")
+
+
+def _options(model: Any, arguments: Namespace) -> dict[str, Any]:
+    """Those that the functions all take, with the samples."""
+    options = _given(arguments, "include", "exclude", "task") | {"progress": True}
+    if arguments.calibration is None:
+        return options | {"calibration": None, "forward": None}
+    preprocessors = models.Preprocessors.of(model, arguments.model)
+    batches = samples.batches(arguments.calibration, arguments, model, preprocessors)
+    return options | {"calibration": batches, "forward": preprocessors.forward}
+
+
+class _Job:
+    """Writes MODEL again as OUT. Whatever can be refused is refused here, before the work."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        samples.check(arguments.calibration, arguments)
+        if arguments.calibration is None and not arguments.no_calibration:
+            raise ValueError(
+                "pass --calibration PATH, with some hundreds of typical inputs. Or pass "
+                "--no-calibration to go by the weights alone, unmeasured: then quantize rounds "
+                "less well, and compress ruins a pretrained model until it is trained again"
+            )
+        if arguments.calibration is None and (arguments.task or arguments.cache):
+            raise ValueError("--task and --cache are for samples: pass --calibration too")
+        check_target(arguments.out, arguments.model, arguments.force, True, arguments.cache)
+        self._arguments, self.model = arguments, models.opened(arguments.model, arguments)
+        self.source = Source(arguments.model, arguments.out, arguments.cache)
+        self.options = _options(self.model, arguments)
+
+    def check_fit_to_use(self, report: tb.Report, remedy: str) -> None:
+        if self._arguments.write_anyway or not (self._arguments.calibration and report.layers):
+            return
+        if report.agreement is None:
+            fault = "there were too few samples to judge the model"
+        elif is_ruined(report):
+            fault = (
+                f"the model is ruined, with an agreement of {report.agreement:.3f} where a "
+                f"constant answer has {report.baseline or 0:.3f}"
+            )
+        else:
+            return
+        for line in str(report).splitlines():
+            tell(line)
+        kept = f". The work is kept in {self._arguments.cache}" if self._arguments.cache else ""
+        raise ValueError(f"nothing was written, as {fault}: {remedy}, or pass --write-anyway{kept}")
+
+    def speed_up(self, step: Any) -> None:
+        """Shrinks or fuses, so that `from_pretrained` does too. The files keep their shapes."""
+        model, batches = self.model.cpu(), self.options["calibration"]
+        record = getattr(read_config(self._arguments.model), "quantization_config", {})
+        try:
+            if batches is not None:
+                step(model, batches[0], forward=self.options["forward"])
+            elif "shrunk_on" in record:
+                shrink_again(model, record["shrunk_on"])
+        except MISFITS as error:  # it computes the same without, so the work is not thrown away
+            tell(f"warning: {step.__name__} failed ({error}), so the model will run slower")
+
+    def write(self, report: tb.Report) -> Result:
+        out, record = self._arguments.out, report.to_dict()
+        with new_folder(out, self._arguments.force, replaces=(*WEIGHTS, *REPORTS)) as folder:
+            self.source.write(self.model.cpu(), folder)
+            (folder / "report.json").write_text(f"{json.dumps(record, indent=2)}\n", "utf-8")
+        tell(f"wrote {out}")
+        return str(report), record
+
+
+def estimate(arguments: Namespace) -> Result:
+    """Show what compressing a Hugging Face model would cost, at each size."""
+    checked_keeps(arguments.keeps)
+    samples.check(arguments.calibration, arguments)
+    if arguments.plot is not None:
+        check_can_save(arguments.plot)
+        check_target(arguments.plot, arguments.calibration, arguments.force)
+    _check_dense(arguments.model)
+    model = models.opened(arguments.model, arguments)
+    method = _given(arguments, "keeps", "portable", "cache")
+    found = tb.estimate(model, **method, **_options(model, arguments))
+    if arguments.plot is not None:  # a file may have appeared in the meantime
+        check_target(arguments.plot, arguments.calibration, arguments.force)
+        found.plot(arguments.plot)
+    if arguments.cache is not None:
+        tell(f"give compress the same samples and --cache {arguments.cache} to go on from here")
+    return str(found), found.to_dict()
+
+
+def compress(arguments: Namespace) -> Result:
+    """Compress a Hugging Face model to a given size, into a new folder."""
+    keep, goal = arguments.keep, arguments.min_agreement
+    if keep is None and goal is None:
+        raise ValueError(
+            "give a size: --keep, such as 0.5, or --min-agreement, such as 0.95. Or let "
+            f"`torchbutterfly optimize` find the fastest that loses at most a point. {_INT8_ALONE}"
+        )
+    checked_goal(
+        keep, goal, arguments.portable, arguments.effort, not arguments.no_calibration, False
+    )
+    _check_dense(arguments.model)
+    job, is_rounded = _Job(arguments), arguments.int8 or arguments.int8_embeddings
+    method = _given(arguments, "keep", "min_agreement", "portable", "effort", "cache")
+    try:
+        report = tb.compress(job.model, **method, **job.options)
+        if is_rounded:  # where no smaller model will do, 8 bits alone still may
+            report = _rounded_too(job, report, arguments)
+            check_goal(report, goal)
+        if goal is not None and not report.layers:
+            raise GoalMissed(f"no smaller model reached --min-agreement {goal}")
+    except GoalMissed as error:
+        raise ValueError(f"nothing was written: {error}. {_INT8_ALONE}") from None
+    job.check_fit_to_use(report, "keep more, give more samples")
+    job.speed_up(tb.fuse if is_rounded else tb.shrink)  # people train float models
+    return job.write(report)
+
+
+def _rounded_too(job: _Job, compression: tb.Report, arguments: Namespace) -> tb.Report:
+    """Quantizes the compressed model, and judges both steps together."""
+    model, options = job.model, job.options
+    rounding = tb.quantize(model, embeddings=arguments.int8_embeddings, **options)
+    layers = {layer.name: layer for layer in rounding.layers}
+    for layer in compression.layers:
+        final = layers.get(layer.name, layer)
+        layers[layer.name] = dataclasses.replace(
+            layer, architecture=final.architecture, params_after=final.params_after, bits=final.bits
+        )
+    skipped, rounded = compression.skipped | rounding.skipped, butterfly_layers(model)
+    report = dataclasses.replace(
+        compression,
+        layers=tuple(layers.values()),
+        skipped={name: why for name, why in skipped.items() if name not in {*layers, *rounded}},
+        params_before=sum(layer.params_before for layer in layers.values()),
+        params_after=sum(layer.params_after for layer in layers.values()),
+        model_params_after=rounding.model_params_after,
+        model_bytes_after=rounding.model_bytes_after,
+    )
+    if rounding.agreement is None:
+        return report
+    dense = models.opened(arguments.model, arguments)
+    batches, forward = options["calibration"], options["forward"]
+    with torch.no_grad():
+        can_split = data.can_be_split(batches[0], Runner(dense, Preserved(forward)).run)
+    test = data.Splits.of(batches, can_split, validates=False).test
+    evaluation = evaluate_models(model, dense, Preserved(forward, None, options["task"]), test)
+    found = evaluation.comparison(Size.of(dense), Size.of(model))
+    warning = after_compress(
+        found, evaluation.is_slower, report.skipped, arguments.min_agreement, True
+    )
+    return dataclasses.replace(report, warning=warning, **vars(found))
+
+
+def quantize(arguments: Namespace) -> Result:
+    """Round a Hugging Face model's weights to 8 bits, into a new folder."""
+    job = _Job(arguments)
+    report = tb.quantize(job.model, embeddings=arguments.embeddings, **job.options)
+    job.check_fit_to_use(report, "give more samples, --exclude the layers with the largest errors")
+    job.speed_up(tb.fuse)
+    return job.write(report)
+
+
+def compare(arguments: Namespace) -> Result:
+    """Measure a model's or an export's score, agreement, speed and size beside another model's."""
+    samples.check(arguments.samples_from, arguments)
+    if export.is_export(Path(arguments.reference)):
+        raise ValueError(f"{arguments.reference} is an export: name it first, and a model second")
+    reference, sizes = models.opened(arguments.reference, arguments), {}
+    if not export.is_export(Path(arguments.model)):
+        model = models.opened(arguments.model, arguments)
+    elif reference.device.type == "cpu":
+        from torchbutterfly._export.runtime import Session, stored_values
+
+        model = Session(path := Path(arguments.model, export.FILE))
+        sizes = {"model_params_after": stored_values(path), "model_bytes_after": model.bytes}
+    else:
+        raise ValueError("an export is run on the CPU: drop --device")
+    preprocessors = models.Preprocessors.of(reference, arguments.reference, arguments.model)
+    batches = samples.batches(arguments.samples_from, arguments, reference, preprocessors)
+    options = {"forward": preprocessors.forward, "task": arguments.task, "progress": True}
+    found = dataclasses.replace(tb.compare(model, reference, batches, **options), **sizes)
+    return str(found), found.to_dict()
