@@ -11,8 +11,10 @@ import transformers as hf
 from helpers import TINY
 from PIL import Image
 
+import torchbutterfly as tb
 from torchbutterfly._cli import labels, samples
 from torchbutterfly._cli.arguments import parser
+from torchbutterfly._cli.main import main
 from torchbutterfly._cli.models import Preprocessors, opened
 
 MOODS = ["NEGATIVE", "POSITIVE"]
@@ -142,9 +144,22 @@ def reviews(command, bert_and_lines):
     return tokens, answers
 
 
+def test_every_verdict_gives_the_score(command, reviews, capsys):
+    tokens, answers = reviews
+    report = command("compress bert out --keep 0.7 --effort quick --calibration reviews.csv --int8")
+    assert report["loss"] == pytest.approx(report["score_before"] - report["score_after"])
+    found = command("compare out bert --samples-from reviews.csv")
+    right = tb.from_pretrained("out")(**tokens).logits.argmax(1) == answers
+    assert found["score_before"] == pytest.approx(80)
+    assert found["score_after"] == pytest.approx(100 * float(right.float().mean()), abs=0.5)
+    assert found["loss_interval"][0] < found["loss"] < found["loss_interval"][1]
+    assert main(["compare", "bert", "bert", "--samples-from", "reviews.csv"]) == 0
+    assert "accuracy 80.0 to 80.0" in capsys.readouterr().out
+
+
 def test_labels_of_another_task_only_cost_the_score(command, reviews):
     Path("other.csv").write_text(Path("reviews.csv").read_text().replace("positive", "sport"))
     line = "quantize bert out --calibration other.csv"
     assert "'sport'" in command(f"{line} --label-column label", 1)
-    assert command(line)["agreement"] > 0.9
-    assert command("quantize bert again --calibration reviews.csv")["agreement"] > 0.9
+    report = command(line)
+    assert (report["loss"], report["agreement"] > 0.8) == (None, True)

@@ -14,12 +14,12 @@ from torchbutterfly._cli.rows import USUAL, Record, words_of
 
 # A sentence has so many words, and a column outweighs another with so many times its words.
 _LEAST_WORDS, _WORDIER = 3, 3
-_RECORDS_WEIGHED, _LISTED = 400, 12
+_RECORDS_WEIGHED, _START, _LISTED = 400, 1000, 12
 
 
 def _words_in(cell: str) -> int:
     """An identifier, an address or a file's name has none."""
-    words = words_of(cell[:2000])
+    words = words_of(cell)
     return 0 if len(words) == 1 and re.search(r"[\d_/\\]|\.\w", words[0]) else len(words)
 
 
@@ -29,7 +29,9 @@ class _Column:
         self.words = sum(map(_words_in, self.cells)) / max(len(self.cells), 1)
         # Repeats do not count, so labels and a fixed prompt weigh little.
         self.weight = sum(map(_words_in, set(self.cells)))
-        self.shown = f"{name!r} ({repr(self.cells[0][:40]) if self.cells else 'empty, or binary'})"
+        self.shown = (
+            f"{name!r} ({repr(self.cells[0].strip()[:40]) if self.cells else 'empty, or binary'})"
+        )
 
 
 def _listed(columns: Iterable[_Column]) -> str:
@@ -89,7 +91,8 @@ def read_records(
 ) -> list[tuple[tuple[str, ...], Record]]:
     """A random choice of at most so many. Each is one text or a pair, and the cells beside it."""
     with opened(path, encoding, asked) as records:
-        some, _ = _drawn(filter(None, records()), _RECORDS_WEIGHED)
+        starts = ({name: cell[:_START] for name, cell in x.items()} for x in records() if x)
+        some, _ = _drawn(starts, _RECORDS_WEIGHED)
         columns = {name: _Column(name, some) for name in dict.fromkeys(itertools.chain(*some))}
         names = _chosen(columns, asked)
         filled = (x for x in records() if all(x.get(name, "").strip() for name in names))

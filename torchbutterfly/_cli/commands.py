@@ -166,8 +166,7 @@ def _rounded_too(job: _Job, compression: tb.Report, arguments: Namespace) -> tb.
         skipped={name: why for name, why in skipped.items() if name not in {*layers, *rounded}},
         params_before=sum(layer.params_before for layer in layers.values()),
         params_after=sum(layer.params_after for layer in layers.values()),
-        model_params_after=rounding.model_params_after,
-        model_bytes_after=rounding.model_bytes_after,
+        sizes=compression.sizes | {key: x for key, x in rounding.sizes.items() if "after" in key},
     )
     if rounding.agreement is None:
         return report
@@ -181,7 +180,7 @@ def _rounded_too(job: _Job, compression: tb.Report, arguments: Namespace) -> tb.
     warning = after_compress(
         found, evaluation.is_slower, report.skipped, arguments.min_agreement, True
     )
-    return dataclasses.replace(report, warning=warning, **vars(found))
+    return dataclasses.replace(report, warning=warning, verdict=found)
 
 
 def quantize(arguments: Namespace) -> Result:
@@ -198,7 +197,8 @@ def compare(arguments: Namespace) -> Result:
     samples.check(arguments.samples_from, arguments)
     if export.is_export(Path(arguments.reference)):
         raise ValueError(f"{arguments.reference} is an export: name it first, and a model second")
-    reference, sizes = models.opened(arguments.reference, arguments), {}
+    reference = models.opened(arguments.reference, arguments)
+    sizes: dict[str, Any] = {}
     if not export.is_export(Path(arguments.model)):
         model = models.opened(arguments.model, arguments)
     elif reference.device.type == "cpu":

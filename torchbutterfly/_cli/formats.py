@@ -97,7 +97,7 @@ def _of_text(text: IO[str], suffix: str, asked: Sequence[str]) -> Iterator[Recor
         text.seek(0)
         return (line.replace("\0", "").replace("\ufeff", "") for line in text)
 
-    first = list(itertools.islice(lines(), 200))
+    first = list(itertools.islice(lines(), 50))
     if suffix in (".json", ".jsonl", ".ndjson") or re.match(_JSON, "".join(first)):
         if re.match(_JSON_LINES, "".join(first)):
             rows = (x for number, line in enumerate(lines()) for x in _values(line, number))

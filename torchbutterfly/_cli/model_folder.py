@@ -113,4 +113,4 @@ class Source:
                         extra |= {} if key.rpartition(".")[0] in layers else {name: stored}
                     elif stored.dtype != (own := state[key]).dtype and stored.to(own).equal(own):
                         own.data = stored  # loading has cast it. Tied weights stay one
-        return {name: values.detach() for name, values in state.items()}, extra
+        return model.state_dict(), extra  # only without keep_vars has a shrunk model its maps
