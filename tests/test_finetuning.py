@@ -28,6 +28,7 @@ class Mlp(nn.Module):
         self.between = between
         self.first = nn.ModuleList(nn.Linear(24, width) for width in widths)
         self.last = nn.Linear(96, 24)
+        self.last.weight.data[:, ::3] /= 100  # so that some neurons are dropped
 
     def forward(self, x):
         return self.last(self.between(*(layer(x) for layer in self.first)))
@@ -80,12 +81,19 @@ def error_of(dense, dtype=torch.float32):
     model, x = copy.deepcopy(dense).to(dtype), torch.randn(50, 40, 6) @ MIXING
     tb.compress(model, 0.3, calibration=(torch.randn(20, 25, 40, 6) @ MIXING).unbind())
     assert {values.dtype for values in model.parameters()} == {dtype}
+    assert not model.last.weight.any(0).all()
     assert all(values.grad is None for values in model.parameters())
     return relative(model(x.to(dtype)).float(), dense(x))
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [("in place", torch.float32), ("gated", torch.bfloat16)]
+    ("name", "dtype"),
+    [
+        ("in place", torch.float32),
+        ("gated", torch.bfloat16),
+        ("fused gate", torch.float32),
+        ("with a parameter", torch.float32),  # which cannot run on the kept neurons alone
+    ],
 )
 def test_tuning_lowers_the_error_on_new_samples(name, dtype, monkeypatch):
     dense = Mlp(*ACTIVATIONS[name])

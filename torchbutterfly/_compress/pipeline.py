@@ -22,7 +22,7 @@ from torchbutterfly._compress.problem import Problem, regressed, single_factor, 
 from torchbutterfly._compress.saliency import measure_saliency
 from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.statistics.stream import Stream
-from torchbutterfly._compress.targets import Statistics, Targets
+from torchbutterfly._compress.targets import Examples, Statistics, Targets
 from torchbutterfly._compress.workspace import Block, Workspace
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import ButterflyMatrix, padding_map
@@ -62,14 +62,20 @@ def fit(work: Workspace, measured: Measurements, plan: Plan, effort: Effort) -> 
         work.offload.heap.tidy()
         return _best_fit(problem, plan[layer], effort)
 
+    def finetune(last: TargetLayer, examples: Examples) -> Fits:
+        activation, output_cov = measured.activations[last], measured.fisher[last].output_cov
+        mlp = {layer: fits[layer] for layer in (*activation.producers, last) if layer in fits}
+        epochs = effort.epochs_for(len(examples.inputs), plan[last].pruned.shape[1])
+        train = functools.partial(finetuned, activation, mlp, plan, examples, output_cov)
+        return dict(zip(mlp, work.processes.map(train, [epochs])[0], strict=False))  # on one rank
+
     def fit_block(block: Block) -> Fits:
         pruned = {x: plan[x].pruned for x in block.layers if x in plan and x not in fits}
         targets = Targets(work, measured, pruned)
         targets.record(dense, effort)
         # A group's layers must lose their channels together, before each is fitted in its turn.
-        adopt(
-            {x: single_factor(p, p.weight, p.bias) for x, p in pruned.items() if p.shape != x.shape}
-        )
+        cut = (own for own in pruned.values() if own.shape != own.layer.shape)
+        adopt({own.layer: single_factor(own, own.weight, own.bias) for own in cut})
         fitted: set[TargetLayer] = set()
         for stage in filter(None, ([x for x in stage if x in pruned] for stage in block.stages)):
             found = targets.observe(compressed, stage, replacements)
@@ -77,8 +83,7 @@ def fit(work: Workspace, measured: Measurements, plan: Plan, effort: Effort) -> 
             adopt(dict(zip(stage, solved, strict=True)))
             for last in stage:
                 if (examples := found[last].examples) is not None:
-                    epochs = effort.epochs_for(len(examples.inputs), pruned[last].shape[1])
-                    adopt(finetuned(work, measured, last, fits, examples, epochs))
+                    adopt(finetune(last, examples))
             fitted.update(stage)
             compressed.advance(fitted - targets.awaiting_finetuning())
         return {layer: fits[layer] for layer in pruned}
@@ -132,4 +137,4 @@ def placeholder(plan: LayerPlan) -> Fit:
         chain = families.richer(*pruned.shape, chain.num_params, plan.portable) or chain
     blocks = [like.new_full((a, d, b, c), 1 / c) for a, b, c, d in chain]
     maps = map(padding_map, pruned.shape, chain.shape, [like.device] * 2)
-    return spread(pruned, ButterflyMatrix._from_blocks(blocks, *maps), pruned.bias, 0.0)
+    return spread(pruned, ButterflyMatrix._from_blocks(blocks, *maps), pruned.bias)

@@ -30,10 +30,12 @@ _SKETCH_ROWS = 128
 
 def single_factor(pruned: PrunedLayer, weight: Tensor, bias: Tensor | None) -> Fit:
     """The kept rows and columns as one dense block."""
-    return spread(pruned, ButterflyMatrix._from_blocks([weight[None, None]], None, None), bias, 0.0)
+    return spread(pruned, ButterflyMatrix._from_blocks([weight[None, None]], None, None), bias)
 
 
-def spread(pruned: PrunedLayer, matrix: ButterflyMatrix, bias: Tensor | None, error: float) -> Fit:
+def spread(
+    pruned: PrunedLayer, matrix: ButterflyMatrix, bias: Tensor | None, error: float | None = 0.0
+) -> Fit:
     """From a matrix on the kept features to one of the layer's own shape."""
     rows = pruned.outputs.index_map(matrix.rows, matrix.device)
     cols = pruned.inputs.index_map(matrix.cols, matrix.device)

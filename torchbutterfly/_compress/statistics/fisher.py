@@ -93,7 +93,7 @@ class _Sums:
         self._waiting: list[Offloaded] = []
         self._waiting_values = 0
         # Of the gradients' squared lengths, and of the drawn rows' fourth powers.
-        self._energy, self._fourth_powers = 0.0, 0.0
+        self._energy, self._fourth_powers = like.new_zeros(()), like.new_zeros(())
         self._mean_inputs, self._count = like.new_zeros(inputs), 0
         self._first_rows = like.new_zeros(0, inputs)
         self.rows: dict[int, list[RowChoice]] = {}
@@ -109,8 +109,8 @@ class _Sums:
         choice, rows = choose_rows(
             gradients, lengths, call.is_real, quota, generator, self._offload
         )
-        self._energy += float(lengths.cpu().double().square().sum())
-        self._fourth_powers += float(rows.norm(dim=1).pow(4).sum())
+        self._energy += lengths.square().sum()
+        self._fourth_powers += rows.norm(dim=1).pow(4).sum()
         self._waiting_values += rows.numel()
         if self._gram.is_resident:
             self._summed(rows)
