@@ -10,7 +10,7 @@ from packaging.requirements import Requirement
 TORCH = "2.11.0"
 # PyTorch 2.11 is published only as a CUDA build, whose libraries of 3 GB it loads and here never
 # calls. So it borrows those of the second environment, and pip must not see that it needs any.
-WITHOUT_DEPENDENCIES = f"torch=={TORCH} accelerate peft"
+NEED_CUDA = "torch accelerate peft sentence-transformers"
 THEIR_DEPENDENCIES = "filelock fsspec jinja2 networkx psutil setuptools sympy typing-extensions"
 FOR_TESTS = "hypothesis onnx onnxruntime onnxscript pytest"
 
@@ -37,7 +37,7 @@ def oldest_releases():
         if bound.operator == ">="
     }
     assert {"numpy", "transformers", "matplotlib"} < floors.keys()
-    return [f"{name}=={version}" for name, version in floors.items()]
+    return {name: f"{name}=={version}" for name, version in (floors | {"torch": TORCH}).items()}
 
 
 def test_the_oldest_dependencies(tmp_path):
@@ -46,8 +46,9 @@ def test_the_oldest_dependencies(tmp_path):
     python = environment / "bin" / "python"
     (site,) = environment.glob("lib/python3*/site-packages")
     install = sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"
-    run(*install, *oldest_releases(), *THEIR_DEPENDENCIES.split(), *FOR_TESTS.split())
-    run(*install, "--no-deps", *WITHOUT_DEPENDENCIES.split())
+    pins = oldest_releases()
+    run(*install, "--no-deps", *(pins.pop(name, name) for name in NEED_CUDA.split()))
+    run(*install, *pins.values(), *THEIR_DEPENDENCIES.split(), *FOR_TESTS.split())
     (cuda,) = ROOT.glob(".venv-second/lib/python3*/site-packages/nvidia")
     (site / "nvidia").symlink_to(cuda)
 
