@@ -15,6 +15,7 @@ from torch import nn
 from torch.nn import functional
 
 import torchbutterfly as tb
+from torchbutterfly._evaluate.compare import Evaluation
 
 
 def divergence(logits, reference):
@@ -101,6 +102,11 @@ def test_the_speed_up_is_the_references_time_over_the_models(monkeypatch):
         return module(batch)
 
     assert tb.compare(model, reference, correlated(2, 32), forward=forward).speedup == 3
+
+
+@pytest.mark.parametrize(("is_on_cpu", "is_slower"), [(True, False), (False, True)])
+def test_a_millisecond_lost_is_noise_only_on_a_cpu(is_on_cpu, is_slower):
+    assert Evaluation(None, [(1e-3, 2e-3)] * 5, is_on_cpu).is_slower == is_slower
 
 
 def test_a_broken_model_never_agrees():

@@ -53,15 +53,14 @@ def calibrating(
     validates: bool = False,
 ) -> Iterator[Calibration]:
     """Every tool keeps the same samples for its test. One that `validates` sets aside more."""
-    with processes.together():
-        batches = data.read_batches(batches, processes.rank)
-        can_split = data.can_be_split(batches[0], runner.run)
-        splits = data.Splits.of(batches, can_split, validates)
-        (probe,) = data.first_samples(batches[:1], 2, can_split)
-        task = runner.forward.settle(runner.model, probe)
-        # Those that are kept for the end would otherwise show their faults only then.
-        for batch in (probe, *filter(data.holds_non_finite, splits.test)):
-            data.check_finite(runner.run(batch))
+    batches = data.read_batches(batches, processes.rank)
+    can_split = data.can_be_split(batches[0], runner.run)
+    splits = data.Splits.of(batches, can_split, validates)
+    (probe,) = data.first_samples(batches[:1], 2, can_split)
+    task = runner.forward.settle(runner.model, probe)
+    # Those that are kept for the end would otherwise show their faults only then.
+    for batch in (probe, *filter(data.holds_non_finite, splits.test)):
+        data.check_finite(runner.run(batch))
     task = processes.gather(task)[0]
     with offload_cache() as offload:
         yield Calibration(runner, splits, can_split, probe, task, processes, offload, progress)

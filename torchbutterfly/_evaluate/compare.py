@@ -19,6 +19,7 @@ from torchbutterfly._evaluate.quality import Quality
 from torchbutterfly._evaluate.quality import check_alike as check_alike
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._layers.quantized import Quantized
+from torchbutterfly._matrices.ops import rounding_as_on_cpu
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.batches import checked_batches, map_tensors
 from torchbutterfly._model.forward import Forward
@@ -89,33 +90,34 @@ def evaluate(
     task: Task,
     batches_to_time: Sequence[Any] = (),
 ) -> Evaluation:
-    """The speed comes from `batches_to_time`, or else from the same runs as the scores."""
+    """The speed comes from `batches_to_time`, or else from the same batches as the scores."""
 
     def seconds(contender: Contender, batch: Any) -> float:
         with contender() as module:
             return float(forward.timed(module, batch)[1])
 
-    quality, kept = Quality(forward, task), list(batches_to_time)
-    turns: list[tuple[float, float]] = []
-    for batch in batches:
-        with reference() as module:
-            output, before = forward.timed(module, batch)
-            theirs, labels = forward.parts(output, module, batch), labels_in(module, batch)
-        with model() as own:
-            output, after = forward.timed(own, batch)
-        # An export has no config, so the reference tells where its padding is too.
-        quality.add(forward, forward.parts(output, module, batch), theirs, labels)
-        if not batches_to_time:
+    quality, kept, turns = Quality(forward, task), list(batches_to_time), []
+    with rounding_as_on_cpu():
+        for batch in batches:
+            with reference() as module:
+                output, before = forward.timed(module, batch)
+                theirs, labels = forward.parts(output, module, batch), labels_in(module, batch)
+            with model() as own:
+                output, after = forward.timed(own, batch)
+            # An export has no config, so the reference tells where its padding is too.
+            quality.add(forward, forward.parts(output, module, batch), theirs, labels)
             turns.append((before, after))
-            if len(kept) < _BATCHES_KEPT:
+            if not batches_to_time and len(kept) < _BATCHES_KEPT:
                 kept.append(map_tensors(torch.clone, batch))
-    del turns[:1]  # the first calls pay for warming up
+    with model() as own:
+        is_on_cpu = all(values.is_cpu for values in own.parameters())
+    # The first calls pay for warming up, and on another device all of these pay for the rounding.
+    turns = turns[1:] if is_on_cpu and not batches_to_time else []
     for batch in itertools.cycle(kept):
         if len(turns) >= (_LEAST_TURNS if sum(map(sum, turns)) > _LEAST_SECONDS else _MOST_TURNS):
             break
         turns.append((seconds(reference, batch), seconds(model, batch)))
-    with model() as module:
-        return Evaluation(quality, turns, all(values.is_cpu for values in module.parameters()))
+    return Evaluation(quality, turns, is_on_cpu)
 
 
 def evaluate_models(

@@ -13,6 +13,7 @@ from torchbutterfly._evaluate.caveats import doubts
 from torchbutterfly._evaluate.labels import Labels, LabelScores, labels_in
 from torchbutterfly._evaluate.preserved import Preserved, Results
 from torchbutterfly._evaluate.tasks.task import Task
+from torchbutterfly._matrices.ops import rounding_as_on_cpu
 from torchbutterfly._model.batches import map_tensors
 from torchbutterfly._model.modes import in_eval_mode
 from torchbutterfly._model.results import is_usable
@@ -109,7 +110,7 @@ class Reference:
         if not isinstance(candidate, nn.Module):
             output = candidate(map_tensors(torch.clone, batch))
         else:
-            with in_eval_mode(candidate):
+            with in_eval_mode(candidate), rounding_as_on_cpu():
                 output = self._forward.run(candidate, batch)
         return self._forward.parts(output, self._model, batch)
 

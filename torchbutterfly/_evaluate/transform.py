@@ -16,6 +16,7 @@ from torchbutterfly._calibration.setup import Calibration
 from torchbutterfly._evaluate.compare import Size, evaluate
 from torchbutterfly._evaluate.comparison import Comparison
 from torchbutterfly._evaluate.report import Report
+from torchbutterfly._matrices.ops import without_tf32
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._matrices.tensors import autocast_off
 from torchbutterfly._model.modes import evaluating, keeping_modes
@@ -30,6 +31,14 @@ class Transform:
         self.verdict: Comparison | None = None
         self.is_slower = False
         self._warning: str | None = None
+        self.precision = ExitStack()
+
+    @contextmanager
+    def at_the_users_precision(self) -> Iterator[None]:
+        """For timing: without TF32, a dense model would seem slower than it is."""
+        self.precision.close()
+        yield
+        self.precision.enter_context(without_tf32())
 
     def swap(self, swaps: Mapping[nn.Module, nn.Module]) -> None:
         self.swaps = swaps
@@ -40,7 +49,7 @@ class Transform:
         processes, splits = calibration.processes, calibration.splits
         if not all(processes.gather(bool(splits.test))):
             return
-        with processes.together():
+        with self.at_the_users_precision():
             own = evaluate(
                 lambda: nullcontext(self._model),
                 functools.partial(self.surgery.undone, self.swaps),
@@ -88,7 +97,8 @@ def transforming(model: nn.Module) -> Iterator[Transform]:
         operating_on(model) as surgery,
     ):
         transform = Transform(model, surgery, before)
-        with without_autocast(model), evaluating(model):
+        with without_autocast(model), evaluating(model), transform.precision:
+            transform.precision.enter_context(without_tf32())
             yield transform
         for old, new in transform.swaps.items():  # they were made in eval mode
             new.train(old.training)

@@ -49,13 +49,6 @@ def map_tensors(
     return result
 
 
-def as_plain(batch: Any) -> Any:
-    """In dicts and lists alone, whatever held it."""
-    if (fields := fields_of(batch)) is not None:
-        return {key: as_plain(entry) for key, entry in fields.items()}
-    return list(map(as_plain, batch)) if isinstance(batch, tuple | list) else batch
-
-
 def leaves_of(value: Any) -> list[Any]:
     fields = fields_of(value)
     if fields is None and not isinstance(value, tuple | list):
