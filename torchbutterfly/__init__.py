@@ -15,8 +15,6 @@ from torchbutterfly._io.saving import load, save
 from torchbutterfly._layers import flops as _flops  # noqa: F401
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
-from torchbutterfly._matrices import hooks as _hooks
-from torchbutterfly._matrices import plotting as _plotting
 from torchbutterfly._matrices.architecture import Architecture, Pattern
 from torchbutterfly._matrices.binary import build_info
 from torchbutterfly._matrices.certificate import Certificate, certify, is_butterfly
@@ -30,8 +28,7 @@ from torchbutterfly._training.groups import param_groups
 
 __version__ = "0.1.0"
 
-_hooks.draw_architecture = _plotting.draw_supports
-_hooks.layers_in_use = _libraries.register_those_in_use
+_libraries.follow_imports()
 _pickles.keep_earlier_names()
 
 __all__ = [

@@ -3,13 +3,9 @@
     import torchbutterfly.huggingface
     model = transformers.AutoModel.from_pretrained("compressed")
 
-It does the same for diffusers, PEFT and sentence-transformers, if they were imported before it.
-Making or loading a butterfly layer does all that too.
+So does `import torchbutterfly`. This one also fails at once if transformers is missing or too old.
 """
 
-from torchbutterfly._io import libraries as _libraries
+import torchbutterfly._io.transformers  # noqa: F401
 
 __all__: list[str] = []
-
-_libraries.register("transformers")
-_libraries.register_those_in_use()

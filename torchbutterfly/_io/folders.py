@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +17,7 @@ from torchbutterfly._io import reading
 from torchbutterfly._io.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.live import plain
-from torchbutterfly._model.surgery import butterfly_layers, operating_on, plain_name
+from torchbutterfly._model.surgery import Surgery, butterfly_layers, plain_name
 
 
 def record_of(layout: Layout) -> dict[str, Any]:
@@ -28,107 +32,115 @@ def stored_state(
     The `tied` layers keep only their bias.
     """
     stored = {plain_name(name): plain(values) for name, values in state.items()}
-    first_names: dict[nn.Module, str] = {}
+    seen: set[nn.Module] = set()
     held: set[int] = set()
-    for name, layer in model.named_modules(remove_duplicate=False):
+    for wrapped_name, layer in model.named_modules(remove_duplicate=False):
         if not isinstance(layer, ButterflyLayer):
             continue
-        if (name := plain_name(name)) in tied:
-            for part in layer.state_dict().keys() - {"bias"}:
+        name, first = plain_name(wrapped_name), layer._factors()[0]
+        if name in tied or layer in seen:
+            for part in layer.state_dict().keys() - ({"bias"} if name in tied else set()):
                 stored.pop(f"{name}.{part}", None)
-        elif first_names.setdefault(layer, name) == name:
-            if layer._bits and id(layer.gains) in held:  # a tie that the library does not know
-                stored |= {f"{name}.{part}": x.clone() for part, x in layer.state_dict().items()}
-            held.add(id(layer._factors()[0]))
-            stored[f"{name}.weight"] = torch.empty(0, dtype=layer._factors()[0].dtype, device="cpu")
-            # Older releases of transformers cannot fetch a buffer that accelerate has offloaded.
-            offloaded = getattr(getattr(layer, "_hf_hook", None), "weights_map", None)
-            for part, values in layer.named_buffers():
-                if values.is_meta and offloaded is not None:
-                    stored[f"{name}.{part}"] = offloaded[part]
-        else:
-            for part in layer.state_dict():
-                stored.pop(f"{name}.{part}", None)
+            continue
+        if layer._storage.is_rounded and id(first) in held:  # a tie that the library does not know
+            stored |= {f"{name}.{part}": x.clone() for part, x in layer.state_dict().items()}
+        stored[f"{name}.weight"] = torch.empty(0, dtype=first.dtype, device="cpu")
+        seen.add(layer)
+        held.add(id(first))
     return stored
 
 
 def stored_shapes(state: Mapping[str, Any] | None, files: Iterable[Any] | None) -> Shapes:
     if state is not None:
         return {name: tuple(x.shape) for name, x in state.items() if isinstance(x, Tensor)}
-    return reading.shapes_in_all(_safetensors(files))
-
-
-def _safetensors(files: Iterable[Any] | None) -> list[str]:
-    return [path for path in map(os.fspath, files or ()) if path.endswith(".safetensors")]
-
-
-def _stored(state: Mapping[str, Any] | None, files: Any, names: set[str]) -> dict[str, Tensor]:
-    if state is not None:
-        return {name: state[name].clone() for name in names & state.keys()}
-    found: dict[str, Tensor] = {}
-    for path in _safetensors(files) if names else ():
-        with reading.opened(path) as file:
-            read = reading.tensor_reader(file)
-            found |= {name: read(name, "cpu") for name in names & reading.shapes_in(file).keys()}
-    return found
-
-
-def undo_casts(
-    layers: Mapping[ButterflyLayer, str], state: Mapping[str, Any] | None, files: Any
-) -> None:
-    """Reads the buffers again, since a library may have cast them as it does weights, or twice."""
-    places = {
-        f"{name}.{part}": (layer, part)
-        for layer, name in layers.items()
-        for part, values in layer.named_buffers()
-        if not values.is_meta
-    }
-    for name, values in _stored(state, files, set(places)).items():
-        layer, part = places[name]
-        setattr(layer, part, values.to(getattr(layer, part).device))
+    return reading.shapes_in_all(x for x in files or () if os.fspath(x).endswith(".safetensors"))
 
 
 def make_room(
     model: nn.Module,
+    surgery: Surgery,
     layout: Layout,
     shapes: Shapes,
     source: str,
-    renaming: Callable[[], Callable[[str], str]] = lambda: str,
+    place_of: Callable[[str], str] = str,
 ) -> dict[ButterflyLayer, str]:
-    """Swaps in empty layers, for the library to fill. `renaming` gives its way to place a tensor.
+    """Swaps in empty layers, for the library to fill, and returns them with their stored names.
 
     A stored layer may have no place, or one of another size, as a new head has. The library then
-    reports its empty weight as it would a dense one. Each layer comes with its stored name.
+    reports its empty weight as it would a dense one.
     """
     layout.check_against(shapes, source)
-    names = {}
-    with operating_on(model) as surgery:
-        modules, swaps, place_of = dict(model.named_modules()), {}, renaming()
-        for name in layout.layers:
-            place = place_of(f"{name}.weight").removesuffix(".weight")
-            if (dense := modules.get(place)) is None:
-                continue
-            if (layer := layout.empty_layer(name, dense, shapes)) is None:
-                continue
-            if layer.bias is not None and f"{name}.bias" not in shapes:
-                raise damaged(source, f"in layer {name!r}, some weights are missing")
-            swaps[dense], names[layer] = layer, name
-            layer._is_from_folder = True
-            vars(layer)["_is_hf_initialized"] = True
-        surgery.swap(swaps)
+    modules, swaps, names = dict(model.named_modules()), {}, {}
+    for name in layout.layers:
+        place = place_of(f"{name}.weight").removesuffix(".weight")
+        if place not in modules or not (layer := layout.empty_layer(name, modules[place], shapes)):
+            continue
+        if layer.bias is not None and f"{name}.bias" not in shapes:
+            raise damaged(source, f"in layer {name!r}, some weights are missing")
+        if any(place_of(f"{name}.{part}") != f"{place}.{part}" for part in layer.state_dict()):
+            raise ValueError(
+                f"this release of transformers cannot place the layer {name!r} of {source}. Open "
+                "it with the release that saved it, and call torchbutterfly.decompress"
+            )
+        swaps[modules[place]], names[layer] = layer, name
+        vars(layer).update(_is_from_folder=True, _is_hf_initialized=True)
+    surgery.swap(swaps)
     return names
 
 
-def check_filled(model: nn.Module, layers: Collection[ButterflyLayer], source: str) -> None:
-    for name, layer in butterfly_layers(model).items():
-        if layer not in layers:
-            continue
-        for side in ("rows", "cols"):  # older transformers offloads, and so saves, these as floats
+def check_filled(layers: Mapping[ButterflyLayer, str], source: str) -> None:
+    for layer, name in layers.items():
+        for side in ("rows", "cols"):  # an offloaded model was once saved with these as floats
             if (indices := getattr(layer, side)) is not None and indices.dtype == torch.float32:
                 setattr(layer, side, indices.long())
         try:
-            if layer._bits:
-                layer._check_dtypes()
-            layer._given_maps = layer._checked_maps()
+            layer._given_maps = layer._checked_buffers()
         except (TypeError, ValueError) as error:
             raise damaged(source, f"in layer {name!r}, {error}") from None
+
+
+def _without_adapters(model: Any) -> Any:
+    """A copy that shares the model's tensors."""
+    shared = {id(values): values for values in (*model.parameters(), *model.buffers())}
+    base = copy.deepcopy(model, shared)
+
+    def unwrap(parent: nn.Module) -> None:
+        for name, child in parent.named_children():
+            while inner := {"base_layer", "original_module"} & child._modules.keys():
+                child = parent._modules[name] = getattr(child, inner.pop())
+            unwrap(child)
+
+    unwrap(base)
+    for module in base.modules():
+        vars(module).pop("_hf_peft_config_loaded", None)
+    return base
+
+
+@contextmanager
+def naming_the_base(
+    model: Any, configs: Iterable[Any], folder: Path, is_writer: bool
+) -> Iterator[None]:
+    """While an adapter is saved, which names its base. One on no disk yet is written beside it."""
+    layers = butterfly_layers(model).values()
+    if any(layer._narrowed for layer in layers):
+        warnings.warn(
+            "the adapter's base is shrunk, and is saved at its full shapes: call "
+            "torchbutterfly.shrink on it before you open this adapter",
+            stacklevel=4,
+        )
+    with ExitStack() as undo:
+        if hasattr(model, "save_pretrained") and not all(x._is_from_folder for x in layers):
+            home = folder.absolute() / "compressed_base"
+            warnings.warn(
+                f"the adapter's base was compressed after it was opened, so it is saved too, in "
+                f"{home}. To spare that, save the compressed model and open it again first",
+                stacklevel=4,
+            )
+            if is_writer:
+                _without_adapters(model).save_pretrained(home)
+            for config in configs:
+                undo.callback(
+                    setattr, config, "base_model_name_or_path", config.base_model_name_or_path
+                )
+                config.base_model_name_or_path = str(home)
+        yield

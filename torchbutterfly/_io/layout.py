@@ -13,6 +13,7 @@ from torch import nn
 from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.narrowing import full_shape
 from torchbutterfly._layers.quantized import make_quantized
+from torchbutterfly._layers.storage import DTYPES, Storage
 from torchbutterfly._layers.table import QuantizedEmbedding
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.checks import integers
@@ -38,11 +39,6 @@ class LayerRecord:
         return record | {name: value for name, value in extras.items() if value}
 
     @property
-    def format(self) -> int:
-        """The oldest that holds it, so that as many releases as can will open the file."""
-        return 4 if self.is_table else 3 if self.bits else 2
-
-    @property
     def is_one_rounded_block(self) -> bool:
         return self.bits == (8,) and self.architecture == ((1, *self.shape, 1),)
 
@@ -57,14 +53,14 @@ class Layout:
     def of(cls, model: nn.Module, aliases: dict[str, str]) -> Layout:
         records = {
             plain_name(name): LayerRecord(
-                full_shape(layer), layer.architecture, layer._bits, isinstance(layer, nn.Embedding)
+                full_shape(x), x.architecture, x._storage.bits, isinstance(x, nn.Embedding)
             )
-            for name, layer in butterfly_layers(model).items()
+            for name, x in butterfly_layers(model).items()
         }
         return cls(records, aliases)
 
     @classmethod
-    def from_shapes(cls, shapes: Shapes, source: str) -> Layout:
+    def of_shapes(cls, shapes: Shapes, source: str) -> Layout:
         """Of a folder's tensors, where an empty weight marks each butterfly layer."""
         layers = {}
         for name in (key.removesuffix(".factor_0") for key in shapes if key.endswith(".factor_0")):
@@ -86,12 +82,7 @@ class Layout:
 
     def to_dict(self) -> dict[str, Any]:
         layers = {name: layer.to_dict() for name, layer in self.layers.items()}
-        version = max((layer.format for layer in self.layers.values()), default=2)
-        return {"format": version, "layers": layers, "aliases": self.aliases}
-
-    @classmethod
-    def from_json(cls, text: str, source: str) -> Layout:
-        return cls.from_dict(parse_json(text, source), source)
+        return {"format": FORMAT, "layers": layers, "aliases": self.aliases}
 
     @classmethod
     def from_dict(cls, record: object, source: str) -> Layout:
@@ -114,9 +105,7 @@ class Layout:
     @classmethod
     def from_quantization_config(cls, record: object, source: str) -> Layout | None:
         """None unless that entry of a folder's config is ours."""
-        if not isinstance(record, dict) or record.get("quant_method") != KEY:
-            return None
-        return cls.from_dict(record, source)
+        return cls.from_dict(record, source) if is_our_record(record) else None
 
     def check_against(self, shapes: Shapes, source: str) -> None:
         """The record must describe tensors that the file really holds, which bounds its sizes."""
@@ -125,16 +114,11 @@ class Layout:
                 raise damaged(source, f"the alias {alias!r} does not stand for one stored tensor")
         for name, layer in self.layers.items():
             chain = layer.architecture
-            wanted: dict[str, tuple[int, ...]] = {
-                f"factor_{i}": (a, d, b, c) for i, (a, b, c, d) in enumerate(chain)
-            }
+            slots = Storage(layer.bits).slots(chain, layer.shape[1])
+            wanted = {part: slot.shape for part, slot in slots.items()}
             for side, count, size in zip(("rows", "cols"), layer.shape, chain.shape, strict=True):
                 if count != size or self.stored_name(name, side) in shapes:
                     wanted[side] = (count,)
-            if layer.bits:
-                rounded = (i for i, bits in enumerate(layer.bits) if bits == 8)
-                wanted |= {f"scale_{i}": wanted[f"factor_{i}"][:3] for i in rounded}
-                wanted["gains"] = layer.shape[1:]
             for part, shape in wanted.items():
                 key = self.stored_name(name, part)
                 if tuple(shapes.get(key, ())) != shape:
@@ -151,12 +135,15 @@ class Layout:
         if isinstance(dense, nn.Embedding):
             fits = layer.shape == record.shape and record.is_one_rounded_block and not maps
             return QuantizedEmbedding(dense) if fits else None
-        if dense_class(dense) is None or getattr(dense, "groups", 1) != 1:
-            return None
-        if layer.shape != record.shape:
+        is_plain = dense_class(dense) is not None and getattr(dense, "groups", 1) == 1
+        if not is_plain or layer.shape != record.shape:
             return None
         module = layer.empty_replacement(record.architecture, maps)
         return make_quantized(module, record.bits) if record.bits else module
+
+
+def is_our_record(entry: object) -> bool:
+    return isinstance(entry, dict) and entry.get("quant_method") == KEY
 
 
 def damaged(source: str, problem: str) -> ValueError:
@@ -177,7 +164,7 @@ def _layer(entry: object, name: str, source: str, version: int) -> LayerRecord:
         height, width = integers(entry.get("shape"), "its shape", 2)
         architecture = Architecture(entry.get("architecture", ()))
         bits = integers(entry["bits"], "its bits", len(architecture)) if "bits" in entry else []
-        if bits and (version < 3 or 8 not in bits or not set(bits) <= {8, 16}):
+        if bits and (version < 3 or 8 not in bits or not set(bits) <= DTYPES.keys()):
             raise ValueError(f"its bits cannot be {bits}")
     except (TypeError, ValueError) as error:
         raise damaged(source, f"in layer {name!r}, {str(error)[:300]}") from None

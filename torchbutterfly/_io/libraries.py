@@ -1,64 +1,59 @@
-"""Other libraries, one file each. A file is imported only once its library is in use.
+"""Other libraries, one file each, which is imported as soon as its library has been.
 
-None of them has hooks for what we need, so each file wraps a few methods. The wrappers pass dense
-models through unchanged.
+Where a library has no extension point for what we need, its file wraps a method. The wrappers pass
+dense models through unchanged.
 """
 
 import functools
 import importlib
-import sys
+import inspect
 from collections.abc import Callable
 from typing import Any
 
+import wrapt
+
 from torchbutterfly._model.surgery import butterfly_layers
 
-# Each file that is yet to be imported, and the module whose presence shows that it is needed.
-_waiting = {
-    "optimizers": "torch.optim",
-    "transformers": "transformers.modeling_utils",
-    "diffusers": "diffusers",
-    "peft": "peft",
-    "sentence_transformers": "sentence_transformers",
-}
-# The public class and method by which each library saves a model.
-_SAVERS = {
-    "transformers": ("PreTrainedModel", "save_pretrained"),
-    "diffusers": ("ModelMixin", "save_pretrained"),
-    "peft": ("PeftModel", "save_pretrained"),
-    "sentence_transformers": ("SentenceTransformer", "save"),
+# For each file: the module that it waits for, and the class and method there that save a model.
+_LIBRARIES = {
+    "transformers": ("transformers.modeling_utils", "PreTrainedModel", "save_pretrained"),
+    "diffusers": ("diffusers.models.modeling_utils", "ModelMixin", "save_pretrained"),
+    "peft": ("peft", "PeftModel", "save_pretrained"),
+    "sentence_transformers": ("sentence_transformers", "SentenceTransformer", "save"),
 }
 
-
-def register(library: str) -> None:
-    importlib.import_module(f"{__package__}.{library}").register()
-    _waiting.pop(library, None)
+Method = Callable[..., Any]
 
 
-def register_those_in_use() -> None:
-    for library in [name for name, sign in _waiting.items() if sys.modules.get(sign)]:
-        sign = _waiting.pop(library, "")
-        try:
-            register(library)
-        except (ImportError, AttributeError, RuntimeError) as error:
-            _refuse_saves(library, sys.modules.get(sign), error)
+def wrapping(holder: Any, name: str) -> Callable[[Method], None]:
+    """Puts the decorated function in that one's place. It gets the original as first argument."""
+
+    def install(wrapper: Method) -> None:
+        found = inspect.getattr_static(holder, name)
+        original = getattr(found, "__func__", found)
+        new = functools.wraps(original)(lambda *args, **kwargs: wrapper(original, *args, **kwargs))
+        setattr(holder, name, new if found is original else type(found)(new))
+
+    return install
 
 
-def _refuse_saves(library: str, module: Any, error: Exception) -> None:
-    """What this release would write could not be opened."""
-    kind, method = _SAVERS[library]
+def follow_imports() -> None:
+    for library, (module, _, _) in _LIBRARIES.items():
+        wrapt.register_post_import_hook(functools.partial(_teach, library), module)
+
+
+def _teach(library: str, module: Any) -> None:
+    """It runs within the user's import of the library, which must not fail for our sake."""
     try:
-        holder = getattr(module, kind)
-        original: Callable[..., Any] = getattr(holder, method)
-    except (ImportError, AttributeError, RuntimeError):  # it is too broken to save anything
-        return
+        importlib.import_module(f"{__package__}.{library}")
+    except (ImportError, AttributeError) as error:
+        reason, (_, kind, method) = str(error), _LIBRARIES[library]
 
-    @functools.wraps(original)
-    def save(model: Any, *args: Any, **kwargs: Any) -> Any:
-        if butterfly_layers(model):
-            raise RuntimeError(
-                f"this release of {library} cannot be taught to save butterfly layers ({error}): "
-                "upgrade it and torchbutterfly, or save with torchbutterfly.save"
-            )
-        return original(model, *args, **kwargs)
-
-    setattr(holder, method, save)
+        @wrapping(getattr(module, kind), method)
+        def refuse(save: Method, model: Any, *args: Any, **kwargs: Any) -> Any:
+            if butterfly_layers(model):  # what it would write could not be opened
+                raise RuntimeError(
+                    f"this release of {library} cannot save butterfly layers ({reason}): upgrade "
+                    "it and torchbutterfly, or save with torchbutterfly.save"
+                )
+            return save(model, *args, **kwargs)

@@ -1,18 +1,16 @@
 """Hugging Face folders."""
 
+import importlib
 import inspect
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from safetensors import SafetensorError
 
-from torchbutterfly._compress.shrink.api import shrink_again
+from torchbutterfly._fuse.reopening import restore
 from torchbutterfly._io.layout import Layout
-from torchbutterfly._io.libraries import register
 from torchbutterfly._io.reading import Path
-from torchbutterfly._model.forward import MISFITS
 
 # The options that say where a model's files are.
 _WHERE = ("subfolder", "revision", "token", "cache_dir", "local_files_only", "force_download")
@@ -22,7 +20,7 @@ _FOR_TRAINING = ("masked_spec_embed", "num_batches_tracked")
 
 def read_config(source: Path, **options: Any) -> Any:
     """Of a folder or a hub name. Code that comes with a model is never run."""
-    register("transformers")
+    importlib.import_module("torchbutterfly._io.transformers")  # which says what to install
     from transformers import AutoConfig
 
     name = os.fspath(source)
@@ -96,8 +94,9 @@ def open_model(
 def from_pretrained(path: Path, *, shrink: bool = True, **options: Any) -> Any:
     """Opens a folder that `save_pretrained` wrote after `compress`, as the class that saved it.
 
-    A model that was saved shrunk is shrunk again, unless `shrink` is False or a `device_map`
-    offloads it. `options` go to transformers' own `from_pretrained`.
+    A model that was saved shrunk or fused, as `optimize` leaves it, is made so again, unless
+    `shrink` is False or a `device_map` offloads it. `options` go to transformers' own
+    `from_pretrained`.
     """
     config = read_config(path, **{name: options[name] for name in _WHERE if name in options})
     if recorded_layout(config, path) is None:
@@ -108,19 +107,6 @@ def from_pretrained(path: Path, *, shrink: bool = True, **options: Any) -> Any:
     model, found = open_model(path, config, **options)
     if missing := needed(found["missing_keys"]):
         raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
-    if shrink and (form := config.quantization_config.get("shrunk_on")) is not None:
-        _shrink_again(model, form, path)
+    if shrink:
+        restore(model, config.quantization_config)
     return (model, found) if options.get("output_loading_info") else model
-
-
-def _shrink_again(model: Any, form: Any, path: Path) -> None:
-    if any(values.is_meta for values in model.parameters()):
-        return
-    try:
-        shrink_again(model, form)
-    except (*MISFITS, AssertionError) as error:  # it computes the same without
-        warnings.warn(
-            f"{path} was saved shrunk, but cannot be shrunk again ({error}), so it runs a little "
-            "slower: call torchbutterfly.shrink with an example of your own",
-            stacklevel=3,
-        )

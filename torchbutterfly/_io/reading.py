@@ -9,7 +9,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from torchbutterfly._io.layout import KEY, Layout
+from torchbutterfly._io.layout import KEY, Layout, parse_json
 from torchbutterfly._model.surgery import plain_name
 
 Path = str | os.PathLike[str]
@@ -75,6 +75,6 @@ def layout_in(file: Any, path: Path) -> Layout:
             f"{path} was not written by torchbutterfly.save. Open a Hugging Face folder with "
             "from_pretrained, and plain weights with safetensors"
         )
-    layout = Layout.from_json(text, str(path))
+    layout = Layout.from_dict(parse_json(text, str(path)), str(path))
     layout.check_against(shapes_in(file), str(path))
     return layout

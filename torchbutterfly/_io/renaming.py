@@ -8,16 +8,10 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
-
-
-def _loading() -> Any:
-    from transformers import core_model_loading  # which releases before 5 do not have
-
-    return core_model_loading
 
 
 def conversions_of(model: Any) -> list[Any]:
@@ -28,7 +22,9 @@ def conversions_of(model: Any) -> list[Any]:
 
 def place_in(model: Any, transforms: Sequence[Any], names: Iterable[str]) -> Callable[[str], str]:
     """From a stored tensor's name to the one among `names` that transformers would give it."""
-    loading, known = _loading(), dict.fromkeys(names, True)
+    from transformers import core_model_loading as loading
+
+    known = dict.fromkeys(names, True)
     renamings, converters = (
         [copy.deepcopy(t) for t in transforms if isinstance(t, kind)]  # they note their use
         for kind in (loading.WeightRenaming, loading.WeightConverter)
@@ -45,9 +41,10 @@ def place_in(model: Any, transforms: Sequence[Any], names: Iterable[str]) -> Cal
 def original_names(model: Any, names: Iterable[str]) -> dict[str, str]:
     """For the tensors whose names have changed since."""
     from transformers.conversion_mapping import get_model_conversion_mapping
+    from transformers.core_model_loading import WeightRenaming
 
     transforms = get_model_conversion_mapping(model, add_legacy=False)
-    backward = [t.reverse_transform() for t in transforms if type(t) is _loading().WeightRenaming]
+    backward = [t.reverse_transform() for t in transforms if type(t) is WeightRenaming]
     found = {}
     for name in names:
         original = name
@@ -62,10 +59,12 @@ def layers_in_original_format(
     model: Any, layers: Iterable[str], state: Mapping[str, Tensor]
 ) -> dict[str, str] | None:
     """The layers' original names. None if that format cuts or joins a layer's tensors."""
+    from transformers.core_model_loading import revert_weight_conversion
+
     moves = dict.fromkeys(layers, "")
     own = {key: x for key, x in state.items() if key.rpartition(".")[0] in moves}
     try:
-        reverted = _loading().revert_weight_conversion(model, dict(own))
+        reverted = revert_weight_conversion(model, dict(own))
     except (RuntimeError, ValueError, IndexError, KeyError, NotImplementedError):
         return None
     new_keys = {id(values): key for key, values in reverted.items()}
@@ -78,27 +77,23 @@ def layers_in_original_format(
     return moves
 
 
-class Places:
-    """Where the tensors of a folder go in a model, and the renamings that take them there."""
+def places(
+    model: Any, transforms: Sequence[Any], record: Mapping[str, Any], stored: Collection[str]
+) -> tuple[list[Any], Callable[[str], str]]:
+    """The renamings that take a folder's tensors into the model, and where each then goes."""
+    from transformers.core_model_loading import WeightRenaming
 
-    def __init__(self, model: Any, transforms: Any, record: Any, stored: Iterable[str]) -> None:
-        self._model, self._stored, self.transforms = model, list(stored), list(transforms or ())
-        names = (record or {}).get("original_names")
-        self._originals = names if isinstance(names, dict) else {}
-
-    def settle(self) -> Callable[[str], str]:
-        """Once the model's layers are all laid open."""
-        known = set(self._model.state_dict())
-        layers = {name.removesuffix(".weight") for name in known}
-        parts = {name.rpartition(".")[2] for name in self._stored}
-        parts = {
-            part for part in parts if re.fullmatch(r"(factor|scale)_\d+|gains|rows|cols", part)
-        }
-        known |= {f"{layer}.{part}" for layer in layers for part in parts}
-        place, detours = place_in(self._model, self.transforms, known), []
-        for name in self._stored:
-            original = self._originals.get(name)
-            if isinstance(original, str) and place(name) not in known and place(original) in known:
-                detours.append(_loading().WeightRenaming(f"^{re.escape(name)}$", original))
-        self.transforms = detours + self.transforms
-        return place_in(self._model, self.transforms, known)
+    known = set(model.state_dict())
+    endings = {name.rpartition(".")[2] for name in stored}
+    parts = [x for x in endings if re.fullmatch(r"(factor|scale)_\d+|gains|rows|cols|weight", x)]
+    layers = {key.rpartition(".")[0] for key in known if key.endswith((".weight", ".factor_0"))}
+    known |= {f"{layer}.{part}" for layer in layers for part in parts}
+    place, originals = place_in(model, transforms, known), record.get("original_names")
+    detours = [
+        WeightRenaming(f"^{re.escape(name)}$", original)
+        for name, original in (originals.items() if isinstance(originals, dict) else ())
+        if name in stored and isinstance(original, str)
+        if place(name) not in known and place(original) in known
+    ]
+    transforms = [*detours, *transforms]
+    return transforms, place_in(model, transforms, known)

@@ -93,9 +93,10 @@ def save(model: nn.Module, path: Path) -> None:
         is_shared = values.untyped_storage().data_ptr() in memories
         memories.add(values.untyped_storage().data_ptr())
         values = values.clone() if is_shared else values
-        stored |= (
-            {name + PAIRS: torch.view_as_real(values)} if _needs_pairs(values) else {name: values}
-        )
+        if values.dtype == torch.complex128:
+            stored[name + PAIRS] = torch.view_as_real(values)
+        else:
+            stored[name] = values
     layout = Layout.of(model, aliases)
     metadata = {KEY: json.dumps(layout.to_dict())}
     metadata |= {_TRANSIENT: "\n".join(sorted(transient))} if transient else {}
@@ -104,10 +105,6 @@ def save(model: nn.Module, path: Path) -> None:
             save_file(stored, temporary, metadata)
         except SafetensorError as error:
             raise OSError(f"cannot write {path}: {error}") from None
-
-
-def _needs_pairs(values: Tensor) -> bool:
-    return values.dtype == torch.complex128
 
 
 def _plain(name: str, tensor: Tensor) -> Tensor:
@@ -141,8 +138,9 @@ def load(model: nn.Module | None, path: Path) -> nn.Module:
             _fill(inner, surgery, file, layout, devices, path)
             for name, layer in butterfly_layers(inner).items():
                 try:
-                    layer._check_dtypes()
-                    surgery.set(layer, "_given_maps", layer._checked_maps())
+                    if len({values.dtype for values in layer.parameters()}) > 1:
+                        raise TypeError("the factors and the bias differ in dtype")
+                    surgery.set(layer, "_given_maps", layer._checked_buffers())
                 except (TypeError, ValueError) as error:
                     raise damaged(str(path), f"in layer {name!r}, {error}") from None
             keep_ties(inner)
@@ -154,9 +152,7 @@ def _bare_layer(layout: Layout, shapes: Shapes, path: Path) -> ButterflyLinear:
         raise ValueError(f"{path} holds a whole model: pass one, built as it was before compress")
     record = layout.layers[""]
     layer: Any = ButterflyLinear._empty(record.shape, "bias" in shapes, record.architecture)
-    if record.bits:
-        make_quantized(layer, record.bits)
-    return layer  # type: ignore[no-any-return]
+    return make_quantized(layer, record.bits) if record.bits else layer  # type: ignore[return-value]
 
 
 def _mismatch(path: Path, problem: str) -> ValueError:

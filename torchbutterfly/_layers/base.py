@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -14,10 +13,12 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 from torchbutterfly._layers import narrowing, start
 from torchbutterfly._layers.maps import MappedModule
 from torchbutterfly._layers.onnx import export
+from torchbutterfly._layers.optimizers import guard_state_of
 from torchbutterfly._layers.read_only import READ_ONLY
+from torchbutterfly._layers.storage import Storage
 from torchbutterfly._layers.unusual_inputs import on_nested
 from torchbutterfly._layers.weight import is_weight_of, lazy_weight
-from torchbutterfly._matrices import checks, hooks, ops
+from torchbutterfly._matrices import checks, ops
 from torchbutterfly._matrices.architecture import Architecture, ArchitectureLike
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 
@@ -41,26 +42,21 @@ class ButterflyLayer(MappedModule):
     The buffers `rows` and `cols` exist only where the matrix is padded, permuted or has zeros.
     """
 
-    __jit_unused_properties__ = ["architecture", "matrix", "weight"]  # noqa: RUF012
+    __jit_unused_properties__ = ["architecture", "matrix", "weight", "_storage"]  # noqa: RUF012
 
     if TYPE_CHECKING:  # TorchScript would read the annotation
         bias: Any
         _start_variance: float | None
         _bits: tuple[int, ...]
-        _scale_names: tuple[str, ...]
         _narrowed: dict[str, narrowing.Narrowing]
-        _tied: Sequence[ButterflyLayer]
     # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
     _is_from_folder = False
     # So that decompress gives GPT-2 its own transposed layer back.
     _replaces_conv1d = False
-    # Of its outputs at the start, if `convert` or `to_empty` made it. Initializers then draw it.
+    # Of its outputs at the start, if it came from `convert` or the meta device. Initializers then
+    # draw its factors.
     _start_variance = None
-    # Of each factor, if the layer is quantized.
-    _bits = ()
-    _scale_names = ()
-    # An 8-bit table and what is tied to it, if this layer is among them.
-    _tied = ()
+    _bits = ()  # read them through `_storage`
     # For each side that `shrink` has narrowed. It is replaced, never written to.
     _narrowed = {}  # noqa: RUF012
 
@@ -84,26 +80,24 @@ class ButterflyLayer(MappedModule):
         # Plain tuples, so that torch.compile and pickle need to know nothing of our classes.
         self._patterns = tuple(tuple(pattern) for pattern in chain)
         self._factor_names = tuple(f"factor_{index}" for index in range(len(chain)))
-        for name, (a, b, c, d) in zip(self._factor_names, chain, strict=True):
-            values = torch.empty(a, d, b, c, device=device, dtype=dtype)
+        for name, slot in Storage().slots(chain, shape[1]).items():
+            values = torch.empty(slot.shape, device=device, dtype=dtype)
             self.register_parameter(name, nn.Parameter(values))
         values = torch.empty(shape[0], device=device, dtype=dtype)
         self.register_parameter("bias", nn.Parameter(values) if bias else None)
-        self._add_maps()
-        # Drawing on the meta device does nothing, slowly.
-        (self._reset_maps if values.is_meta else self.reset_parameters)()
-        hooks.layers_in_use()
+        self._given_maps = {}
+        self.register_buffer("rows", None)
+        self.register_buffer("cols", None)
+        if values.is_meta:  # where drawing does nothing, slowly
+            self._start_variance = start.DENSE_VARIANCE
+            self._reset_maps()
+        else:
+            self.reset_parameters()
+        guard_state_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
-        hooks.layers_in_use()
-
-    def _resize(self, shape: tuple[int, int]) -> None:
-        """For a layer on the meta device, whose maps will add rows or columns of zeros."""
-        self._shape = shape
-        if self.bias is not None:
-            self.bias = nn.Parameter(self.bias.new_empty(shape[0]))
-        self._reset_maps()
+        guard_state_of(self)
 
     def _adopt(self, matrix: ButterflyMatrix, bias: Tensor | None) -> None:
         """Takes copies of these values, in a layer of the same architecture."""
@@ -114,6 +108,7 @@ class ButterflyLayer(MappedModule):
             if checks.tensor(bias, "bias").shape != self._shape[:1]:
                 raise ValueError(f"bias must have shape {self._shape[:1]}, got {tuple(bias.shape)}")
             self.bias = nn.Parameter(bias.detach().to(matrix.device, matrix.dtype, copy=True))
+        self._start_variance = None
         self._keep_map("rows", matrix.rows)
         self._keep_map("cols", matrix.cols)
         self._reset_maps()
@@ -126,12 +121,6 @@ class ButterflyLayer(MappedModule):
             factor.requires_grad_(dense.weight.requires_grad)
         if self.bias is not None and dense.bias is not None:
             self.bias.requires_grad_(dense.bias.requires_grad)
-
-    def _map_sizes(self) -> Iterator[tuple[str, int, int]]:
-        return zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
-
-    def _factors(self) -> list[Tensor]:
-        return [getattr(self, name) for name in self._factor_names]
 
     def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor:
         output = None if is_dynamo_compiling() else ops.multiply_eagerly(self, input, bias)
@@ -160,22 +149,11 @@ class ButterflyLayer(MappedModule):
     def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
         return export.multiply(input, self._factors(), (), bias, self.rows, self.cols)
 
-    def _multiply_planes(self, planes: Tensor) -> Tensor:
-        """From (images, channels, pixels) to the same."""
-        with contextlib.suppress(ValueError):  # the usual way mends the maps, or says why not
-            return ops.multiply_planes(planes, self._factors(), self.bias, self.rows, self.cols)
-        return self._multiply(planes.mT, self.bias).mT.contiguous()
-
     def _precise_matrix(self) -> ButterflyMatrix:
         return self.matrix
 
     def _refuse_training(self) -> None:
         """Does so if the layer is quantized."""
-
-    def _check_dtypes(self) -> None:
-        """For a layer whose tensors a loader has set."""
-        if len({values.dtype for values in self.parameters()}) > 1:
-            raise TypeError("the factors and the bias differ in dtype")
 
     def __prepare_scriptable__(self) -> ButterflyLayer:
         self._factors_for_script = self._factors()  # TorchScript cannot look names up
@@ -185,8 +163,8 @@ class ButterflyLayer(MappedModule):
         return self._shape
 
     @property
-    def architecture(self) -> Architecture:
-        return Architecture._trusted(self._patterns)
+    def _storage(self) -> Storage:
+        return Storage(self._bits)
 
     @property
     def matrix(self) -> ButterflyMatrix:
@@ -202,8 +180,6 @@ class ButterflyLayer(MappedModule):
         `F.linear(x, layer.weight)` runs the factors, and its shape, dtype and device cost nothing.
         Any other use builds the dense matrix.
         """
-        if not is_compiling():  # a library that was imported since reads this before all else
-            hooks.layers_in_use()
         return lazy_weight(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -231,11 +207,11 @@ class ButterflyLayer(MappedModule):
         inputs = self._shape[1]
         if self.bias is not None:
             nn.init.uniform_(self.bias, -(inputs**-0.5), inputs**-0.5)
-        self._reset_maps()
 
     def _draw_factors(self) -> None:
         variance = start.DENSE_VARIANCE if self._start_variance is None else self._start_variance
         start.draw_orthogonal(self._factors(), self.architecture, self._shape[1], variance)
+        self._reset_maps()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         had_no_values = self._start_variance is None and self._factors()[0].is_meta
@@ -261,7 +237,7 @@ class ButterflyLayer(MappedModule):
                 f"the state has a dense {prefix}weight, but {READ_ONLY}. Or load the state first, "
                 "and compress afterwards"
             )
-        if not self._bits and prefix + "gains" in state_dict:
+        if not self._storage.is_rounded and prefix + "gains" in state_dict:
             raise RuntimeError(
                 f"the state has 8-bit factors for {prefix[:-1] or 'this layer'}: open such a model "
                 "with torchbutterfly.load, or quantize this one first"
@@ -276,12 +252,10 @@ class ButterflyLayer(MappedModule):
 
     def _has_other_factors(self, state: dict[str, Any], prefix: str) -> bool:
         """strict=False would mix them with the layer's own. One shard of a state may lack any."""
-        has_both_ends = all(prefix + name in state for name in ("gains", *self._scale_names))
-        lacks_the_last = (
-            prefix + "factor_0" in state and prefix + self._factor_names[-1] not in state
-        )
-        has_more = f"{prefix}factor_{len(self._factor_names)}" in state
-        return has_more or (has_both_ends and lacks_the_last)
+        slots = self._storage.slots(self._patterns, self._shape[1])
+        lacking = {name for name in slots if prefix + name not in state}
+        lacks_only_the_last = self._storage.is_rounded and lacking == {self._factor_names[-1]}
+        return lacks_only_the_last or f"{prefix}factor_{len(self._factor_names)}" in state
 
     def _dense_copy(self, dense: _Dense) -> _Dense:
         """Fills a dense layer on the meta device with this layer's values and state."""

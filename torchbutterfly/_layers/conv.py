@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from typing import Any
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch._C import _is_tracing
 from torch.compiler import is_compiling
+from torch.jit import is_scripting  # type: ignore[attr-defined]
 from torch.nn import functional
 
 from torchbutterfly._layers.base import ButterflyLayer, Device
 from torchbutterfly._layers.onnx.operators import reshaped
 from torchbutterfly._layers.unusual_inputs import as_one_node, is_traced_inside
+from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.architecture import ArchitectureLike
 from torchbutterfly._matrices.factorize import factorize
 from torchbutterfly._matrices.matrix import ButterflyMatrix
@@ -30,15 +33,40 @@ def geometry(conv: nn.Conv2d) -> dict[str, Any]:
 
 def patches(conv: nn.Conv2d, images: Tensor) -> Tensor:
     """What each output pixel sees, as (..., height, width, in·kh·kw)."""
-    sizes = conv.kernel_size, conv.stride, conv.dilation, conv._reversed_padding_repeated_twice
-    kernel, stride, dilation, padding = map(list, sizes)
-    # ONNX has no `unfold`. The exporters would gather each pixel, or need the image's size.
-    if kernel != [1, 1] and (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
-        if any(padding):
-            images = functional.pad(images, padding, conv.padding_mode.replace("zeros", "constant"))
-        are_tiles = kernel == stride and dilation == [1, 1]
-        return _tiles(images, kernel) if are_tiles else _slices(images, kernel, stride, dilation)
-    return _patches(images, conv.in_channels, kernel, stride, dilation, padding, conv.padding_mode)
+    # This is in the Python that TorchScript knows.
+    kernel, stride, dilation = list(conv.kernel_size), list(conv.stride), list(conv.dilation)
+    channels, mode = conv.in_channels, conv.padding_mode
+    if images.ndim not in (3, 4) or images.shape[-3] != channels:
+        raise RuntimeError(
+            f"the input must have shape (N, {channels}, H, W) or ({channels}, H, W), got "
+            f"{list(images.shape)}"
+        )
+    padding = list(conv._reversed_padding_repeated_twice)
+    if padding != [0, 0, 0, 0]:
+        images = functional.pad(images, padding, "constant" if mode == "zeros" else mode)
+    if kernel == [1, 1]:
+        return images[..., :: stride[0], :: stride[1]].movedim(images.ndim - 3, images.ndim - 1)
+    if not is_scripting():  # noqa: SIM102  (TorchScript skips only a whole branch)
+        # ONNX has no `unfold`. The exporters would gather each pixel, or need the image's size.
+        if (is_compiling() or _is_tracing()) and torch.onnx.is_in_onnx_export():
+            if kernel == stride and dilation == [1, 1]:
+                return _tiles(images, kernel)
+            return _slices(images, kernel, stride, dilation)
+    for side in range(2):
+        span = dilation[side] * (kernel[side] - 1) + 1
+        if images.shape[-2] < span:
+            raise RuntimeError(
+                f"the padded input has a side of {images.shape[-2]} but the kernel spans {span}: "
+                "use a larger input or more padding"
+            )
+        # Each round moves the next side of the image to the last place but one.
+        images = images.unfold(images.ndim - 2, span, stride[side])[..., :: dilation[side]]
+    count = images.ndim
+    if kernel[1] >= 8:
+        return images.movedim(count - 5, count - 3).flatten(count - 3)
+    # A copy is slow in runs as short as this kernel, so it runs along the image's rows instead.
+    features = images.movedim([count - 5, count - 2, count - 1], [0, 1, 2]).flatten(0, 2)
+    return features.movedim(0, count - 3)
 
 
 def _tiles(images: Tensor, kernel: list[int]) -> Tensor:
@@ -65,42 +93,6 @@ def _slices(images: Tensor, kernel: list[int], stride: list[int], dilation: list
     return reshaped(seen, (*seen.shape[:-2], images.shape[first] * len(places)))
 
 
-def _patches(
-    images: Tensor,
-    channels: int,
-    kernel: list[int],
-    stride: list[int],
-    dilation: list[int],
-    padding: list[int],
-    mode: str,
-) -> Tensor:
-    """In the Python that TorchScript knows."""
-    if images.ndim not in (3, 4) or images.shape[-3] != channels:
-        raise RuntimeError(
-            f"the input must have shape (N, {channels}, H, W) or ({channels}, H, W), got "
-            f"{list(images.shape)}"
-        )
-    if padding != [0, 0, 0, 0]:
-        images = functional.pad(images, padding, "constant" if mode == "zeros" else mode)
-    if kernel == [1, 1]:
-        return images[..., :: stride[0], :: stride[1]].movedim(images.ndim - 3, images.ndim - 1)
-    for side in range(2):
-        span = dilation[side] * (kernel[side] - 1) + 1
-        if images.shape[-2] < span:
-            raise RuntimeError(
-                f"the padded input has a side of {images.shape[-2]} but the kernel spans {span}: "
-                "use a larger input or more padding"
-            )
-        # Each round moves the next side of the image to the last place but one.
-        images = images.unfold(images.ndim - 2, span, stride[side])[..., :: dilation[side]]
-    count = images.ndim
-    if kernel[1] >= 8:
-        return images.movedim(count - 5, count - 3).flatten(count - 3)
-    # A copy is slow in runs as short as this kernel, so it runs along the image's rows instead.
-    features = images.movedim([count - 5, count - 2, count - 1], [0, 1, 2]).flatten(0, 2)
-    return features.movedim(0, count - 3)
-
-
 def _as_images(pixels: Tensor, like: Tensor) -> Tensor:
     images = pixels.movedim(like.ndim - 1, like.ndim - 3)
     is_channels_last = like.ndim == 4 and like.stride(1) == 1 and not like.is_contiguous()
@@ -114,6 +106,8 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
     The arguments are those of nn.Conv2d, with one group, and ButterflyLinear's `architecture`.
     The output is channels-last if the input is.
     """
+
+    _patches = patches  # TorchScript can pass a module only to its own methods
 
     def __init__(
         self,
@@ -183,31 +177,24 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
             return False
         is_pointwise = self.kernel_size == (1, 1) and not any(self._reversed_padding_repeated_twice)
         is_batch = input.ndim == 4 and input.shape[1] == self.in_channels
-        return is_pointwise and is_batch and input.is_contiguous()
+        return is_pointwise and is_batch and input.is_contiguous() and not self._storage.is_rounded
 
     def forward(self, input: Tensor) -> Tensor:
-        if torch.jit.is_scripting():  # type: ignore[attr-defined]
-            rows = _patches(
-                input,
-                self.in_channels,
-                list(self.kernel_size),
-                list(self.stride),
-                list(self.dilation),
-                self._reversed_padding_repeated_twice,
-                self.padding_mode,
-            )
+        if is_scripting():
             pixels = torch.ops.torchbutterfly.multiply(
-                rows, self._factors_for_script, self.bias, self.rows, self.cols
+                self._patches(input), self._factors_for_script, self.bias, self.rows, self.cols
             )
-            output = _as_images(pixels, input)
-        elif is_traced_inside(self, input):
-            output = as_one_node(self, input)
-        elif self._takes_planes(input):
-            planes = input[:, :, :: self.stride[0], :: self.stride[1]]
-            output = self._multiply_planes(planes.flatten(2)).unflatten(2, planes.shape[2:])
         else:
-            output = _as_images(self._multiply(patches(self, input), self.bias), input)
-        return output
+            if is_traced_inside(self, input):
+                return as_one_node(self, input)  # type: ignore[no-any-return]
+            if self._takes_planes(input):
+                planes = input[:, :, :: self.stride[0], :: self.stride[1]]
+                with contextlib.suppress(ValueError):  # the usual way mends maps, or says why not
+                    parts = self._factors(), self.bias, self.rows, self.cols
+                    output = ops.multiply_planes(planes.flatten(2), *parts)
+                    return output.unflatten(2, planes.shape[2:])
+            pixels = self._multiply(patches(self, input), self.bias)
+        return _as_images(pixels, input)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, architecture={list(self._patterns)}"  # type: ignore[no-untyped-call]

@@ -59,9 +59,11 @@ class ButterflyLinear(ButterflyLayer, nn.Linear):  # type: ignore[override]
     def _empty(cls, shape: tuple[int, int], bias: bool, chain: Architecture) -> ButterflyLinear:
         """On the meta device. Its maps are yet to come, so the chain may be of any shape."""
         height, width = map(min, shape, chain.shape)
-        layer = cls(width, height, bias, architecture=chain, device="meta")
-        layer.out_features, layer.in_features = shape
-        layer._resize(shape)
+        layer = cls(width, height, False, architecture=chain, device="meta")
+        layer._shape = layer.out_features, layer.in_features = shape
+        layer.bias = nn.Parameter(torch.empty(shape[0], device="meta")) if bias else None
+        layer._start_variance = None
+        layer._reset_maps()
         return layer
 
     @classmethod

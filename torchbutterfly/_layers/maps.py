@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import check_indices, index_map, padding_map
 
 # An average of checkpoints gives indices as floats, which are off by at most this much.
@@ -20,31 +21,29 @@ class MappedModule(nn.Module):
     if TYPE_CHECKING:  # TorchScript would read the annotations
         rows: Tensor | None
         cols: Tensor | None
+        _shape: tuple[int, int]
+        _patterns: tuple[tuple[int, ...], ...]
+        _factor_names: tuple[str, ...]
+        _given_maps: dict[str, Tensor]  # permutations are kept here too, to restore the buffers
         _map_versions: tuple[int, ...]
     _map_versions = ()
 
-    def _map_sizes(self) -> Iterator[tuple[str, int, int]]:
-        """For each map: its name, its length, and the size of what it indexes."""
-        raise NotImplementedError
+    @property
+    def architecture(self) -> Architecture:
+        return Architecture._trusted(self._patterns)
 
     def _factors(self) -> list[Tensor]:
-        raise NotImplementedError
+        return [getattr(self, name) for name in self._factor_names]
 
-    def _buffers_of_fixed_dtype(self) -> list[Tensor]:
-        """Other than the maps."""
-        return []
-
-    def _add_maps(self) -> None:
-        # Permutations are kept outside the buffers too, to restore those from.
-        self._given_maps: dict[str, Tensor] = {}
-        self.register_buffer("rows", None)
-        self.register_buffer("cols", None)
+    def _map_sizes(self) -> Iterator[tuple[str, int, int]]:
+        """For each map: its name, its length, and the size of what it indexes."""
+        return zip(("rows", "cols"), self._shape, self.architecture.shape, strict=True)
 
     def _keep_map(self, name: str, indices: Tensor | None) -> None:
         if indices is not None and not indices.is_meta:
             self._given_maps[name] = indices.to("cpu", copy=True)
 
-    def _checked_maps(self) -> dict[str, Tensor]:
+    def _checked_buffers(self) -> dict[str, Tensor]:
         """For a layer whose tensors a loader has set: what `_given_maps` should now be."""
         maps = {}
         for name, _, size in self._map_sizes():
@@ -90,14 +89,11 @@ class MappedModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         maps = [indices for indices in (self.rows, self.cols) if indices is not None]
-        fixed = self._buffers_of_fixed_dtype()
 
         def convert(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             if result is tensor:
                 return result
-            if result.dtype != tensor.dtype and any(tensor is values for values in fixed):
-                return tensor.to(result.device)
             if not any(tensor is indices for indices in maps):
                 return result.contiguous()  # a factor has four axes, but is no image
             # Only their device may change: .type() would cast them, and .to_empty() wipe them.

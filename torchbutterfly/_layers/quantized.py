@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.onnx import export
+from torchbutterfly._layers.storage import in_float32
 from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 
@@ -19,7 +20,6 @@ FOR_INFERENCE = (
     "8-bit factors are for inference, and cannot be trained or drawn anew: call "
     "torchbutterfly.decompress(model) first"
 )
-_DTYPES = {8: torch.int8, 16: torch.float16}
 
 
 class Rounded(NamedTuple):
@@ -39,7 +39,7 @@ class Rounded(NamedTuple):
 
     def factors(self) -> list[Tensor]:
         """In float32, and without the gains."""
-        return export.restored_factors(self.values, self.scales)
+        return in_float32(self.values, self.scales)
 
     def matrix(self, rows: Tensor | None, cols: Tensor | None) -> ButterflyMatrix:
         *others, last = self.factors()
@@ -57,7 +57,11 @@ class Quantized(ButterflyLayer):
     The parameter `gains` has the layer's dtype, and stands for the factors before autograd.
     """
 
-    gains: nn.Parameter
+    if TYPE_CHECKING:  # TorchScript would read the annotations
+        gains: nn.Parameter
+        _scale_names: tuple[str, ...]
+        _tied: Sequence[Quantized]
+    _tied = ()  # an 8-bit table and what is tied to it, if this layer is among them
 
     def _rounded(self) -> Rounded:
         held: dict[str, Any] = self._buffers
@@ -95,16 +99,18 @@ class Quantized(ButterflyLayer):
         self._hand_on()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
+        values, scales, _ = self._rounded()
+
+        def convert(tensor: Tensor) -> Tensor:
+            result, is_fixed = fn(tensor), any(tensor is x for x in (*values, *scales))
+            return tensor.to(result.device) if is_fixed and result.dtype != tensor.dtype else result
+
+        super()._apply(convert, recurse)
         self._hand_on()
         return self
 
     def _factors(self) -> list[Tensor]:
         return [self.gains]
-
-    def _buffers_of_fixed_dtype(self) -> list[Tensor]:
-        values, scales, _ = self._rounded()
-        return [*values, *scales]
 
     def _by_operator(self, input: Tensor, bias: Tensor | None) -> Tensor:
         maps = self._buffers
@@ -116,9 +122,6 @@ class Quantized(ButterflyLayer):
             gains = gains.masked_fill(self.cols < 0, 0)
         scaled, shift = input.float() * gains.float(), None if bias is None else bias.float()
         return export.multiply(scaled, values, scales, shift, self.rows, self.cols).to(input.dtype)
-
-    def _multiply_planes(self, planes: Tensor) -> Tensor:
-        return self._multiply(planes.mT, self.bias).mT.contiguous()
 
     @property
     def matrix(self) -> ButterflyMatrix:
@@ -139,22 +142,19 @@ class Quantized(ButterflyLayer):
             "torch.jit.script cannot take 8-bit factors: use torch.export or torch.jit.trace"
         )
 
-    def _check_dtypes(self) -> None:
-        super()._check_dtypes()
-        self._check_stored({name: self._buffers[name] for name in self._buffers}, "")
+    def _checked_buffers(self) -> dict[str, Tensor]:
+        self._check_stored(self._buffers, "")
+        return super()._checked_buffers()
 
     def _check_stored(self, state: dict[str, Any], prefix: str) -> None:
         """The kernel's 16-bit sums rest on this."""
-        for name, bits in zip(self._factor_names, self._bits, strict=True):
-            if not isinstance(values := state.get(prefix + name), Tensor):
+        for name, (_, dtype) in self._storage.slots(self._patterns, self._shape[1]).items():
+            if dtype is None or not isinstance(values := state.get(prefix + name), Tensor):
                 continue
-            if values.dtype != _DTYPES[bits]:
-                raise TypeError(f"{prefix}{name} must be {_DTYPES[bits]}, got {values.dtype}")
-            if bits == 8 and not values.is_meta and not ops.keeps_quartet_limit(values):
+            if values.dtype != dtype:
+                raise TypeError(f"{prefix}{name} must be {dtype}, got {values.dtype}")
+            if dtype == torch.int8 and not values.is_meta and not ops.keeps_quartet_limit(values):
                 raise ValueError(f"{prefix}{name} holds larger values than quantize gives")
-        for name in self._scale_names:
-            if isinstance(scale := state.get(prefix + name), Tensor) and scale.dtype != torch.float:
-                raise TypeError(f"{prefix}{name} must be float32, got {scale.dtype}")
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
@@ -163,7 +163,7 @@ class Quantized(ButterflyLayer):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, bits={list(self._bits)}"
+        return f"{super().extra_repr()}, bits={list(self._storage.bits)}"
 
 
 class QuantizedButterflyLinear(Quantized, ButterflyLinear):  # type: ignore[override]
@@ -176,14 +176,14 @@ class QuantizedButterflyConv2d(Quantized, ButterflyConv2d):  # type: ignore[over
 
 def make_quantized(layer: Any, bits: Sequence[int]) -> Quantized:
     """Changes a new layer on the meta device into one with room for factors of these bits."""
-    blocks = [layer._parameters.pop(name) for name in layer._factor_names]
+    like, *_ = [layer._parameters.pop(name) for name in layer._factor_names]
     is_conv = isinstance(layer, ButterflyConv2d)
     if not isinstance(layer, Quantized):
         layer.__class__ = QuantizedButterflyConv2d if is_conv else QuantizedButterflyLinear
     layer._bits = tuple(bits)
-    layer._scale_names = tuple(f"scale_{index}" for index, size in enumerate(bits) if size == 8)
-    layer.gains = nn.Parameter(blocks[0].new_empty(layer._shape[1]), blocks[0].requires_grad)
-    values = [x.detach().to(_DTYPES[size]) for x, size in zip(blocks, bits, strict=True)]
-    scales = [x.new_empty(x.shape[:3], dtype=torch.float) for x in values if x.dtype == torch.int8]
-    layer._hold(Rounded(values, scales, layer.gains.detach()))
+    slots = layer._storage.slots(layer._patterns, layer._shape[1])
+    layer._scale_names = tuple(name for name in slots if name.startswith("scale"))
+    layer.gains = nn.Parameter(like.new_empty(slots.pop("gains").shape), like.requires_grad)
+    for name, (shape, dtype) in slots.items():
+        layer.register_buffer(name, like.new_empty(shape, dtype=dtype))
     return layer  # type: ignore[no-any-return]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from torch.utils._pytree import tree_map_only
 from torchbutterfly._layers.read_only import guarded, is_in_place, name_of, refuse_writes
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 from torchbutterfly._matrices.tensors import precise
+
+if TYPE_CHECKING:
+    from torchbutterfly._layers.base import ButterflyLayer as Layer
 
 _METADATA = {
     *("shape", "dtype", "device", "ndim", "layout", "grad", "size", "dim"),
@@ -28,23 +31,6 @@ _NO_GRADIENT = (
 )
 _INITIALIZERS = {"normal_", "uniform_", "kaiming_uniform_", "zero_"}  # the others call these
 _CONVERSIONS = {"to", "type_as", "contiguous", "float", "double", "half", "bfloat16", "cpu"}
-
-
-class Layer(Protocol):
-    """What a weight needs of its layer."""
-
-    rows: Tensor | None
-    cols: Tensor | None
-    _bits: tuple[int, ...]
-    _start_variance: float | None
-
-    @property
-    def matrix(self) -> ButterflyMatrix: ...
-    def _factors(self) -> list[Tensor]: ...
-    def _draw_factors(self) -> None: ...
-    def _refuse_training(self) -> None: ...
-    def _weight_shape(self) -> tuple[int, ...]: ...
-    def _multiply(self, input: Tensor, bias: Tensor | None) -> Tensor: ...
 
 
 def linear_arguments(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -77,7 +63,7 @@ class LazyWeight(Tensor):
     @property
     def _is_hf_initialized(self) -> bool:
         """Tells transformers' initializers, which write to `.weight`, to pass fitted factors by."""
-        return self._layer._start_variance is None or bool(self._layer._bits)
+        return self._layer._start_variance is None or self._layer._storage.is_rounded
 
     def _initialize(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
         """Draws the factors anew, at the variance that this call gives a dense layer's outputs."""
@@ -268,15 +254,14 @@ def _dense_weight(blocks: list[Tensor], rows: Any, cols: Any, shape: tuple[int, 
 
 
 def lazy_weight(layer: Layer) -> Tensor:
-    if not torch.compiler.is_dynamo_compiling():
-        factors: list[Any] = layer._factors()
-        if not isinstance(factors[0], Proxy):
-            return _linked(layer)
-        if layer._bits:
-            return layer.matrix.to_dense().view(layer._weight_shape())
-        parts = factors, layer.rows, layer.cols, layer._weight_shape()
-        node: Any = factors[0].tracer.create_proxy("call_function", _dense_weight, parts, {})
-        return node  # type: ignore[no-any-return]
-    weight = layer.matrix.to_dense().view(layer._weight_shape()).as_subclass(TracedWeight)
-    weight._layer = layer
-    return weight
+    if torch.compiler.is_dynamo_compiling():
+        weight = layer.matrix.to_dense().view(layer._weight_shape()).as_subclass(TracedWeight)
+        weight._layer = layer
+        return weight
+    factors: list[Any] = layer._factors()
+    if not isinstance(factors[0], Proxy):
+        return _linked(layer)
+    if layer._storage.is_rounded:
+        return layer.matrix.to_dense().view(layer._weight_shape())
+    parts = factors, layer.rows, layer.cols, layer._weight_shape()
+    return factors[0].tracer.create_proxy("call_function", _dense_weight, parts, {})  # type: ignore[return-value]

@@ -20,6 +20,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchbutterfly._layers.onnx.chain import Program, program_of
 from torchbutterfly._layers.onnx.maps import features_last
 from torchbutterfly._layers.onnx.operators import reshaped
+from torchbutterfly._layers.storage import in_float32
 from torchbutterfly._matrices import ops
 
 # So that a layer which runs twice is stored once. They are kept by the exporter's stand-in for a
@@ -91,7 +92,7 @@ def multiply(
 ) -> Tensor:
     """If there are scales, the input must be float32."""
     if (program := _program(factors, scales, rows, cols)) is None:
-        floats = restored_factors(factors, scales) if scales else factors
+        floats = in_float32(factors, scales) if scales else factors
         return ops.multiply_portable(input, floats, bias, rows, cols)
     output: Any = input
     for step in program.steps:
@@ -106,11 +107,3 @@ def multiply(
     elif scales or cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
         output = reshaped(output, (*input.shape[:-1], output.shape[-1]))
     return output if bias is None else output + bias  # type: ignore[no-any-return]
-
-
-def restored_factors(factors: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:
-    unused = iter(scales)
-    return [
-        values.float() * next(unused)[..., None] if values.dtype == torch.int8 else values.float()
-        for values in factors
-    ]
