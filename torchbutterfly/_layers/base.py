@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -48,6 +48,8 @@ class ButterflyLayer(MappedModule):
         bias: Any
         _start_variance: float | None
         _bits: tuple[int, ...]
+        _scale_names: tuple[str, ...]
+        _tied: Sequence[Any]
         _narrowed: dict[str, narrowing.Narrowing]
     # Whether it came from a Hugging Face folder, which an adapter can then name as its base.
     _is_from_folder = False
@@ -56,7 +58,8 @@ class ButterflyLayer(MappedModule):
     # Of its outputs at the start, if it came from `convert` or the meta device. Initializers then
     # draw its factors.
     _start_variance = None
-    _bits = ()  # read them through `_storage`
+    # Of a quantized layer, whose `_storage` they make up, and the layers that it is tied to.
+    _bits = _scale_names = _tied = ()
     # For each side that `shrink` has narrowed. It is replaced, never written to.
     _narrowed = {}  # noqa: RUF012
 
@@ -131,8 +134,10 @@ class ButterflyLayer(MappedModule):
         if input.is_nested is True:  # fx's proxies have every attribute
             return on_nested(lambda rows: self._multiply(rows, bias), input)
         if is_compiling() or _is_tracing():
-            is_onnx = torch.onnx.is_in_onnx_export()
-            return self._in_onnx(input, bias) if is_onnx else self._by_operator(input, bias)
+            if not torch.onnx.is_in_onnx_export():
+                return self._by_operator(input, bias)
+            is_own = bias is None or bias is self.bias  # another may depend on the model's inputs
+            return self._in_onnx(input, bias) if is_own else self._in_onnx(input, None) + bias
         if input.is_cpu is False:  # only the CPU's kernel checks the maps
             self._mend_maps_if_written()
         try:
@@ -254,8 +259,9 @@ class ButterflyLayer(MappedModule):
         """strict=False would mix them with the layer's own. One shard of a state may lack any."""
         slots = self._storage.slots(self._patterns, self._shape[1])
         lacking = {name for name in slots if prefix + name not in state}
-        lacks_only_the_last = self._storage.is_rounded and lacking == {self._factor_names[-1]}
-        return lacks_only_the_last or f"{prefix}factor_{len(self._factor_names)}" in state
+        count = len(self._factor_names)
+        has_fewer = self._storage.is_rounded and count > 1 and lacking == {f"factor_{count - 1}"}
+        return has_fewer or f"{prefix}factor_{count}" in state
 
     def _dense_copy(self, dense: _Dense) -> _Dense:
         """Fills a dense layer on the meta device with this layer's values and state."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -57,11 +57,7 @@ class Quantized(ButterflyLayer):
     The parameter `gains` has the layer's dtype, and stands for the factors before autograd.
     """
 
-    if TYPE_CHECKING:  # TorchScript would read the annotations
-        gains: nn.Parameter
-        _scale_names: tuple[str, ...]
-        _tied: Sequence[Quantized]
-    _tied = ()  # an 8-bit table and what is tied to it, if this layer is among them
+    gains: nn.Parameter
 
     def _rounded(self) -> Rounded:
         held: dict[str, Any] = self._buffers
@@ -120,8 +116,8 @@ class Quantized(ButterflyLayer):
         values, scales, gains = self._rounded()
         if self.cols is not None:  # or a dropped input would widen its row's range
             gains = gains.masked_fill(self.cols < 0, 0)
-        scaled, shift = input.float() * gains.float(), None if bias is None else bias.float()
-        return export.multiply(scaled, values, scales, shift, self.rows, self.cols).to(input.dtype)
+        scaled = input.float() * gains.float()
+        return export.multiply(scaled, values, scales, bias, self.rows, self.cols).to(input.dtype)
 
     @property
     def matrix(self) -> ButterflyMatrix:

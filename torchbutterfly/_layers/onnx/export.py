@@ -6,7 +6,6 @@ holds each block as a plain weight, which is all that runtimes and quantizers lo
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +17,6 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchbutterfly._layers.onnx.chain import Program, program_of
-from torchbutterfly._layers.onnx.maps import features_last
 from torchbutterfly._layers.onnx.operators import reshaped
 from torchbutterfly._layers.storage import in_float32
 from torchbutterfly._matrices import ops
@@ -52,34 +50,27 @@ def _real(tensor: Tensor) -> Tensor:
 
 
 def _program(
-    factors: Sequence[Tensor], scales: Sequence[Tensor], rows: Tensor | None, cols: Tensor | None
+    factors: Sequence[Tensor], scales: Sequence[Tensor], *others: Tensor | None
 ) -> Program | None:
     """None if the values cannot be had, as when the graph computes them."""
     if torch.compiler.is_dynamo_compiling():
         return None
-    key = tuple(map(id, (*factors, *scales, rows, cols)))
+    key = tuple(map(id, (*factors, *scales, *others)))
     with _unseen():
         try:
-            values, real_scales = [*map(_real, factors)], [*map(_real, scales)]
-            rows, cols = (None if indices is None else _real(indices) for indices in (rows, cols))
+            values, real_scales = ([_real(x).cpu() for x in part] for part in (factors, scales))
+            bias, rows, cols = (None if x is None else _real(x).cpu() for x in others)
         except LookupError:
             return None
         if scales:
             values = [x if x.dtype == torch.int8 else x.float() for x in values]
+            bias = None if bias is None else bias.float()
         if not isinstance(factors[0], FakeTensor):
-            return program_of(values, real_scales, rows, cols, factors[0])
+            return program_of(values, real_scales, bias, rows, cols, factors[0])
         known: dict[tuple[int, ...], Program] = _PROGRAMS.setdefault(factors[0], {})
         if key not in known:  # it must not hold the stand-in, which would then never go
-            known[key] = program_of(values, real_scales, rows, cols, values[0])
+            known[key] = program_of(values, real_scales, bias, rows, cols, _real(factors[0]))
         return known[key]
-
-
-def _joined(outputs: list[Tensor], widths: Sequence[int], bias: Tensor | None) -> Tensor:
-    """Each block adds its own part of the bias, which a runtime can fuse into its product."""
-    if bias is not None:
-        ends = itertools.pairwise(itertools.accumulate(widths, initial=0))
-        outputs = [x + bias[first:last] for x, (first, last) in zip(outputs, ends, strict=True)]
-    return torch.cat(outputs, -1)
 
 
 def multiply(
@@ -90,20 +81,18 @@ def multiply(
     rows: Tensor | None,
     cols: Tensor | None,
 ) -> Tensor:
-    """If there are scales, the input must be float32."""
-    if (program := _program(factors, scales, rows, cols)) is None:
+    """The bias must not depend on the model's inputs. With scales, the input must be float32."""
+    if (program := _program(factors, scales, bias, rows, cols)) is None:
         floats = in_float32(factors, scales) if scales else factors
-        return ops.multiply_portable(input, floats, bias, rows, cols)
-    output: Any = input
+        shift = None if bias is None else bias.to(input.dtype)
+        return ops.multiply_portable(input, floats, shift, rows, cols)
+    output: Tensor = input
     for step in program.steps:
         output = step(output)
-    if len(program.widths) == 1:
-        (output,) = output
-    elif program.widths:
-        output, bias = _joined(output, program.widths, bias), None
     # The rows may have become one axis. A last transposition can cancel the next layer's first.
     if program.gives_features_first:
-        output = features_last(reshaped(output, (output.shape[0], *input.shape[:-1])))
+        output = reshaped(output, (output.shape[0], *input.shape[:-1]))
+        output = output.permute(*range(1, output.ndim), 0)
     elif scales or cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
         output = reshaped(output, (*input.shape[:-1], output.shape[-1]))
-    return output if bias is None else output + bias  # type: ignore[no-any-return]
+    return output if bias is None or program.adds_bias else output + bias

@@ -7,58 +7,76 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _is_tracing
+from torch.nn import functional
 
 # The first operator sets in which QuantizeLinear has `axis`, and Reshape has `allowzero`.
 _HAS_AXIS, _HAS_ALLOWZERO = 13, 14
+_LEAST_STEP = torch.finfo(torch.float).tiny
 
 
 class _Traced(torch.autograd.Function):
-    """For the exporter that traces, which runs `compute`, and puts `write`'s node in the file."""
+    """For the exporter that traces, which runs `compute`, and puts that operator in the file."""
 
     @staticmethod
-    def forward(context: Any, compute: Callable[..., Tensor], _: Any, *inputs: Tensor) -> Tensor:
+    def forward(context: Any, _: str, compute: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         return compute(*inputs)
 
     @staticmethod
-    def symbolic(graph: Any, _: Any, write: Callable[..., Any], *inputs: Any) -> Any:
-        return write(graph, *inputs)
+    def symbolic(graph: Any, operator: str, _: Any, *inputs: Any) -> Any:
+        if operator == "QuantizeLinear":
+            if graph.opset < _HAS_AXIS:
+                raise ValueError(f"8-bit factors need opset_version={_HAS_AXIS} or later")
+            return graph.op(operator, *inputs, axis_i=0)
+        if operator == "Reshape" and graph.opset >= _HAS_ALLOWZERO:
+            return graph.op(operator, *inputs, allowzero_i=1)
+        return graph.op(operator, *inputs)
 
 
 _traced: Callable[..., Tensor] = _Traced.apply
 
 
-def rounded_rows(rows: Tensor, steps: Tensor) -> Tensor:
+def reshaped(x: Tensor, shape: Sequence[Any]) -> Tensor:
+    """To other tensors' lengths, which may be 0. The tracer would take that for "as before"."""
+    if _is_tracing():  # there a length is a tensor
+        return _traced("Reshape", lambda x, y: x.reshape(y.unbind()), x, torch.stack([*shape]))
+    return x.reshape(shape)
+
+
+def _rounded(rows: Tensor, steps: Tensor) -> Tensor:
     """Each row over its step, as unsigned bytes."""
-
-    def write(graph: Any, *inputs: Any) -> Any:
-        if graph.opset < _HAS_AXIS:
-            raise ValueError(f"8-bit factors need opset_version={_HAS_AXIS} or later")
-        return graph.op("QuantizeLinear", *inputs, axis_i=0)
-
-    if torch._C._is_tracing():
-        return _traced(lambda x, y: (x / y[:, None]).round().byte(), write, rows, steps)
+    if _is_tracing():
+        return _traced("QuantizeLinear", lambda x, y: (x / y[:, None]).round().byte(), rows, steps)
     return torch.onnx.ops.symbolic(
         "QuantizeLinear", [rows, steps], {"axis": 0}, dtype=torch.uint8, shape=rows.shape
     )
 
 
-def product_of_bytes(left: Tensor, right: Tensor) -> Tensor:
-    def write(graph: Any, *inputs: Any) -> Any:
-        return graph.op("MatMulInteger", *inputs)
-
-    if torch._C._is_tracing():
-        return _traced(lambda x, y: (x.float() @ y.float()).int(), write, left, right)
+def _product_of_bytes(left: Tensor, right: Tensor) -> Tensor:
+    if _is_tracing():
+        return _traced("MatMulInteger", lambda x, y: (x.float() @ y.float()).int(), left, right)
     shape = (*left.shape[:-1], right.shape[-1])
     return torch.onnx.ops.symbolic("MatMulInteger", [left, right], dtype=torch.int, shape=shape)
 
 
-def reshaped(x: Tensor, shape: Sequence[Any]) -> Tensor:
-    """To other tensors' lengths, which may be 0. The tracer would take that for "as before"."""
+def integer_product(
+    input: Tensor, weights: Tensor, scales: Tensor, totals: Tensor, has_bias: bool
+) -> Tensor:
+    """input @ weights · scales, for a float32 input with as many axes as the weights.
 
-    def write(graph: Any, *inputs: Any) -> Any:
-        options = {"allowzero_i": 1} if graph.opset >= _HAS_ALLOWZERO else {}
-        return graph.op("Reshape", *inputs, **options)
-
-    if torch._C._is_tracing():  # there a length is a tensor
-        return _traced(lambda x, y: x.reshape(y.unbind()), write, x, torch.stack([*shape]))
-    return x.reshape(shape)
+    As in our kernel, each row is low + step·bytes, with a low and a step of its own, so that no
+    other row changes its result. `totals` is what a row of ones gives, and then any bias.
+    """
+    low = input.amin(-1, keepdim=True)
+    above = input - low
+    step = (above.amax(-1, keepdim=True) / 255).clamp_min(_LEAST_STEP)
+    if input.ndim == 2:
+        rounded = _rounded(above, step.squeeze(1))
+    else:
+        rounded = reshaped(_rounded(above.flatten(0, 1), step.flatten()), input.shape)
+    # ONNX Runtime fuses this into one operator. A bias must not come next, since that would be
+    # fused too, and wrongly multiplied by the step.
+    products = _product_of_bytes(rounded, weights).float() * (step * scales)
+    if has_bias:  # so that one pass over the outputs adds both
+        low = functional.pad(low, (0, 1), value=1)
+    return torch.addmm(products, low, totals) if input.ndim == 2 else products + low * totals

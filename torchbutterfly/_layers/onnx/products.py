@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchbutterfly._layers.onnx.integers import integer_product
 from torchbutterfly._layers.onnx.layouts import Step
+from torchbutterfly._layers.onnx.operators import integer_product
 
 # Runtimes pack and quantize only weights with two axes. But each product is a node, which costs
 # more than that gains if its block is small, and the sooner the more blocks there are to join.
@@ -22,6 +23,8 @@ FLAT = "flat"
 APART = "apart"
 # Blocks up to this size are cheaper to sum term by term than to transpose for a batched product.
 _MOST_TERMS = 4
+# Without VNNI, x86 adds two neighbours' products in 16 bits, and an input goes up to 255.
+_LARGEST_PAIR = (2**15 - 1) // 255
 
 
 class Blocks(NamedTuple):
@@ -29,6 +32,7 @@ class Blocks(NamedTuple):
 
     weights: Tensor
     scales: Tensor | None
+    bias: Tensor | None = None  # only of a single block
 
     @property
     def goes_block_by_block(self) -> bool:
@@ -39,6 +43,12 @@ class Blocks(NamedTuple):
     @property
     def has_few_terms(self) -> bool:
         return self.scales is None and max(self.weights.shape[1:]) <= _MOST_TERMS
+
+    @property
+    def may_saturate(self) -> bool:
+        even = functional.pad(self.weights.int(), (0, self.weights.shape[-1] % 2))
+        pairs = even.unflatten(-1, (-1, 2)).sum(-1)
+        return self.scales is not None and bool((pairs.abs() > _LARGEST_PAIR).any())
 
     @property
     def axes(self) -> str:
@@ -80,11 +90,14 @@ def _weight(values: Tensor, like: Tensor) -> Callable[[], Tensor]:
 def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
     weights = _weight(blocks.weights.mT, like)
     if blocks.scales is None:
-        return lambda x: x @ weights()
+        bias = None if blocks.bias is None else _weight(blocks.bias, like)
+        return lambda x: x @ weights() if bias is None else x @ weights() + bias()
     scales = _weight(blocks.scales if blocks.scales.ndim == 1 else blocks.scales[:, None], like)
-    totals = _weight((blocks.weights.sum(-1) * blocks.scales).unsqueeze(-2), like)
+    sums = [blocks.weights.sum(-1) * blocks.scales]
+    has_bias = blocks.bias is not None
+    totals = _weight(torch.stack(sums if blocks.bias is None else [*sums, blocks.bias], -2), like)
     shape = *blocks.weights.shape[:-2], -1, blocks.weights.shape[-1]
-    return lambda x: integer_product(x.reshape(shape), weights(), scales(), totals())
+    return lambda x: integer_product(x.reshape(shape), weights(), scales(), totals(), has_bias)
 
 
 def batched(blocks: Blocks, like: Tensor) -> Step:
@@ -109,8 +122,8 @@ def term_by_term(blocks: Blocks, like: Tensor) -> Step:
 def block_by_block(blocks: Sequence[Blocks], takes: str, gives: str, like: Tensor) -> Step:
     """It takes FLAT, "brf" or "fbr", and gives FLAT, "brf" or APART."""
     products = [_on_the_right(block, like) for block in blocks]
-    if len(products) == 1 and takes != "fbr":
-        return (lambda x: [products[0](x)]) if gives == APART else products[0]
+    if len(products) == 1 and takes != "fbr" and gives != APART:
+        return products[0]
     widths = [block.weights.shape[1] for block in blocks]
 
     def step(x: Tensor) -> Tensor | list[Tensor]:
