@@ -1,9 +1,10 @@
-"""Writes tests/data/release_N.pickle and .pt: `python tests/pickled.py N`, with that release.
+"""Writes tests/data/release_N*: `python tests/pickled.py N`, with that release.
 
 The releases are the commits 56ead5e, f583a00 and f4039c7. The pickles name the classes below, so
 those must stay as they are.
 """
 
+import json
 import pickle
 import sys
 import warnings
@@ -113,8 +114,25 @@ def write(release):
     torch.save(found, path.with_suffix(".pt"))
 
 
+def write_folder(release):
+    import transformers
+
+    torch.manual_seed(0)
+    sizes = {"hidden_size": WIDTH, "intermediate_size": WIDTH, "max_position_embeddings": 2}
+    sizes |= {"vocab_size": 40, "num_hidden_layers": 1, "num_attention_heads": 1}
+    config = transformers.BertConfig(initializer_range=0.2, **sizes)
+    model = transformers.BertForMaskedLM(config).eval()
+    tb.compress(model, 0.3)
+    if release == 3:
+        tb.quantize(model, embeddings=True)
+    model.save_pretrained(folder := Path(__file__).parent / "data" / f"release_{release}")
+    logits = model(torch.tensor([[0, 1]])).logits.tolist()
+    (folder / "logits.json").write_text(json.dumps(logits))
+
+
 if __name__ == "__main__":
     import pickled  # so that the pickles do not name __main__
 
     warnings.simplefilter("ignore")
     pickled.write(int(sys.argv[1]))
+    pickled.write_folder(int(sys.argv[1]))

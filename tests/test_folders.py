@@ -1,12 +1,14 @@
 """A transformers folder opens as it was saved, in every way that a dense one does."""
 
 import copy
+import inspect
 import json
 
 import pytest
 import torch
 import transformers as hf
-from helpers import TINY, converted, python
+from helpers import ROOT, TINY, converted, operators_called, python, tiny_bert
+from reference import relative
 from safetensors.torch import load_file, save_file
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.testing import assert_close
@@ -57,6 +59,16 @@ def test_options(bert, tmp_path, options):
     model.save_pretrained(tmp_path / "again", variant="copy")
     again = tb.from_pretrained(tmp_path, subfolder="again", variant="copy")
     assert_close(again(TOKENS).logits.float(), bert(TOKENS).logits)
+
+
+@pytest.mark.parametrize("release", [1, 2, 3])
+@torch.no_grad()
+def test_the_folders_of_earlier_releases_open(release):
+    """pickled.py wrote them: in float, and the last in 8 bits with a tied table."""
+    folder = ROOT / "tests" / "data" / f"release_{release}"
+    expected = torch.tensor(json.loads((folder / "logits.json").read_text()))
+    assert relative(tb.from_pretrained(folder)(TOKENS[:1, :2]).logits, expected) < 3e-3
+    assert converted(hf.AutoModel.from_pretrained(folder))
 
 
 def test_a_state_and_a_mapping_of_keys(bert, tmp_path):
@@ -141,7 +153,7 @@ def test_a_folder_has_the_names_that_a_dense_one_has(tmp_path, original):
 class Ranker(hf.BertPreTrainedModel):
     def __init__(self, config, encoder=None):
         super().__init__(config)
-        self.bert, self.score = encoder or hf.BertModel(config), tb.ButterflyLinear(32, 32)
+        self.bert, self.score = encoder or hf.BertModel(config), tb.ButterflyLinear(31, 31)
         self.post_init()
 
 
@@ -152,7 +164,45 @@ def test_initializers_pass_compressed_layers_by(bert):
 
 
 @pytest.mark.usefixtures("bert")
-def test_a_butterfly_layer_that_the_folder_lacks_is_drawn(tmp_path):
-    with pytest.warns(UserWarning, match="'score': it is new"):
-        model = Ranker.from_pretrained(tmp_path)
-    assert 0.2 < model.score(torch.randn(200, 32)).var() < 0.6
+def test_a_butterfly_layer_that_the_folder_lacks_is_drawn_as_a_dense_one_is(tmp_path):
+    model, found = Ranker.from_pretrained(tmp_path, output_loading_info=True)
+    assert "score.factor_0" in found["missing_keys"]
+    expected = 31 * model.config.initializer_range**2
+    assert model.score(torch.randn(200, 31)).var().item() == pytest.approx(expected, rel=0.2)
+
+
+def test_the_quantizer_leaves_an_ordinary_model(bert, tmp_path, monkeypatch):
+    base = hf.PreTrainedModel
+    plain = inspect.unwrap(base._load_pretrained_model)
+    monkeypatch.setattr(base, "_load_pretrained_model", staticmethod(plain))
+    model, found = Classifier.from_pretrained(tmp_path, output_loading_info=True)
+    assert not any(found.values())
+    assert torch.equal(model(TOKENS).logits, bert(TOKENS).logits)
+    assert not [name for name in (*vars(model), *vars(model.config)) if "quantiz" in name]
+    assert model.half().dtype == torch.half
+
+
+@pytest.mark.filterwarnings("ignore:too few samples")
+@pytest.mark.parametrize("bits", ["float", "8 bits"])
+@torch.no_grad()
+def test_a_fused_model_opens_fused_and_goes_into_a_pipeline(tmp_path, bits):
+    tiny_bert(tmp_path)
+    model, tokenizer = (
+        Classifier.from_pretrained(tmp_path),
+        hf.AutoTokenizer.from_pretrained(tmp_path),
+    )
+    batches = [{"input_ids": ids} for ids in torch.randint(11, (8, 4, 6))]
+    tb.compress(model, 0.4, calibration=batches, effort="quick", portable=True)
+    if bits == "8 bits":
+        tb.quantize(model, calibration=batches)
+    assert tb.fuse(model, batches[0]).fused
+    model.save_pretrained(tmp_path)
+    expected = model(**tokenizer("the cat sat", return_tensors="pt")).logits.softmax(-1).max()
+    for shrink in (True, False):
+        opened = tb.from_pretrained(tmp_path, shrink=shrink)
+        assert (opened.num_parameters() == model.num_parameters()) == shrink
+        classify = hf.pipeline("text-classification", opened, tokenizer=tokenizer, device="cpu")
+        with operators_called() as names:
+            (answer,) = classify("the cat sat")
+        assert ("torchbutterfly::run_block" in names) == shrink
+        assert answer["score"] == pytest.approx(expected.item(), abs=1e-4)

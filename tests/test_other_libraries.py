@@ -15,6 +15,7 @@ from reference import relative
 from torch.testing import assert_close
 
 import torchbutterfly as tb
+from torchbutterfly._io import libraries
 
 TOKENS = torch.arange(12).view(2, 6)
 
@@ -138,8 +139,7 @@ def test_a_release_that_cannot_be_taught_saves_only_dense_models(dit, tmp_path, 
     base = diffusers.ModelMixin
     monkeypatch.setattr(base, "save_pretrained", inspect.unwrap(base.save_pretrained))
     monkeypatch.setitem(sys.modules, "torchbutterfly._io.diffusers", None)
-    monkeypatch.setitem(tb._io.libraries._waiting, "diffusers", "diffusers")
-    tb.ButterflyLinear(32, 32)
+    libraries._teach("diffusers", diffusers)
     with pytest.raises(RuntimeError, match="this release of diffusers"):
         dit.save_pretrained(tmp_path / "small")
     tb.decompress(dit).save_pretrained(tmp_path / "dense")

@@ -121,18 +121,24 @@ import torchbutterfly.huggingface
 x = torch.ones(1, 3, 16, 16)
 print(transformers.AutoModelForImageClassification.from_pretrained(sys.argv[1])(x).logits.tolist())
 print(transformers.AutoModel.from_pretrained(sys.argv[1])(x).last_hidden_state.tolist())
+model = torch.nn.Sequential(torchbutterfly.ButterflyLinear(32, 32))
+assert "peft" not in sys.modules
+import peft
+try:
+    peft.get_peft_model(model, peft.LoraConfig(target_modules=["0"])).merge_and_unload()
+except RuntimeError as error:
+    print("leave it unmerged" in str(error))
 """
 
 
-def test_auto_classes_need_the_integration(tmp_path):
+def test_auto_classes_need_the_package_and_peft_may_come_after_it(tmp_path):
     model, x = MODELS["vit"]().eval(), torch.ones(1, 3, 16, 16)
     blocks = next(m for m in model.modules() if isinstance(m, torch.nn.ModuleList))
     tb.compress(blocks, 0.4, calibration=None)  # only a part, and the whole must still save it
     model.save_pretrained(tmp_path)
-    expected = ["refused", model(x).logits.tolist(), model.vit(x).last_hidden_state.tolist()]
-    assert python(AUTO_CLASSES, tmp_path, cwd=tmp_path).stdout.splitlines() == list(
-        map(str, expected)
-    )
+    outputs = model(x).logits.tolist(), model.vit(x).last_hidden_state.tolist()
+    said = python(AUTO_CLASSES, tmp_path, cwd=tmp_path).stdout.splitlines()
+    assert said == ["refused", *map(str, outputs), "True"]
 
 
 def test_folders_that_cannot_be_opened_are_refused(tmp_path):
@@ -197,10 +203,9 @@ def test_lora(tmp_path):
 
 @pytest.mark.parametrize(
     ("module", "message"),
-    [(None, "pip install transformers"), (types.ModuleType("transformers"), "fails to import")],
+    [(None, "pip install transformers"), (types.SimpleNamespace(__version__="5.9.0"), "-U")],
 )
-def test_a_broken_transformers_is_not_called_missing(monkeypatch, module, message):
+def test_a_missing_or_old_transformers_is_named(monkeypatch, module, message):
     monkeypatch.setitem(sys.modules, "transformers", module)
-    monkeypatch.delitem(sys.modules, "transformers.modeling_utils", raising=False)
     with pytest.raises(ImportError, match=message):
         runpy.run_path(f"{tb.__path__[0]}/_io/transformers.py")

@@ -115,7 +115,9 @@ class ButterflyLoader(HfQuantizer):
             raise ValueError("butterfly layers cannot be split between devices: drop tp_plan")
         record, source = vars(self.quantization_config), self._source
         has_layers = "layers" in record
-        layout = Layout.from_dict(record, source) if has_layers else Layout.of_shapes(shapes, source)
+        layout = (
+            Layout.from_dict(record, source) if has_layers else Layout.of_shapes(shapes, source)
+        )
         with operating_on(model) as surgery:  # which lays attention and experts open
             conversions, place = renaming.places(model, weight_conversions, record, shapes)
             self._layers = folders.make_room(model, surgery, layout, shapes, source, place)
@@ -255,7 +257,7 @@ def _tie_weights(tie: Method, model: Any, missing_keys: Any = None, *args: Any, 
     tie(model, missing_keys, recompute_mapping=False)
     if missing_keys is not None:  # a folder is being opened, which may have a head of its own
         ours = {target: source for target, source in ours.items() if target in missing_keys}
-        missing_keys -= ours.keys()
+        missing_keys.difference_update(ours)
     declared |= ours
     for name, table in _tied_to_tables(model).items():
         if f"{name}.weight" in ours:

@@ -107,7 +107,7 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
     The output is channels-last if the input is.
     """
 
-    _patches = patches  # TorchScript can pass a module only to its own methods
+    patches = patches  # TorchScript can pass a module only to its own methods
 
     def __init__(
         self,
@@ -182,7 +182,7 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
     def forward(self, input: Tensor) -> Tensor:
         if is_scripting():
             pixels = torch.ops.torchbutterfly.multiply(
-                self._patches(input), self._factors_for_script, self.bias, self.rows, self.cols
+                self.patches(input), self._factors_for_script, self.bias, self.rows, self.cols
             )
         else:
             if is_traced_inside(self, input):
@@ -193,7 +193,7 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
                     parts = self._factors(), self.bias, self.rows, self.cols
                     output = ops.multiply_planes(planes.flatten(2), *parts)
                     return output.unflatten(2, planes.shape[2:])
-            pixels = self._multiply(patches(self, input), self.bias)
+            pixels = self._multiply(self.patches(input), self.bias)
         return _as_images(pixels, input)
 
     def extra_repr(self) -> str:

@@ -94,10 +94,14 @@ def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
         return lambda x: x @ weights() if bias is None else x @ weights() + bias()
     scales = _weight(blocks.scales if blocks.scales.ndim == 1 else blocks.scales[:, None], like)
     sums = [blocks.weights.sum(-1) * blocks.scales]
-    has_bias = blocks.bias is not None
     totals = _weight(torch.stack(sums if blocks.bias is None else [*sums, blocks.bias], -2), like)
     shape = *blocks.weights.shape[:-2], -1, blocks.weights.shape[-1]
-    return lambda x: integer_product(x.reshape(shape), weights(), scales(), totals(), has_bias)
+
+    def step(x: Tensor) -> Tensor:
+        rows = x if x.ndim == len(shape) == 2 else x.reshape(shape)
+        return integer_product(rows, weights(), scales(), totals(), blocks.bias is not None)
+
+    return step
 
 
 def batched(blocks: Blocks, like: Tensor) -> Step:
