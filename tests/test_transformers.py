@@ -144,8 +144,7 @@ def test_auto_classes_need_the_package_and_peft_may_come_after_it(tmp_path):
 def test_folders_that_cannot_be_opened_are_refused(tmp_path):
     model = MODELS["vit"]()
     model.save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match="no butterfly layers"):
-        tb.from_pretrained(tmp_path)
+    assert_close(tb.from_pretrained(tmp_path).state_dict(), model.state_dict())
     dense = (tmp_path / "model.safetensors").read_bytes()
     tb.compress(model, 0.4, calibration=None)
     model.save_pretrained(tmp_path)

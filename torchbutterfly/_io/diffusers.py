@@ -68,7 +68,7 @@ def _load_pretrained_model(
 
 
 def _read(files: Any, names: set[str]) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for path in files:
         with reading.opened(path) as file:
             read = reading.tensor_reader(file)

@@ -9,7 +9,7 @@ from typing import Any
 from safetensors import SafetensorError
 
 from torchbutterfly._fuse.reopening import restore
-from torchbutterfly._io.layout import Layout
+from torchbutterfly._io.layout import KEY, Layout
 from torchbutterfly._io.reading import Path
 
 # The options that say where a model's files are.
@@ -92,21 +92,17 @@ def open_model(
 
 
 def from_pretrained(path: Path, *, shrink: bool = True, **options: Any) -> Any:
-    """Opens a folder that `save_pretrained` wrote after `compress`, as the class that saved it.
+    """Opens a Hugging Face folder, with any butterfly layers, as the class that saved it.
 
     A model that was saved shrunk or fused, as `optimize` leaves it, is made so again, unless
     `shrink` is False or a `device_map` offloads it. `options` go to transformers' own
     `from_pretrained`.
     """
     config = read_config(path, **{name: options[name] for name in _WHERE if name in options})
-    if recorded_layout(config, path) is None:
-        raise ValueError(
-            f"{path} records no butterfly layers. Open a dense model with transformers itself, "
-            "and call save_pretrained after compress"
-        )
     model, found = open_model(path, config, **options)
     if missing := needed(found["missing_keys"]):
         raise ValueError(f"{path} lacks the weights {missing[:3]}: save the model again")
-    if shrink:
-        restore(model, config.quantization_config)
+    if shrink:  # a dense folder keeps its record under a key that other libraries pass by
+        is_dense = recorded_layout(config, path) is None
+        restore(model, getattr(config, KEY, {}) if is_dense else config.quantization_config)
     return (model, found) if options.get("output_loading_info") else model

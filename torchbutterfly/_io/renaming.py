@@ -25,6 +25,8 @@ def place_in(model: Any, transforms: Sequence[Any], names: Iterable[str]) -> Cal
     from transformers import core_model_loading as loading
 
     known = dict.fromkeys(names, True)
+    renamings: Any
+    converters: Any
     renamings, converters = (
         [copy.deepcopy(t) for t in transforms if isinstance(t, kind)]  # they note their use
         for kind in (loading.WeightRenaming, loading.WeightConverter)

@@ -27,7 +27,8 @@ if tuple(map(int, re.findall(r"\d+", transformers.__version__)[:2])) < (5, 24):
     raise ImportError("butterfly layers need transformers 5.24: `pip install -U transformers`")
 
 from transformers import modeling_utils
-from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
+from transformers.quantizers.auto import register_quantization_config, register_quantizer
+from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from torchbutterfly._fuse import reopening

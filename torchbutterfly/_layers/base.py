@@ -136,8 +136,9 @@ class ButterflyLayer(MappedModule):
         if is_compiling() or _is_tracing():
             if not torch.onnx.is_in_onnx_export():
                 return self._by_operator(input, bias)
-            is_own = bias is None or bias is self.bias  # another may depend on the model's inputs
-            return self._in_onnx(input, bias) if is_own else self._in_onnx(input, None) + bias
+            if bias is None or bias is self.bias:  # another may depend on the model's inputs
+                return self._in_onnx(input, bias)
+            return self._in_onnx(input, None) + bias
         if input.is_cpu is False:  # only the CPU's kernel checks the maps
             self._mend_maps_if_written()
         try:

@@ -192,7 +192,7 @@ class ButterflyConv2d(ButterflyLayer, nn.Conv2d):  # type: ignore[override]
                 with contextlib.suppress(ValueError):  # the usual way mends maps, or says why not
                     parts = self._factors(), self.bias, self.rows, self.cols
                     output = ops.multiply_planes(planes.flatten(2), *parts)
-                    return output.unflatten(2, planes.shape[2:])
+                    return torch.unflatten(output, 2, planes.shape[2:])
             pixels = self._multiply(self.patches(input), self.bias)
         return _as_images(pixels, input)
 

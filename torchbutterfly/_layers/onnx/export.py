@@ -85,7 +85,7 @@ def multiply(
     if (program := _program(factors, scales, bias, rows, cols)) is None:
         floats = in_float32(factors, scales) if scales else factors
         shift = None if bias is None else bias.to(input.dtype)
-        return ops.multiply_portable(input, floats, shift, rows, cols)
+        return ops.multiply_plain(input, floats, shift, rows, cols)
     output: Tensor = input
     for step in program.steps:
         output = step(output)
