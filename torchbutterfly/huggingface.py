@@ -6,6 +6,8 @@
 So does `import torchbutterfly`. This one also fails at once if transformers is missing or too old.
 """
 
-import torchbutterfly._io.transformers  # noqa: F401
+from torchbutterfly._io import libraries as _libraries
 
 __all__: list[str] = []
+
+_libraries.register("transformers")

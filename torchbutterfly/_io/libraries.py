@@ -37,6 +37,11 @@ def wrapping(holder: Any, name: str) -> Callable[[Method], None]:
     return install
 
 
+def register(library: str) -> None:
+    """Raises an ImportError if it is missing or too old."""
+    importlib.import_module(f"{__package__}.{library}")
+
+
 def follow_imports() -> None:
     for library, (module, _, _) in _LIBRARIES.items():
         wrapt.register_post_import_hook(functools.partial(_teach, library), module)
@@ -45,7 +50,7 @@ def follow_imports() -> None:
 def _teach(library: str, module: Any) -> None:
     """It runs within the user's import of the library, which must not fail for our sake."""
     try:
-        importlib.import_module(f"{__package__}.{library}")
+        register(library)
     except (ImportError, AttributeError) as error:
         reason, (_, kind, method) = str(error), _LIBRARIES[library]
 

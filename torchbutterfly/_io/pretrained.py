@@ -1,6 +1,5 @@
 """Hugging Face folders."""
 
-import importlib
 import inspect
 import os
 from collections.abc import Iterable
@@ -10,6 +9,7 @@ from safetensors import SafetensorError
 
 from torchbutterfly._fuse.reopening import restore
 from torchbutterfly._io.layout import KEY, Layout
+from torchbutterfly._io.libraries import register
 from torchbutterfly._io.reading import Path
 
 # The options that say where a model's files are.
@@ -20,7 +20,7 @@ _FOR_TRAINING = ("masked_spec_embed", "num_batches_tracked")
 
 def read_config(source: Path, **options: Any) -> Any:
     """Of a folder or a hub name. Code that comes with a model is never run."""
-    importlib.import_module("torchbutterfly._io.transformers")  # which says what to install
+    register("transformers")
     from transformers import AutoConfig
 
     name = os.fspath(source)
