@@ -118,14 +118,19 @@ class _Experiment(Interceptor):
         self.errors = {g.last: torch.zeros(g.last.shape[1], device="cpu") for g in groups}
         self.checked = {g.last: _features(g.last.shape[1]) for g in groups}
         for group in groups:
-            basis, dual = self._bases(group)
+            heads, size = group.producers[0].places.shape
+            basis = self._draw(heads, size, size) / size**0.5
             if group.consumer is None:
-                self._change(group.producers[0], basis, False)
+                # Not a rotation alone, which a norm on queries and keys would let through.
+                rotation = torch.linalg.qr(basis)[0]
+                stretch = self._draw(heads, size, 1).tanh().exp2()
+                self._change(group.producers[0], rotation * stretch, False)
                 if cancels:
-                    self._change(group.producers[1], dual, True)
+                    self._change(group.producers[1], rotation / stretch, True)
                 continue
+            basis = torch.ones_like(basis) if group.kind is Kind.NEURONS else basis
             order = torch.randperm(group.channels, generator=self._generator, device="cpu")
-            spoiled = order.view(len(basis), -1) % 2 > 0
+            spoiled = order.view(heads, size) % 2 > 0
             for part in group.producers:
                 self._change(part, basis, spoiled)
             self._expected[group.last] = group.consumer.places, basis
@@ -133,15 +138,6 @@ class _Experiment(Interceptor):
 
     def _draw(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, device="cpu")
-
-    def _bases(self, group: PruningGroup) -> tuple[Tensor, Tensor]:
-        heads, size = group.producers[0].places.shape
-        if group.kind is Kind.NEURONS:
-            return (ones := torch.ones(heads, 1, 1, device="cpu")), ones
-        # Not a rotation alone, which a norm on queries and keys would let through.
-        rotation = torch.linalg.qr(self._draw(heads, size, size))[0]
-        stretch = (self._draw(heads, size, 1).tanh() * 0.7).exp()
-        return rotation * stretch, rotation / stretch
 
     def _change(self, part: ChannelSlice, basis: Tensor, is_shifted: Tensor | bool) -> None:
         shift = torch.zeros(part.layer.shape[0], device="cpu")
@@ -177,12 +173,13 @@ def _first_holding(
     true: TrueRun, candidates: Iterable[Iterable[PruningGroup]]
 ) -> dict[TargetLayer, PruningGroup]:
     """Of each list of candidates, by its last layer."""
+    # In bfloat16, rounding gives distilgpt2's true groups up to 0.003, and a false one gives 0.12.
     coarsest = max(torch.finfo(layer.module.weight.dtype).eps for layer in true.layers)
     proved: dict[TargetLayer, PruningGroup] = {}
     for turn in itertools.zip_longest(*candidates):
         claims = [group for group in turn if group and group.last not in proved]
         errors = by_halves(partial(_errors, true), claims)
-        proved |= {g.last: g for g, error in errors.items() if error < max(2e-3, 16 * coarsest)}
+        proved |= {g.last: g for g, error in errors.items() if error < max(2e-3, 4 * coarsest)}
     return proved
 
 
