@@ -17,6 +17,7 @@ import torch
 import transformers
 from fusing import TOKENS, block_calls, checked_fuse, outputs, randomized, text_model, texts
 from peft import LoraConfig, get_peft_model
+from PIL import Image
 from reference import relative
 from torch import nn
 from torch.autograd import forward_ad
@@ -406,7 +407,41 @@ def test_copies_pickles_and_files(pair, tmp_path):
     CHANGES["data"](fused)
     for twin in twins:
         agree(plain, twin, 2)
-    agree(plain, tb.from_pretrained(tmp_path), 0)
+    agree(plain, tb.from_pretrained(tmp_path), 2)
+    agree(plain, tb.from_pretrained(tmp_path, shrink=False), 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*agreement", "ignore:the model is slower")
+def test_a_folder_opens_shrunk_and_fused_for_a_pipeline(tmp_path):
+    config = transformers.ViTConfig(**PHOTOS, intermediate_size=256)
+    model, photos = transformers.ViTForImageClassification(config), torch.rand(10, 8, 3, 16, 16)
+    tb.compress(randomized(model), 0.3, calibration=photos.unbind(), include="*.0.mlp.*")
+    tb.quantize(model)
+    model.save_pretrained(tmp_path / "plain")
+    tb.fuse(model, photos[0])
+    model.save_pretrained(tmp_path / "fused")
+    tb.from_pretrained(tmp_path / "fused").save_pretrained(tmp_path / "again")
+    processor = transformers.ViTImageProcessor(do_resize=False)
+    photo = Image.fromarray(torch.randint(256, (16, 16, 3), dtype=torch.uint8).numpy())
+    expected = outputs(model, dict(processor(photo, return_tensors="pt"))).softmax(-1).max()
+    for folder, blocks in (("plain", 0), ("fused", 2), ("again", 2)):
+        opened = tb.from_pretrained(tmp_path / folder)
+        assert (opened.vit.layers[0].mlp.fc1.out_features < 256) == bool(blocks)
+        classify = transformers.pipeline("image-classification", opened, image_processor=processor)
+        with block_calls() as calls:
+            assert classify(photo)[0]["score"] == pytest.approx(expected, abs=0.02)
+        assert len(calls) == blocks
+
+
+def test_a_folder_keeps_the_flags_of_its_example(tmp_path):
+    config = transformers.GPT2Config(n_embd=64, n_layer=1, n_head=4, vocab_size=TOKENS)
+    model, batch = randomized(transformers.GPT2Model(config)), texts(2, 5) | {"use_cache": False}
+    tb.fuse(model, batch)
+    tb.quantize(model)
+    model.save_pretrained(tmp_path)
+    opened = tb.from_pretrained(tmp_path)
+    assert torch.equal(outputs(opened, batch), outputs(model, batch))
+    assert "forward" in vars(opened.h[0])
 
 
 @torch.no_grad()

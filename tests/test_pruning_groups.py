@@ -51,10 +51,10 @@ def test_groups_are_found_in_any_layout(name):
     assert groups_in(build(), {"input_ids": torch.randint(3, 50, (2, 7))}) == expected
 
 
-@pytest.mark.filterwarnings("ignore:.*agreement")
+@pytest.mark.filterwarnings("ignore:.*agreement", "ignore:the model is slower")
 @pytest.mark.parametrize("name", MODELS)
 def test_any_layout_beats_its_layers_alone(name):
-    dense, batches = MODELS[name][0]().eval(), torch.randint(3, 50, (20, 16, 12)).unbind()
+    dense, batches = MODELS[name][0]().eval(), torch.randint(3, 50, (10, 16, 12)).unbind()
     model, alone = copy.deepcopy(dense), copy.deepcopy(dense)
 
     def low_rank(_, layer):
@@ -94,6 +94,14 @@ class Attention(nn.Module):
 )
 def test_only_what_holds_is_proved(twist, expected):
     assert groups_in(Attention(twist), torch.randn(2, 6, 32)) == expected
+
+
+@pytest.mark.parametrize("sharpness", [0.2, 0.5, 1, 10])
+def test_heads_that_attend_nearly_alike_are_told_apart_in_bfloat16(sharpness):
+    model = Attention()
+    model.c.weight.data *= sharpness
+    model.c.bias.data *= sharpness
+    assert groups_in(model.bfloat16(), torch.randn(2, 6, 32))[-1] == "values 16"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`shrink`, and the widths that `compress` chooses for it."""
 
 import copy
+import functools
 import io
 import json
 import pickle
@@ -8,7 +9,7 @@ import pickle
 import pytest
 import torch
 import transformers as hf
-from helpers import TINY, correlated, mlp, state_of
+from helpers import TINY, correlated, mlp, noisy, state_of
 from model_checks import check_shrunk
 from reference import relative
 from torch import nn
@@ -65,12 +66,19 @@ def with_spare_channels(model):
     return model.eval()
 
 
-def compressed(name, portable=True):
-    model = with_spare_channels(MODELS[name][0]())
-    batches = [batch_for(model) for _ in range(10)]
-    options = {"forward": first_output, "include": "*.0.*"}
-    tb.compress(model, 0.35, calibration=batches, portable=portable, **options)
+@functools.cache
+def _compressed(name):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = with_spare_channels(MODELS[name][0]())
+        batches = [batch_for(model) for _ in range(10)]
+        options = {"forward": first_output, "include": "*.0.*", "portable": True}
+        tb.compress(model, 0.35, calibration=batches, **options)
     return model
+
+
+def compressed(name):
+    return copy.deepcopy(_compressed(name))
 
 
 def pruned_mlp(between=None, hidden=64):
@@ -105,10 +113,12 @@ def test_transformers(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["bert", "gpt2"])
-def test_any_compression_chooses_a_width_that_costs_little(name):
-    model = compressed(name, portable=False)
-    narrowed = tb.shrink(model, batch_for(model)).narrowed
-    assert any("att" in name for name in narrowed)
+def test_any_compression_narrows_heads_where_that_costs_nothing(name):
+    dense = with_spare_channels(MODELS[name][0]())
+    model, batches = copy.deepcopy(dense), [batch_for(dense) for _ in range(11)]
+    tb.compress(model, 0.52, calibration=batches[1:], forward=first_output, include="*.0.att*")
+    assert tb.shrink(model, batches[1]).narrowed
+    assert relative(first_output(model, batches[0]), first_output(dense, batches[0])) < 0.02
 
 
 @pytest.mark.parametrize("name", ["gpt2", "llama, eager"])
@@ -388,9 +398,11 @@ def test_an_adapter_on_a_shrunk_layer_stops_decompress():
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.double])
 def test_other_precisions_and_distillation(dtype):
-    dense, batches = mlp(32, 128, 32), correlated(10, 32)
-    tb.compress(model := copy.deepcopy(dense), 0.15, calibration=batches)
-    model, dense, batches = model.to(dtype), dense.to(dtype), [x.to(dtype) for x in batches]
+    dense, batches = mlp(32, 128, 32), correlated(40, 32)
+    tb.compress(model := copy.deepcopy(dense), 0.15, calibration=batches[:10])
+    model, dense = noisy(model).to(dtype), dense.to(dtype)
+    fresh, *batches = (x.to(dtype) for x in batches[10:])
     assert len(tb.shrink(model, batches[0]).narrowed) == 2
-    first, last = tb.distill(model, dense, batches, epochs=2)
-    assert last <= 1.05 * first
+    before = relative(model(fresh), dense(fresh))
+    tb.distill(model, dense, batches, epochs=2)
+    assert relative(model(fresh), dense(fresh)) < 0.8 * before

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbutterfly._matrices import checks
 from torchbutterfly._matrices.matrix import ButterflyMatrix, butterfly_matrix, padding_map
+from torchbutterfly.transforms import dft
 
 __all__ = ["from_btt", "from_lazylinop", "from_monarch", "from_twiddle", "to_lazylinop", "to_scipy"]
 
@@ -40,11 +41,6 @@ def _with_axes(value: object, name: str, axes: str) -> Tensor:
     return tensor
 
 
-def _bit_reversal(size: int) -> Tensor:
-    bits = size.bit_length() - 1
-    return torch.arange(size).view([2] * bits).permute(list(reversed(range(bits)))).flatten()
-
-
 def from_lazylinop(operator: Any) -> ButterflyMatrix:
     """From the result of lazylinop's `ksd`, `ksm` or `dft`."""
     values = getattr(operator, "ks_values", None)
@@ -59,9 +55,9 @@ def from_lazylinop(operator: Any) -> ButterflyMatrix:
     )
     if matrix.shape != tuple(operator.shape):
         raise ValueError("this operator is only a slice of its ks_values: pass the whole of it")
-    side = getattr(operator, "bitrev_perm", None)
-    rows = _bit_reversal(matrix.shape[0]) if side in ("left", "both") else None
-    cols = _bit_reversal(matrix.shape[1]) if side in ("right", "both") else None
+    side = getattr(operator, "bitrev_perm", None)  # the DFT's columns are that bit reversal
+    rows = dft(matrix.shape[0], device="cpu").cols if side in ("left", "both") else None
+    cols = dft(matrix.shape[1], device="cpu").cols if side in ("right", "both") else None
     return ButterflyMatrix(matrix.factors, rows, cols)
 
 
@@ -104,31 +100,21 @@ def to_scipy(B: ButterflyMatrix) -> Any:
         linalg = importlib.import_module("scipy.sparse.linalg")
     except ImportError as error:
         raise ImportError("this needs SciPy: `pip install scipy`") from error
-    own = torch.promote_types(B.dtype, torch.float)
-    copies = [x.detach().to("cpu", own, copy=True) for x in B._blocks]
-    kept = ButterflyMatrix._from_blocks(copies, B.rows, B.cols).to("cpu")
+    kept = B.to("cpu", torch.promote_types(B.dtype, torch.float), copy=True)
 
     @functools.cache  # a solver calls again and again
     def prepared(is_adjoint: bool, dtype: torch.dtype) -> ButterflyMatrix:
         matrix = (kept.mH if is_adjoint else kept).to(dtype)
-        blocks = [x.resolve_conj().contiguous() for x in matrix._blocks]
+        blocks = [x.detach().resolve_conj().contiguous() for x in matrix._blocks]
         return ButterflyMatrix._from_blocks(blocks, matrix.rows, matrix.cols)
-
-    dtype = copies[0].resolve_conj().numpy().dtype
 
     def product(is_adjoint: bool, array: Any) -> Any:
         x = torch.from_numpy(np.array(array, np.result_type(array.dtype, dtype), order="C"))
         return (prepared(is_adjoint, x.dtype) @ x).numpy()
 
+    dtype = torch.empty(0, dtype=kept.dtype, device="cpu").numpy().dtype
     forward, adjoint = functools.partial(product, False), functools.partial(product, True)
-    return linalg.LinearOperator(
-        tuple(B.shape),
-        matvec=forward,
-        matmat=forward,
-        rmatvec=adjoint,
-        rmatmat=adjoint,
-        dtype=dtype,
-    )
+    return linalg.LinearOperator(tuple(B.shape), forward, adjoint, forward, dtype, adjoint)
 
 
 def from_monarch(

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchbutterfly._export.runtime import Batch, NamedTensors, Session, cannot_export, tensors_in
+from torchbutterfly._export.runtime import (
+    Batch,
+    NamedTensors,
+    Session,
+    cannot_export,
+    named_outputs,
+)
 from torchbutterfly._model.decompress import decompress
 from torchbutterfly._model.results import with_marks_unused
 from torchbutterfly._model.surgery import butterfly_layers
@@ -71,7 +77,7 @@ def prove(session: Session, untouched: NamedTensors, batches: Sequence[Batch]) -
     in_floats = decompress(fresh(untouched)) if is_rounded else None
     by_output: dict[str, list[_Distances]] = {}
     for batch in batches:
-        found, expected = tensors_in(session(**batch)), fresh(untouched)(batch)
+        found, expected = named_outputs(session(**batch)), fresh(untouched)(batch)
         unrounded = expected if in_floats is None else fresh(in_floats)(batch)
         for name, values in found.items():
             distances = _distances(values, expected[name], unrounded[name], batch)

@@ -49,10 +49,10 @@ class NamedTensors(nn.Module):
             mask = inputs["attention_mask"]
             positions = torch.where(mask > 0, mask.cumsum(1) - 1, torch.arange(mask.shape[1]))
             inputs = {**inputs, "position_ids": positions}
-        return tensors_in(self.model(**inputs, **self._options))
+        return named_outputs(self.model(**inputs, **self._options))
 
 
-def tensors_in(outputs: Mapping[str, Any]) -> dict[str, Tensor]:
+def named_outputs(outputs: Mapping[str, Any]) -> dict[str, Tensor]:
     """Those in a tuple are numbered, as in `hidden_states.0`."""
     found: dict[str, Any] = {}
     for name, value in outputs.items():

@@ -118,9 +118,8 @@ class Architecture(tuple[Pattern, ...]):
     @classmethod
     def low_rank(cls, m: int, n: int, rank: int) -> Architecture:
         """An m×rank matrix times a rank×n one."""
-        return cls._trusted(
-            native.low_rank(integer(m, "m"), integer(n, "n"), integer(rank, "rank"))
-        )
+        sizes = integer(m, "m"), integer(n, "n"), integer(rank, "rank")
+        return cls._trusted(native.low_rank(*sizes))
 
     @classmethod
     def monarch(cls, m: int, n: int, blocks: Sequence[int], rank: int = 1) -> Architecture:
@@ -159,12 +158,8 @@ class Architecture(tuple[Pattern, ...]):
     @classmethod
     def enumerate(cls, m: int, n: int, depth: int, max_params: int) -> list[Architecture]:
         """Every non-redundant `from_factors` architecture within the budget, smallest first."""
-        found = native.enumerate(
-            integer(m, "m"),
-            integer(n, "n"),
-            integer(depth, "depth"),
-            integer(max_params, "max_params"),
-        )
+        sizes = integer(m, "m"), integer(n, "n"), integer(depth, "depth")
+        found = native.enumerate(*sizes, integer(max_params, "max_params"))
         return [cls._trusted(chain) for chain in found]
 
 

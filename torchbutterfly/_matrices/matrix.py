@@ -151,23 +151,16 @@ class ButterflyMatrix:
     def to(self, *args: Any, **kwargs: Any) -> ButterflyMatrix:
         """Converts the factors as `Tensor.to` does."""
         blocks = [factor.to(*args, **kwargs) for factor in self._blocks]
-        rows, cols = (
-            None if indices is None else indices.to(blocks[0].device)
-            for indices in (self._rows, self._cols)
-        )
+        maps = self._rows, self._cols
+        rows, cols = (None if x is None else x.to(blocks[0].device) for x in maps)
         return self._from_blocks(blocks, rows, cols)
 
     def to_dense(self) -> Tensor:
         """The matrix as an ordinary tensor of the same dtype. Differentiable."""
         height, width = self.shape
-        if self._rows is self._cols is None and [x.numel() for x in self._factors] == [
-            height * width
-        ]:
-            return (
-                self._factors[0][0, :, :, 0]
-                .clone(memory_format=torch.contiguous_format)
-                .resolve_conj()
-            )
+        first, *others = self._factors
+        if not others and self._rows is self._cols is None and first.numel() == height * width:
+            return first[0, :, :, 0].clone(memory_format=torch.contiguous_format).resolve_conj()
         identity = torch.eye(min(height, width), dtype=self.dtype, device=self.device)
         with autocast_off([self.device]):
             if height <= width:

@@ -1,7 +1,4 @@
-"""Takes an operator's products, which the compiled code turns into factors.
-
-A matrix that can only be applied, as SciPy's LinearOperator is.
-"""
+"""Factorizes a matrix that can only be applied. The compiled code turns products into factors."""
 
 from __future__ import annotations
 
@@ -59,7 +56,7 @@ class Operator:
         self.device = torch.device(
             getattr(source, "device", "cpu") if self._takes_tensors else "cpu"
         )
-        own = source.dtype if self._takes_tensors else _tensor_dtype(source.dtype)
+        own = (source if self._takes_tensors else copied_array(np.empty(0, source.dtype))).dtype
         self.dtype = own if own.is_floating_point or own.is_complex else torch.double
         self.working_dtype = torch.promote_types(self.dtype, torch.float)
         self._tolerance = max(0.02, 4 * math.sqrt(torch.finfo(self.dtype).eps))
@@ -156,20 +153,12 @@ class Operator:
         return result
 
 
-def _array_dtype(given: Any) -> np.dtype[Any]:
-    """One that PyTorch has too: in this machine's byte order, and no long double."""
-    dtype: np.dtype[Any] = np.dtype(given).newbyteorder("=")
+def copied_array(array: np.ndarray[Any, Any]) -> Tensor:
+    """In a dtype that PyTorch has too: in the machine's byte order, and no long double."""
+    dtype = array.dtype.newbyteorder("=")
     if dtype.kind not in "biufc":
         raise TypeError(f"an operator works on numbers, but this one gives {dtype}: correct it")
-    return np.dtype(complex if dtype.kind == "c" else float) if dtype.char in "gG" else dtype
-
-
-def copied_array(array: np.ndarray[Any, Any]) -> Tensor:
-    return torch.from_numpy(np.array(array, _array_dtype(array.dtype), order="C"))
-
-
-def _tensor_dtype(given: Any) -> torch.dtype:
-    return torch.from_numpy(np.empty(0, _array_dtype(given))).dtype
+    return torch.from_numpy(np.array(array, {"g": "d", "G": "D"}.get(dtype.char, dtype), order="C"))
 
 
 class Side(NamedTuple):

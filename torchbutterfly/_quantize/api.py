@@ -15,7 +15,7 @@ from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.report import Report
 from torchbutterfly._evaluate.transform import Transform, transforming
 from torchbutterfly._evaluate.verdict import after_quantize
-from torchbutterfly._matrices.progress import Progress, tracked
+from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.forward import Forward
 from torchbutterfly._model.selection import Filter
 from torchbutterfly._model.surgery import checked_model
@@ -69,7 +69,7 @@ def quantize(
         if calibration is None:
             report = _round(transform, selection, None, progress)
         else:
-            with calibrating(runner, calibration, alone, Progress(False)) as samples:
+            with calibrating(runner, calibration, alone, progress) as samples:
                 report = _round(transform, selection, samples, progress)
                 transform.judge(samples, list)
         transform.warn(after_quantize(transform.verdict, transform.is_slower, report.skipped))

@@ -1,5 +1,8 @@
-"""Learning rates and weight decay for factors."""
+"""Learning rates and weight decay for factors, and their blocks as matrices for Muon."""
 
+from __future__ import annotations
+
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +13,44 @@ from torchbutterfly._matrices import checks
 from torchbutterfly._model.heads import heads_of
 from torchbutterfly._model.surgery import butterfly_layers, checked_model
 from torchbutterfly._model.target_layers import dense_class, is_layer
-from torchbutterfly._training.blocks import blocks_of
+
+
+class Block(nn.Parameter):
+    """A view of one block, whose gradient is a view of the factor's.
+
+    The model keeps its parameters, so clipping, accumulating and sharing gradients work as before.
+    """
+
+    _factor: Tensor
+    _place: tuple[int, int]
+
+    @property
+    def grad(self) -> Tensor | None:
+        if self.data_ptr() != (values := self._factor.detach()[self._place]).data_ptr():
+            self.data = values  # the model has been moved or cast
+        return None if self._factor.grad is None else self._factor.grad[self._place]
+
+    @grad.setter
+    def grad(self, value: Any) -> None:
+        if value is None:
+            self._factor.grad = None
+            return
+        if self._factor.grad is None:
+            self._factor.grad = self._factor.new_zeros(self._factor.shape)
+        self._factor.grad[self._place] = value
+
+
+def _blocks_of(factor: Tensor) -> list[Block]:
+    if type(factor) is not nn.Parameter or factor.is_meta:
+        raise ValueError(
+            "a factor is sharded, parametrized or on the meta device, so its blocks cannot be "
+            "stepped one by one: give the model plain factors first, or leave out `only`"
+        )
+    blocks = []
+    for place in itertools.product(range(factor.shape[0]), range(factor.shape[1])):
+        blocks.append(block := Block(factor.detach()[place]))
+        block._factor, block._place = factor, place
+    return blocks
 
 
 class _Role(NamedTuple):
@@ -119,5 +159,5 @@ def param_groups(
         if only == "matrices":
             group["adjust_lr_fn"] = "match_rms_adamw"  # Muon then takes Adam's rates
         is_split = only == "matrices" and id(values) in factors
-        group["params"] += blocks_of(values) if is_split else [values]
+        group["params"] += _blocks_of(values) if is_split else [values]
     return list(groups.values())

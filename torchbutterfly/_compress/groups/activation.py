@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchbutterfly._calibration.hooks import Interceptor
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress.groups.group import Kind, PruningGroup
 from torchbutterfly._matrices.tensors import upcast
+from torchbutterfly._model.batches import tensors_in
+from torchbutterfly._model.forward import MISFITS
 from torchbutterfly._model.target_layers import TargetLayer
 
 _CHECKED_ROWS = 3
@@ -48,12 +50,8 @@ class Activation:
         values: dict[_Slot | None, Tensor] = dict(zip(self.inputs, shaped, strict=True))
         for function, arguments, results in self.steps:
             args, kwargs = tree_map_only(_Slot, values.__getitem__, arguments)
-            values.update(zip(results, _tensors(function(*args, **kwargs)), strict=True))
+            values.update(zip(results, tensors_in(function(*args, **kwargs)), strict=True))
         return values[self.output].reshape(len(outputs[0]), -1).to(outputs[0].dtype)
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
 
 
 def _last_rows(values: Tensor) -> Tensor:
@@ -82,8 +80,8 @@ class _Recorder(Interceptor):
 
     def on_function(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
-        known = [self._slots[x] for x in _tensors((args, kwargs)) if x in self._slots]
-        if known and (results := _tensors(result)):
+        known = [self._slots[x] for x in tensors_in((args, kwargs)) if x in self._slots]
+        if known and (results := tensors_in(result)):
             arguments = tree_map_only(Tensor, lambda x: self._slots.get(x, x), (args, kwargs))
             slots = [_Slot(known[0].owner) for _ in results]
             known[0].owner.steps.append(_Step(func, arguments, slots))
@@ -100,7 +98,7 @@ class _Recorder(Interceptor):
                 alone = activation([rows[:1].clone() for rows in outputs])
             expected = self.rows[activation.consumer][0]
             error = max((found - expected).norm(), (alone - expected[:1]).norm())
-        except (KeyError, RuntimeError, ValueError, IndexError, TypeError):
+        except MISFITS:
             return False
         tolerance = max(1e-4, 4 * torch.finfo(activation.consumer.matrix.dtype).eps)
         is_one_input = all(torch.equal(rows, inputs[0]) for rows in inputs)

@@ -13,10 +13,9 @@ from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress.groups.group import Kind
 from torchbutterfly._compress.groups.verify import all_groups
-from torchbutterfly._compress.shrink.changes import Change, of_heads, of_neurons
+from torchbutterfly._compress.shrink.changes import Change, of_heads, of_neurons, proved
 from torchbutterfly._compress.shrink.examples import FORM as FORM
 from torchbutterfly._compress.shrink.examples import noting_forms
-from torchbutterfly._compress.shrink.trials import proved
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.transform import transforming
 from torchbutterfly._layers.base import ButterflyLayer
