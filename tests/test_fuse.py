@@ -429,7 +429,7 @@ def test_a_folder_opens_shrunk_and_fused_for_a_pipeline(tmp_path):
         assert (opened.vit.layers[0].mlp.fc1.out_features < 256) == bool(blocks)
         classify = transformers.pipeline("image-classification", opened, image_processor=processor)
         with block_calls() as calls:
-            assert classify(photo)[0]["score"] == pytest.approx(expected, abs=0.02)
+            assert classify(photo)[0]["score"] == pytest.approx(float(expected), abs=0.02)
         assert len(calls) == blocks
 
 

@@ -89,7 +89,8 @@ def quantize_unjudged(
 def _round(
     transform: Transform, selection: Selection, samples: Calibration | None, progress: bool | None
 ) -> Report:
-    inputs, swaps, reports = InputRows(selection.model), {}, []
+    inputs, reports = InputRows(selection.model), []
+    swaps: dict[nn.Module, nn.Module] = {}
     if samples is not None:
         with selection.leaving_unused_tables():
             selection.skipped |= inputs.gather(samples, selection.products(), progress)

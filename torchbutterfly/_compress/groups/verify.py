@@ -173,13 +173,14 @@ def _first_holding(
     true: TrueRun, candidates: Iterable[Iterable[PruningGroup]]
 ) -> dict[TargetLayer, PruningGroup]:
     """Of each list of candidates, by its last layer."""
-    # In bfloat16, rounding gives distilgpt2's true groups up to 0.003, and a false one gives 0.12.
     coarsest = max(torch.finfo(layer.module.weight.dtype).eps for layer in true.layers)
     proved: dict[TargetLayer, PruningGroup] = {}
     for turn in itertools.zip_longest(*candidates):
         claims = [group for group in turn if group and group.last not in proved]
-        errors = by_halves(partial(_errors, true), claims)
-        proved |= {g.last: g for g, error in errors.items() if error < max(2e-3, 4 * coarsest)}
+        for group, error in by_halves(partial(_errors, true), claims).items():
+            # No looser: heads that attend nearly alike would pass as one wide head.
+            if error < max(2e-3, (4 if group.kind is Kind.SCORES else 1) * coarsest):
+                proved[group.last] = group
     return proved
 
 
