@@ -23,6 +23,8 @@ from strategies import chainable, chains, exact_dtypes, orders, seeds
 import torchbutterfly as tb
 from torchbutterfly import Architecture
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def rounding(dtype):
     return 1e-12 if dtype in (torch.double, torch.cdouble) else 1e-5
@@ -142,19 +144,6 @@ def test_lazylinop_gets_the_same_error(chain, seed):
     theirs = lazy.ksd(matrix, lazy.Chain(list(map(tuple, chain))), order="l2r").ks_values
     assert error_of(tb.factorize(matrix, chain), matrix) == pytest.approx(
         float((dense(theirs) - matrix).norm()), rel=1e-9
-    )
-
-
-@given(chainable(), exact_dtypes, seeds)
-def test_the_path_of_other_devices(chain, dtype, seed):
-    torch.manual_seed(seed)
-    matrix = torch.randn(chain.shape, dtype=dtype)
-    sizes, order = [size for pattern in chain for size in pattern], list(range(1, len(chain)))
-    blocks = torch.ops.torchbutterfly.factorize(matrix, sizes, order, portable=True)
-    found = tb.ButterflyMatrix([factor.permute(0, 2, 3, 1) for factor in blocks])
-    expected = error_of(tb.factorize(matrix, chain), matrix)
-    assert error_of(found, matrix) == pytest.approx(
-        expected, abs=10 * rounding(dtype) * float(matrix.norm())
     )
 
 

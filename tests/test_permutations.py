@@ -11,6 +11,8 @@ from strategies import chainable, exact_dtypes, seeds
 import torchbutterfly as tb
 from torchbutterfly import Architecture
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 
 def shuffled(matrix):
     return matrix[torch.randperm(matrix.shape[0])][:, torch.randperm(matrix.shape[1])]

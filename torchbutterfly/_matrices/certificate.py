@@ -100,7 +100,7 @@ def certify(
 ) -> Certificate:
     """Measures B against A, and bounds what B's architecture can do. B may come from anywhere.
 
-    It works on the CPU in double precision. `order` is as in `factorize`, and affects only the
+    It works in double precision, on A's device. `order` is as in `factorize`, and affects only the
     upper bound. If A is an operator, the error is an estimate and there are no bounds.
     """
     B = butterfly_matrix(B, "B")

@@ -33,9 +33,6 @@ def _with_lines(items: Iterable[_Item], label: str, at_once: bool) -> Iterator[_
         yield item
 
 
-Progress = bool  # for the one caller that still names it
-
-
 def tracked(items: Iterable[_Item], label: str, progress: bool | None) -> Iterable[_Item]:
     """One stage of a job. With `progress=None`, it shows once the work has proved long."""
     if progress is not None and not progress:

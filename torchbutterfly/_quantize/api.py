@@ -15,6 +15,7 @@ from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.report import Report
 from torchbutterfly._evaluate.transform import Transform, transforming
 from torchbutterfly._evaluate.verdict import after_quantize
+from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.forward import Forward
 from torchbutterfly._model.selection import Filter
@@ -71,7 +72,8 @@ def quantize(
         else:
             with calibrating(runner, calibration, alone, progress) as samples:
                 report = _round(transform, selection, samples, progress)
-                transform.judge(samples, list)
+                with ops.rounding_as_on_cpu():  # a GPU rounds no inputs, which would flatter it
+                    transform.judge(samples, list)
         transform.warn(after_quantize(transform.verdict, transform.is_slower, report.skipped))
     return transform.completed(report)
 
