@@ -36,8 +36,9 @@ bring_data() {
   mv "$home/part" "$home/data"
 }
 
-if [ "$*" != data ] && ! "$python" -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'; then
-  fail "the PyTorch of $python finds no GPU"
+if [ "$*" != data ] && [ -z "${SIMULATED_DEVICE:-}" ]; then
+  "$python" -c 'import sys, torch; sys.exit(not torch.cuda.is_available())' ||
+    fail "the PyTorch of $python finds no GPU"
 fi
 
 [ $# -gt 0 ] || set -- build operators matrices models benchmark

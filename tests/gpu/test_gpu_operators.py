@@ -225,13 +225,13 @@ def test_the_device_refuses_what_a_real_one_would():
     ("family", "has_maps", "route", "forward", "backward"),
     [
         ("low rank", False, "factors", 2, 6),
-        ("low rank", False, "aligned", 8, 18),
-        ("Monarch", False, "factors", 4, 10),
+        ("low rank", False, "aligned", 8, 16),
+        ("Monarch", False, "factors", 4, 8),
         ("tall bases", False, "factors", 3, 9),
         ("tall bases", True, "factors", 10, 17),
-        ("tall bases", False, "rebuilt", 3, 14),
-        ("tall bases", True, "rebuilt", 6, 19),
-        ("wide bases", True, "rebuilt", 6, 22),
+        ("tall bases", False, "rebuilt", 3, 13),
+        ("tall bases", True, "rebuilt", 6, 18),
+        ("wide bases", True, "rebuilt", 6, 21),
     ],
 )
 def test_counts_of_operators(family, has_maps, route, forward, backward):
