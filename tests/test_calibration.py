@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbutterfly as tb
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress import pipeline, settings, sizing, workspace
+from torchbutterfly._compress.allocate.costs import Weights
 from torchbutterfly._compress.allocate.plan import Planner
 from torchbutterfly._compress.checks import select_layers
 from torchbutterfly._compress.pipeline import fit, measure
@@ -418,7 +419,7 @@ def test_plans_of_any_size_are_fitted_from_one_measurement_and_scored_on_given_b
     selection, runner = select_layers(model, None, None), Runner(model, Preserved(None))
     with transforming(model), workspace.surveying(runner, batches, selection, [x]) as work:
         measured = measure(work, effort)
-        planner = Planner(measured, measured.saliencies, False)
+        planner = Planner(measured, measured.saliencies, Weights(False))
         evaluator = work.evaluator(work.splits.validation)
         for keep in (0.5, 0.25):
             fits = fit(work, measured, planner.plan(budget_of(selection.layers, keep)), effort)

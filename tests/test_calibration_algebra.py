@@ -128,7 +128,7 @@ def test_drawn_rows_stand_for_all_and_padding_has_no_weight():
 def test_the_budget_is_shared_as_trying_everything_would():
     menus = [[Option(n, scale / n, (), ()) for n in range(1, 9)] for scale in (1.0, 3.1, 17.0)]
     for weights in range(3, 25):
-        fitting = [c for c in itertools.product(*menus) if sum(o.weights for o in c) <= weights]
+        fitting = [c for c in itertools.product(*menus) if sum(o.cost for o in c) <= weights]
         best = min(sum(option.loss for option in choice) for choice in fitting)
         assert sum(o.loss for o in budget.best_options(menus, weights)) == pytest.approx(best)
 

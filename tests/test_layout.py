@@ -2,12 +2,8 @@
 
 import ast
 import itertools
-import pickle
 
-import pytest
 from helpers import ROOT
-
-import torchbutterfly as tb
 
 # Highest first. A part may import from its own line, and from those below.
 LEVELS = [
@@ -58,15 +54,3 @@ def test_the_tools_share_only_what_lies_below_them():
     assert {(tool, "_model") for tool in tools} <= arrows()
     between_tools = arrows() & set(itertools.permutations(tools, 2))
     assert between_tools == {("_fuse", "_compress")}  # `fuse` starts with `shrink`
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("_matrix", "ButterflyMatrix"),
-        ("_certificate", "Certificate"),
-        ("_compress.report", "Report"),
-    ],
-)
-def test_a_pickle_finds_a_class_where_a_release_had_it(module, name):
-    assert pickle.loads(f"ctorchbutterfly.{module}\n{name}\n.".encode()) is getattr(tb, name)

@@ -17,6 +17,7 @@ from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.setup import check_arguments
 from torchbutterfly._compress.allocate import budget
+from torchbutterfly._compress.allocate.costs import Weights
 from torchbutterfly._compress.allocate.plan import Plan, Planner
 from torchbutterfly._compress.checks import checked_goal, checked_keeps, select_layers
 from torchbutterfly._compress.fitted import swaps_of
@@ -165,7 +166,7 @@ def estimate(
         with surveying(runner, calibration, selection, False, cache, progress, processes) as work:
             measured = measure(work, goal.effort)
             budget.check_room(measured.selection.layers, goal.keep)
-            planner = Planner(measured, measured.saliencies, portable)
+            planner = Planner(measured, measured.saliencies, Weights(portable))
             curve, scale, baseline = forecast(work, measured, planner)
             for keep in tracked(keeps, "timing each size", progress):
                 weights = budget_of(measured.fisher, keep)

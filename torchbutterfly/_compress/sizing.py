@@ -16,6 +16,7 @@ import torch
 
 from torchbutterfly._calibration import data
 from torchbutterfly._compress.allocate import budget
+from torchbutterfly._compress.allocate.costs import Weights
 from torchbutterfly._compress.allocate.plan import LayerPlan, Plan, Planner
 from torchbutterfly._compress.checks import Goal
 from torchbutterfly._compress.fitted import Fits
@@ -51,7 +52,7 @@ def plan_for(measured: Measurements, goal: Goal) -> Plan:
         check_given(given, goal.keep)
         return {x: LayerPlan(PrunedLayer.whole(x), given[x]) for x in measured.fisher}
     budget.check_room(measured.selection.layers, goal.keep)
-    planner = Planner(measured, measured.saliencies, goal.portable)
+    planner = Planner(measured, measured.saliencies, Weights(goal.portable))
     return planner.plan(budget_of(measured.fisher, goal.keep))
 
 
@@ -139,7 +140,7 @@ def smallest_fits(work: Workspace, measured: Measurements, goal: Goal) -> Fits:
     It fits the size that the forecast gives, and corrects the forecast by what came of it.
     """
     assert goal.agreement is not None
-    planner = Planner(measured, measured.saliencies, goal.portable)
+    planner = Planner(measured, measured.saliencies, Weights(goal.portable))
     curve, scale, _ = forecast(work, measured, planner)
     evaluator = work.evaluator(work.splits.validation)
     least = budget.least_weights(measured.fisher)

@@ -57,13 +57,13 @@ def shares_of(layers: Sequence[TargetLayer], budget: int) -> dict[TargetLayer, i
     return shares
 
 
-def best_options(fronts: Sequence[Sequence[Option]], weights: int) -> list[Option]:
-    """One from each front. From the smallest, it buys the most loss saved for each weight spent."""
+def best_options(fronts: Sequence[Sequence[Option]], budget: float) -> list[Option]:
+    """One from each front. From the smallest, it buys the most loss saved for what it spends."""
     tables = [
         torch.tensor([o[:2] for o in front], dtype=torch.double, device="cpu") for front in fronts
     ]
     chosen = [0] * len(fronts)
-    room = weights - sum(front[0].weights for front in fronts)
+    room = budget - sum(front[0].cost for front in fronts)
     offers: list[tuple[float, int, int]] = []
 
     def make_offer(unit: int) -> None:
@@ -77,7 +77,7 @@ def best_options(fronts: Sequence[Sequence[Option]], weights: int) -> list[Optio
         make_offer(unit)
     while offers:
         _, unit, place = heapq.heappop(offers)
-        price = fronts[unit][place].weights - fronts[unit][chosen[unit]].weights
+        price = fronts[unit][place].cost - fronts[unit][chosen[unit]].cost
         if price <= room:
             room, chosen[unit] = room - price, place
         make_offer(unit)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchbutterfly._compress import families
+from torchbutterfly._compress.allocate.costs import Weights
 from torchbutterfly._compress.groups.group import PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import Ranking, pruned_shape
 from torchbutterfly._model.target_layers import TargetLayer
@@ -24,11 +25,6 @@ _CHANNEL_STEPS = 48
 _RANK_STEPS = 64
 # Dropping fewer channels than this would leave the layers slower than dense ones.
 LEAST_DROPPED_SHARE = 0.125
-# Trials use low rank, which is quick to fit. Refined shared bases have this share of its loss.
-_CHAIN_LOSS_SHARE = 0.65
-# Portable ones have few blocks, and so are nearer to low rank.
-_PORTABLE_CHAIN_LOSS_SHARE = 0.75
-_PORTABLE_LOW_RANK_LOSS_SHARE = 1.0  # for a layer that is too small for any
 
 
 @dataclass
@@ -48,7 +44,7 @@ class Saliency:
 
 
 class Option(NamedTuple):
-    weights: int
+    cost: float
     loss: float
     kept: tuple[int, ...]  # channels, for each group
     ranks: tuple[int, ...]  # for each layer; 0 where what is kept stays one dense block
@@ -75,55 +71,48 @@ def _rank_losses(spectra: dict[int, Tensor], size: int, ranks: Tensor) -> Tensor
     return torch.lerp(tails(below), tails(above), (size - below) / (above - below))
 
 
-@functools.lru_cache(4096)
-def _loss_share(m: int, n: int, portable: bool) -> float:
-    if not portable:
-        return _CHAIN_LOSS_SHARE
-    return (
-        _PORTABLE_CHAIN_LOSS_SHARE
-        if families.richer(m, n, m * n // 2, True)
-        else _PORTABLE_LOW_RANK_LOSS_SHARE
-    )
-
-
 def _layer_options(
-    saliency: Saliency, layer: TargetLayer, m: int, n: int, portable: bool
+    saliency: Saliency, layer: TargetLayer, m: int, n: int, costs: Weights
 ) -> Tensor:
-    """Rows of rank, weights and loss, for the layer cut to m×n."""
+    """Rows of rank, cost and loss, for the layer cut to m×n."""
     top = max(families.highest_fast_rank(m, n), int(m + n < m * n))  # a budget may need rank 1
     steps = torch.linspace(0, 1, _RANK_STEPS, device="cpu") ** 1.5
     ranks = (1 + steps * (top - 1)).round().long().unique()[:top]
-    share = _loss_share(m, n, portable)
-    losses = (
-        saliency.scales.get(None, 1) * share * _rank_losses(saliency.spectra[layer], m * n, ranks)
-    )
-    chains = torch.stack([ranks.double(), (ranks * (m + n)).double(), losses], 1)
-    return torch.cat([chains, chains.new_tensor([[0, m * n, 0]])])
+    scale = saliency.scales.get(None, 1) * costs.loss_share(m, n)
+    losses = scale * _rank_losses(saliency.spectra[layer], m * n, ranks)
+    ranks, losses = (functional.pad(x, (0, 1)) for x in (ranks, losses))
+    return torch.stack([ranks.double(), costs.of_layer(layer, m, n, ranks), losses], 1)
 
 
-def _prices(saliency: Saliency) -> Tensor:
-    """Of a weight, in loss: from where the unit keeps everything to where it keeps least."""
+def _prices(saliency: Saliency, costs: Weights) -> Tensor:
+    """Of a unit of cost, in loss: from where the unit keeps everything to where it keeps least."""
     layers, scale = saliency.unit.layers, saliency.scales.get(None, 1)
-    highest = max(float(saliency.spectra[s][s.size][0]) / sum(s.shape) for s in layers) * scale
+    steps = {
+        x: costs.of_layer(x, *x.shape, torch.tensor([1, 2], device="cpu")).diff() for x in layers
+    }
+    highest = max(float(saliency.spectra[x][x.size][0]) / float(steps[x]) for x in layers) * scale
     prices = highest * torch.logspace(-6, 0, _PRICES, dtype=torch.double, device="cpu")
     return torch.cat([prices.new_zeros(1), prices, prices[-1:] * 1e6 + 1])
 
 
 def front_of(
-    saliency: Saliency, portable: bool, counts: Sequence[tuple[int, ...]] = ()
+    saliency: Saliency,
+    costs: Weights,
+    counts: Sequence[tuple[int, ...]] = (),
+    width: int | None = None,
 ) -> list[Option]:
     """Smallest first, each with a lower loss than the one before.
 
     If there are `counts`, they are the only choices of how many channels to keep.
     """
-    unit, prices = saliency.unit, _prices(saliency)
+    unit, prices = saliency.unit, _prices(saliency, costs)
 
     @functools.cache
     def best_ranks(layer: TargetLayer, m: int, n: int) -> Tensor:
-        options = _layer_options(saliency, layer, m, n, portable)
+        options = _layer_options(saliency, layer, m, n, costs)
         if not unit.groups:
             return options
-        # Layers that share a price for their weights are sized well against each other.
+        # Layers that share a price are sized well against each other.
         return options[(options[:, 2] + prices[:, None] * options[:, 1]).argmin(1)]
 
     counts = counts or list(itertools.product(*map(_channel_counts, unit.groups)))
@@ -134,25 +123,27 @@ def front_of(
             [best_ranks(layer, *pruned_shape(layer, kept)) for layer in unit.layers], 1
         )
         for group, count in kept.items():
+            table[:, 0, 1] += costs.of_channels(group, count, width)
             table[:, 0, 2] += saliency.scales.get(group, 1) * saliency.rankings[group].losses[count]
         tables.append(table)
     table = torch.cat(tables)
-    weights, losses = table[:, :, 1].sum(1), table[:, :, 2].sum(1)
+    spent, losses = table[:, :, 1].sum(1), table[:, :, 2].sum(1)
     return [
         Option(
-            int(weights[i]),
+            float(spent[i]),
             float(losses[i]),
             counts[i // len(tables[0])],
             tuple(table[i, :, 0].long().tolist()),
+            width,
         )
-        for i in _front(weights, losses)
+        for i in _front(spent, losses)
     ]
 
 
-def _front(weights: Tensor, losses: Tensor) -> list[int]:
+def _front(costs: Tensor, losses: Tensor) -> list[int]:
     """Smallest first, the places of those that lose less than any that is smaller."""
     order = losses.argsort(stable=True)
-    order = order[weights[order].argsort(stable=True)]
+    order = order[costs[order].argsort(stable=True)]
     best_before = functional.pad(losses[order].cummin(0).values[:-1], (1, 0), value=math.inf)
     return order[losses[order] < best_before].tolist()
 
@@ -164,6 +155,6 @@ def best_of(options: Iterable[Option]) -> list[Option]:
     return [options[place] for place in _front(*table.T)]
 
 
-def at_least(front: list[Option], weights: int) -> list[Option]:
-    """The front from its largest option within that many weights."""
-    return front[max(sum(option.weights <= weights for option in front) - 1, 0) :]
+def at_least(front: list[Option], cost: float) -> list[Option]:
+    """The front from its largest option within that cost."""
+    return front[max(sum(option.cost <= cost for option in front) - 1, 0) :]

@@ -11,6 +11,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+from torchbutterfly._compress.allocate.costs import Weights
 from torchbutterfly._compress.allocate.fronts import (
     LEAST_DROPPED_SHARE,
     Option,
@@ -54,10 +55,10 @@ def _joined(saliencies: Sequence[Saliency]) -> Saliency:
         for saliency in saliencies
         for layer, by_size in saliency.spectra.items()
     }
-    scales = {
+    scales: dict[PruningGroup | None, float] = {
         c: scale for saliency in saliencies for c, scale in saliency.scales.items() if c is not None
     }
-    return Saliency(Unit(tuple(spectra), tuple(rankings)), rankings, spectra, dict(scales.items()))
+    return Saliency(Unit(tuple(spectra), tuple(rankings)), rankings, spectra, scales)
 
 
 def _counts(group: PruningGroup, width: int, portable: bool) -> list[int]:
@@ -71,41 +72,40 @@ def _counts(group: PruningGroup, width: int, portable: bool) -> list[int]:
     return [heads * w for w in (*widths, width)]
 
 
-def _fronts(saliency: Saliency, portable: bool) -> Iterator[list[Option]]:
+def _fronts(saliency: Saliency, costs: Weights) -> Iterator[list[Option]]:
     """One for each width, from the full one down."""
     groups = saliency.unit.groups
     size = groups[0].producers[0].places.shape[1]
     step = width_step(size)
     for width in (size, *reversed(range(step, size, step))):
-        counts = list(itertools.product(*(_counts(c, width, portable) for c in groups)))
-        front = front_of(saliency.within(width), portable, counts)
-        yield [option._replace(width=width) for option in front]
+        counts = list(itertools.product(*(_counts(c, width, costs.portable) for c in groups)))
+        yield front_of(saliency.within(width), costs, counts, width)
 
 
 def fronts_of(
-    saliencies: Sequence[Saliency], portable: bool
+    saliencies: Sequence[Saliency], costs: Weights
 ) -> tuple[list[Saliency], list[list[Option]]]:
     """A portable attention is one unit, whose width the budget chooses."""
-    if not portable:
-        return list(saliencies), [front_of(saliency, portable) for saliency in saliencies]
+    if not costs.portable:
+        return list(saliencies), [front_of(saliency, costs) for saliency in saliencies]
     units = [_joined([saliencies[place] for place in group]) for group in _by_attention(saliencies)]
     return units, [
-        best_of(itertools.chain(*_fronts(w, True))) if _is_attention(w) else front_of(w, True)
+        best_of(itertools.chain(*_fronts(w, costs))) if _is_attention(w) else front_of(w, costs)
         for w in units
     ]
 
 
-def narrowed(choices: Sequence[Choice]) -> Iterator[Choice]:
-    """Gives each attention the narrowest heads that cost little more loss, and no more weights."""
+def narrowed(choices: Sequence[Choice], costs: Weights) -> Iterator[Choice]:
+    """Gives each attention the narrowest heads that lose little more, and cost no more."""
     for group in _by_attention(saliency for saliency, _ in choices):
         best = [choices[place] for place in group]
         saliencies, options = zip(*best, strict=True)
         if _is_attention(saliencies[0]) and options[0].width is None:
-            weights = sum(option.weights for option in options)
+            spent = sum(option.cost for option in options)
             allowed = (1 + _LOSS_FOR_NARROW_HEADS) * sum(option.loss for option in options)
             joined = _joined(saliencies)
-            for front in itertools.islice(_fronts(joined, False), 1, None):
-                fitting = [o for o in front if o.weights <= weights and o.loss <= allowed]
+            for front in itertools.islice(_fronts(joined, costs), 1, None):
+                fitting = [o for o in front if o.cost <= spent and o.loss <= allowed]
                 if not fitting:
                     break
                 best = [(joined, fitting[-1])]
