@@ -21,6 +21,7 @@ from torchbutterfly._matrices.certificate import Certificate, certify, is_butter
 from torchbutterfly._matrices.factorize import factorize, factorize_fixed_support, find_permutations
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 from torchbutterfly._model.decompress import decompress
+from torchbutterfly._optimize.api import optimize
 from torchbutterfly._quantize.api import quantize
 from torchbutterfly._training.convert import convert
 from torchbutterfly._training.distill import distill
@@ -57,6 +58,7 @@ __all__ = [
     "interop",
     "is_butterfly",
     "load",
+    "optimize",
     "param_groups",
     "quantize",
     "save",

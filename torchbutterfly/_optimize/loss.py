@@ -1,0 +1,68 @@
+"""What a model will lose on new samples, in points, as far as some hundreds of them can tell."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbutterfly._evaluate.quality import Quality
+
+# Most changed answers are close calls, which gain as often as they lose. If a model is wrong on e%
+# of its answers and c% of them change, it loses less than c² / (c + this·e) points on ours.
+_WEIGHT_OF_ERRORS = 1.5
+# How far that rule may be off, as a share of the changed answers.
+_DOUBT_OF_THE_RULE = 0.18
+_Z = 1.96
+
+
+class Loss(NamedTuple):
+    points: float
+    error: float = 0.0  # one standard error
+    # The part of `points` that stands for what so few samples may have missed.
+    margin: float = 0.0
+
+    def nearest_to(self, forecast: float) -> float:
+        """What other sizes have shown counts too, within this one's own error."""
+        return min(max(forecast, self.points - self.error), self.points + self.error)
+
+
+def _error(losses: Tensor) -> float:
+    return float(losses.std(correction=0)) / math.sqrt(len(losses))
+
+
+def _of_accuracy(changed: float, wrong: float, measured: float, error: float) -> float:
+    """The count of lost answers is noisy, so the rule has a say where the samples are few."""
+    by_rule = changed**2 / max(changed + _WEIGHT_OF_ERRORS * wrong, 1e-30)
+    doubt = (_DOUBT_OF_THE_RULE * changed) ** 2
+    trust = doubt / max(doubt + error**2, 1e-30)
+    return trust * measured + (1 - trust) * by_rule
+
+
+def loss_of(quality: Quality, uses_labels: bool) -> Loss:
+    scores = quality.scores
+    # Half an answer more is taken to have changed than was seen, as Jeffreys's prior has it.
+    unseen = 50 / max(scores.rows, 1) if scores.task.has_logits else 0.0
+    points = quality.labels.points() if uses_labels else None
+    losses = scores.estimated_losses() if points is None else points.losses
+    measured, error = float(losses.mean()), math.hypot(_error(losses), unseen)
+    if not math.isfinite(measured):
+        return Loss(math.inf)
+    if points is None or quality.labels.kind != "accuracy":
+        margin = max(unseen, error / 2)
+        return Loss(measured + margin, error, margin)
+    changed, wrong = 100 * (1 - scores.agreement), 100 - float(points.before.mean())
+    seen = _of_accuracy(changed, wrong, measured, error)
+    likely = _of_accuracy(changed + unseen, wrong, measured + unseen, error)
+    return Loss(likely, error * likely / (changed + unseen), likely - seen)
+
+
+def samples_to_tell(quality: Quality, uses_labels: bool, allowed: float) -> int:
+    """How many samples would give the loss within that many points, 95 times in 100."""
+    scores, points = quality.scores, quality.labels.points() if uses_labels else None
+    losses = scores.estimated_losses() if points is None else points.losses
+    variance = float(losses.var(correction=0).nan_to_num(0, 0))
+    if scores.task.has_logits:  # at that loss, at least so many answers change
+        variance = max(variance, 100 * allowed * scores.samples / max(scores.rows, 1))
+    return math.ceil(_Z**2 * variance / max(allowed, 1e-2) ** 2)
