@@ -57,8 +57,8 @@ class Block(nn.Module):
         layers = (x for x in self.children() if isinstance(x, tb.ButterflyLinear))
         patterns, rows = [p for layer in layers for p in layer.architecture], samples * tokens
         weights = sum(pattern.num_params for pattern in patterns)
-        outputs, inputs = (sum(pattern.shape[side] for pattern in patterns) for side in (0, 1))
-        of_a_row = [inputs, outputs, self.neurons, 2 * tokens * self.channels, tokens, self.width]
+        values = sum(sum(pattern.shape) for pattern in patterns)
+        of_a_row = [values, self.neurons, 2 * tokens * self.channels, tokens, self.width]
         return [rows * weights, weights, len(patterns), *(rows * x for x in of_a_row), 1]
 
 
@@ -77,7 +77,7 @@ def measure(name: str) -> None:
     rounds = [[min(timeit.repeat(call, number=1, repeat=2)) for call in calls] for _ in range(15)]
     shares = np.array(counts) / np.min(rounds, 0)[:, None]
     seconds = nnls(shares / shares.mean(0), np.ones(len(calls)))[0] / shares.mean(0)
-    prices = Prices(*(float(f"{x:.2g}") for x in seconds[1:7] / seconds[0]))
+    prices = Prices(*(float(f"{x:.2g}") for x in seconds[1:6] / seconds[0]))
     print(f"{name}: {prices}, which count a block's time to {np.std(shares @ seconds):.0%}")
 
 

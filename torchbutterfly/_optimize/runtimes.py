@@ -24,7 +24,7 @@ Running = Callable[[Any], Any]
 
 class PyTorch:
     name, portable = "pytorch", False
-    prices = Prices(reading=12, starting=1e6, input=25, output=20, neuron=60, attending=2.5)
+    prices = Prices(reading=13, starting=8e5, value=55, neuron=0, attending=2.3)
 
     def finish(self, model: nn.Module, example: Any, forward: Preserved) -> str | None:
         """Changes the model in place, and says how."""
@@ -37,7 +37,7 @@ class PyTorch:
 
 class Onnx(PyTorch):
     name, portable = "onnx", True
-    prices = Prices(reading=12, starting=6e6, input=120, output=120, neuron=200, attending=6)
+    prices = Prices(reading=17, starting=4e6, value=250, neuron=160, attending=3.9)
 
     def finish(self, model: nn.Module, example: Any, forward: Preserved) -> str | None:
         shrink(model, example, forward=forward.feed)

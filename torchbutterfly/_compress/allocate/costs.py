@@ -48,8 +48,7 @@ class Prices(NamedTuple):
 
     reading: float  # a weight from memory, once in each call
     starting: float  # a factor, once in each call
-    input: float  # rounding a value on its way into a factor
-    output: float  # scaling one on its way out
+    value: float  # rounding one on its way into a factor, or scaling one on its way out
     neuron: float  # an MLP's activation
     attending: float  # one channel, for one pair of tokens
 
@@ -68,7 +67,7 @@ class Time(Weights):
 
     def of_layer(self, layer: TargetLayer, m: int, n: int, ranks: Tensor) -> Tensor:
         prices, weights = self.prices, super().of_layer(layer, m, n, ranks)
-        of_a_row = weights + prices.input * (n + ranks) + prices.output * (m + ranks)
+        of_a_row = weights + prices.value * (m + n + 2 * ranks)
         of_a_call = prices.reading * weights + prices.starting * (1 + (ranks > 0))
         return self.tokens[layer] * of_a_row + of_a_call / self.batch_size
 
