@@ -181,12 +181,16 @@ json_values = st.recursive(
 )
 
 
+@pytest.fixture(scope="module")
+def expected():
+    return tb.load(Mixed().eval(), ROOT / "tests" / "data" / "format_1.safetensors")(IMAGES)
+
+
 @settings(max_examples=300)
 @given(st.data())
-def test_any_change_to_the_record_is_refused_or_harmless(tmp_path_factory, data):
+def test_any_change_to_the_record_is_refused_or_harmless(tmp_path_factory, expected, data):
     path = tmp_path_factory.getbasetemp() / "fuzzed.safetensors"
     path.write_bytes((ROOT / "tests" / "data" / "format_1.safetensors").read_bytes())
-    expected = tb.load(Mixed().eval(), path)(IMAGES)
 
     def change(node, _tensors):
         key = data.draw(st.sampled_from(list(node) if isinstance(node, dict) else range(len(node))))

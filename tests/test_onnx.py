@@ -1,6 +1,7 @@
 """What torch.onnx.export makes of butterfly layers, as ONNX Runtime runs it."""
 
 import collections
+import itertools
 
 import onnx
 import onnxruntime
@@ -108,8 +109,10 @@ def check_layers(layers, path, dynamo, tolerance):
 @by_either_exporter
 @pytest.mark.parametrize("is_quantized", [False, True])
 def test_every_family_with_every_kind_of_map(tmp_path, dynamo, is_quantized):
-    kinds = MAPS[::4] if dynamo else MAPS  # that exporter is slow
-    layers = SideBySide(layer_of(chain, kind, kind) for chain in CHAINS.values() for kind in kinds)
+    pairs = itertools.product(CHAINS.values(), MAPS)
+    if dynamo:  # that exporter is slow, and runs the same steps
+        pairs = zip(CHAINS.values(), [*MAPS[::-1], "none"], strict=True)
+    layers = SideBySide(layer_of(chain, kind, kind) for chain, kind in pairs)
     if is_quantized:
         assert len(tb.quantize(layers).layers) == len(layers)
     check_layers(layers, tmp_path / "model.onnx", dynamo, 0.04 if is_quantized else 1e-5)
@@ -149,6 +152,7 @@ def test_few_shared_bases_transpose_nothing(tmp_path, dynamo):
     nodes = nodes_that_run(path := exported(model, x, tmp_path / "model.onnx", dynamo))
     assert nodes["MatMulIntegerToFloat"] == 3 + 3
     assert not {"Transpose", "MatMul", "FusedMatMul"} & nodes.keys()
+    assert nodes["Add"] == 2  # of the three blocks' outputs, and none for the bias
     assert relative(run(path, x)[0], model(x)) < 0.03
 
 
@@ -161,8 +165,7 @@ def test_a_file_is_no_larger_than_the_weights(tmp_path, dynamo):
 
 
 @by_either_exporter
-@pytest.mark.parametrize("per_channel", [False, True])
-def test_a_float_export_takes_the_runtimes_own_quantizer(tmp_path, dynamo, per_channel):
+def test_a_float_export_takes_the_runtimes_own_quantizer(tmp_path, dynamo):
     chains = (
         Architecture.shared_bases(512, 256, (4, 4), 80),
         Architecture.monarch(256, 512, (2, 2), 40),
@@ -170,9 +173,10 @@ def test_a_float_export_takes_the_runtimes_own_quantizer(tmp_path, dynamo, per_c
     model = nn.Sequential(layer_of(chains[0]), nn.GELU(), layer_of(chains[1], cols="shuffled"))
     x, small = torch.randn(4, 9, 256), tmp_path / "int8.onnx"
     path = exported(model, x, tmp_path / "model.onnx", dynamo)
-    quantize_dynamic(path, small, ["MatMul"], per_channel=per_channel, reduce_range=True)
-    assert stored_bytes(small) < 0.3 * stored_bytes(path)
-    assert relative(run(small, x)[0], model(x)) < 0.06
+    for per_channel in (False, True):
+        quantize_dynamic(path, small, ["MatMul"], per_channel=per_channel, reduce_range=True)
+        assert stored_bytes(small) < 0.3 * stored_bytes(path)
+        assert relative(run(small, x)[0], model(x)) < 0.06
 
 
 @by_either_exporter
@@ -202,6 +206,18 @@ def test_in_8_bits_a_row_is_rounded_by_itself_as_in_pytorch(tmp_path, dynamo):
         for row in (0, 1, 2, 4, 5):
             assert relative(batch[place][row], alone[row][place][0]) < 1e-5
             assert relative(batch[place][row], expected[row]) < 2e-3
+
+
+@by_either_exporter
+def test_a_bias_that_depends_on_the_input(tmp_path, dynamo):
+    class Shifted(nn.ModuleList):
+        def forward(self, x):
+            return nn.functional.linear(x, self[0].weight, x.sum().expand(256))
+
+    model = Shifted([layer_of(CHAINS["low rank"])])
+    path = exported(model, torch.randn(2, 192), tmp_path / "model.onnx", dynamo, ["batch"])
+    x = torch.randn(3, 192)
+    assert relative(run(path, x)[0], model(x)) < 1e-5
 
 
 def test_an_old_operator_set(tmp_path):
@@ -251,7 +267,8 @@ def test_convolutions_take_any_number_of_images_of_any_size(tmp_path, dynamo):
         def forward(self, x):
             return [layer(x) for layer in self]
 
-    forms = [(4, 4), (2, 2, 1), (1, 2), (3, 2), (3, 1, 1), ((2, 3), (1, 2), (0, 2), (3, 2))]
+    forms = [(4, 4), (2, 2, 1), (1, 2), ((2, 3), (1, 2), (0, 2), (3, 2))]
+    forms += [] if dynamo else [(3, 2), (3, 1, 1)]  # that exporter is slow
     layers = Each(tb.ButterflyConv2d(8, 32, *form) for form in forms)
     layers.append(tb.ButterflyConv2d(8, 32, 3, padding="same", padding_mode="reflect"))
     free = ["batch", None, "height", "width"]

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchbutterfly._io import reading
 from torchbutterfly._io.layout import KEY, Layout, Shapes, damaged
 from torchbutterfly._layers.base import ButterflyLayer
-from torchbutterfly._layers.live import plain
+from torchbutterfly._layers.narrowing import plain
 from torchbutterfly._model.surgery import Surgery, butterfly_layers, plain_name
 
 

@@ -3,7 +3,6 @@
 import itertools
 import json
 import re
-from collections.abc import Iterable
 from typing import Any, TypeVar, overload
 
 import torch
@@ -17,6 +16,7 @@ from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.narrowing import full_tensors
 from torchbutterfly._layers.quantized import make_quantized
 from torchbutterfly._matrices.atomic import replacing
+from torchbutterfly._matrices.text import some_of
 from torchbutterfly._model.resizing import OUTPUT_SCALE, to_full_shapes
 from torchbutterfly._model.surgery import (
     Surgery,
@@ -177,22 +177,16 @@ def _swap_layers(
                     f"{path} holds one bare layer, which cannot be swapped in place: write "
                     "layer = load(None, path)"
                 )
+            device = next(model.parameters()).device
             for side, count in zip(("rows", "cols"), record.shape, strict=True):
                 if side in shapes:
-                    surgery.set(
-                        model, side, torch.arange(count, device=next(model.parameters()).device)
-                    )
+                    surgery.set(model, side, torch.arange(count, device=device))
         elif (layer := layout.empty_layer(name, modules[name], shapes)) is not None:
             swaps[modules[name]] = layer
         else:
             raise _mismatch(path, f"{name!r} is not a layer of shape {record.shape}")
     surgery.swap(swaps)
     return {new: old.weight.device for old, new in swaps.items()}
-
-
-def _some(names: Iterable[str]) -> str:
-    first, *others = sorted(names)
-    return f"{first!r} and {len(others)} more" if others else repr(first)
 
 
 def _fill(
@@ -211,9 +205,9 @@ def _fill(
             sources[name] = sources.pop(packed)
     _leave_out_transient(model, surgery, file, slots, sources)
     if lacking := slots.keys() - sources.keys():
-        raise _mismatch(path, f"the file lacks {_some(lacking)}")
+        raise _mismatch(path, f"the file lacks {some_of(sorted(map(repr, lacking)))}")
     if extra := sources.keys() - slots.keys():
-        raise _mismatch(path, f"the model lacks {_some(extra)}")
+        raise _mismatch(path, f"the model lacks {some_of(sorted(map(repr, extra)))}")
     for name, slot in slots.items():
         if not nn.parameter.is_lazy(slot) and slot.shape != shapes[sources[name]]:
             sizes = f"{shapes[sources[name]]} in the file and {tuple(slot.shape)} in the model"
@@ -242,21 +236,23 @@ def _leave_out_transient(
     """The model keeps its own, in the saved dtype. Only on the meta device does it take ours."""
     names = _transient_names(model)
     names |= set((file.metadata() or {}).get(_TRANSIENT, "").split("\n")) - slots.keys()
-    state = {source for name, source in sources.items() if name not in names}
-    read, modules = tensor_reader(file), _modules_of(model)
-    for name in names - {name for name in slots if sources.get(name) in state}:
+    stored, read, modules = dict(sources), tensor_reader(file), _modules_of(model)
+    state = {source for name, source in stored.items() if name not in names}
+    for name in names:
+        slot, source = slots.get(name), stored.get(name)
+        if slot is not None and (source in state or (source is None and slot.is_meta)):
+            continue  # it is filled, or missed, as state is
+        slots.pop(name, None)
+        sources.pop(name, None)
+        if slot is None or source is None:
+            continue
         holder, _, attribute = name.rpartition(".")
-        if (slot := slots.get(name)) is not None and slot.is_meta and name in sources:
+        if slot.is_meta:
             # transformers stretches rotary frequencies for a long text, and keeps the first ones.
             first = name.removesuffix(attribute) + f"original_{attribute}"
-            values = read(sources.get(first, sources[name]), "cpu")
-            surgery.set(modules[holder], attribute, values)
-        elif slot is not None and name in sources and slot.is_floating_point():
-            surgery.set(modules[holder], attribute, slot.to(read(sources[name], "cpu").dtype))
-        if slot is None or not slot.is_meta or name in sources:
-            slots.pop(name, None)
-    for name in names - slots.keys():
-        sources.pop(name, None)
+            surgery.set(modules[holder], attribute, read(stored.get(first, source), "cpu"))
+        elif slot.is_floating_point():
+            surgery.set(modules[holder], attribute, slot.to(read(source, "cpu").dtype))
 
 
 def _is_whole(tensor: Tensor) -> bool:
