@@ -192,7 +192,8 @@ class _Link(torch.autograd.Function):
 
 def _linked(layer: Layer, transposed: bool = False, detached: bool = False) -> Tensor:
     factors = layer._factors()
-    is_tracked = torch.is_grad_enabled() and not detached and not torch.compiler.is_compiling()
+    is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    is_tracked = torch.is_grad_enabled() and not detached and not is_recorded
     if is_tracked and not torch._C._are_functorch_transforms_active():
         weight: Tensor = _Link.apply(layer, transposed, *factors)  # type: ignore[no-untyped-call]
     else:
