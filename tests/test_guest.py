@@ -160,7 +160,7 @@ class Recurrent(nn.Sequential):
     def forward(self, x):
         return self[1](self[0](x))[0]
 
-    def train(self, mode=True):  # as transformers' models have
+    def train(self, mode=True):  # distill calls it, to clear caches
         return super().train(mode)
 
 

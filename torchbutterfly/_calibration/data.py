@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbutterfly._matrices.tensors import is_finite
 from torchbutterfly._model.batches import leaves_of, map_tensors, tensors_in
 from torchbutterfly._model.results import is_usable
 
@@ -149,10 +148,6 @@ def first_samples(batches: Iterable[Any], count: int, can_split: bool) -> list[A
         taken.append(samples_of(batch, 0, count) if can_split and size > count else batch)
         count -= size
     return taken
-
-
-def holds_non_finite(batch: Any) -> bool:
-    return not all(map(is_finite, tensors_in(batch)))
 
 
 def check_finite(output: Tensor) -> None:

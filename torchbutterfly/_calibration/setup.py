@@ -11,7 +11,8 @@ from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._calibration.offload import OffloadCache, offload_cache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._model.batches import checked_batches
+from torchbutterfly._matrices.tensors import is_finite
+from torchbutterfly._model.batches import checked_batches, tensors_in
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def calibrating(
     (probe,) = data.first_samples(batches[:1], 2, can_split)
     task = runner.forward.settle(runner.model, probe)
     # Those that are kept for the end would otherwise show their faults only then.
-    for batch in (probe, *filter(data.holds_non_finite, splits.test)):
+    suspects = [batch for batch in splits.test if not all(map(is_finite, tensors_in(batch)))]
+    for batch in (probe, *suspects):
         data.check_finite(runner.run(batch))
     task = processes.gather(task)[0]
     with offload_cache() as offload:

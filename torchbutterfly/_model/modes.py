@@ -149,6 +149,8 @@ def own_randomness() -> Iterator[dict[torch.device, torch.Generator]]:
 
 _CONTROL_FLOW = ("cond", "while_loop", "scan", "associative_scan", "map_impl")
 _RECURRENT = (nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward)
+# Their `train` clears no cache, and that of transformers would look up its kernels again.
+_KEEP_NOTHING = (nn.Module.__module__, "transformers.modeling_utils")
 
 
 @contextmanager
@@ -232,6 +234,6 @@ def clear_caches(model: nn.Module) -> None:
     """Some modules keep what they derive from their parameters, until they are set to train."""
     with keeping_modes(model) as modules:
         for module in modules:
-            if type(module).train is not nn.Module.train and not module.training:
+            if type(module).train.__module__ not in _KEEP_NOTHING and not module.training:
                 module.train(True)
                 module.train(False)
