@@ -35,7 +35,7 @@ def _dense(layer: Any) -> nn.Module:
 def _keep_ties(swaps: dict[Any, nn.Module]) -> None:
     tables = {id(x.gains): swaps[x] for x in swaps if isinstance(x, QuantizedEmbedding)}
     for layer, dense in swaps.items():
-        if layer._bits and id(layer.gains) in tables:
+        if layer._storage.is_rounded and id(layer.gains) in tables:
             dense.weight = tables[id(layer.gains)].weight
             if layer.bias is not None:
                 dense.bias = layer.bias
