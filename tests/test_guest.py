@@ -73,6 +73,34 @@ def test_both_models_get_the_same_random_numbers(noise):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.parametrize("tool", TOOLS)
+def test_a_loader_may_read_its_samples_with_torch_load(tool, tmp_path):
+    class Files:
+        def __len__(self):
+            return 64
+
+        def __getitem__(self, index):
+            values = torch.load(tmp_path / "samples.pt")
+            devices.add(values.device.type)
+            return values[index]
+
+    devices = set()
+    torch.save(torch.cat(correlated(4, 32)), tmp_path / "samples.pt")
+    tool(mlp(), torch.utils.data.DataLoader(Files(), 16))
+    assert devices == {"cpu"}
+
+
+def test_compare_times_a_compiled_model_as_compiled():
+    calls, model = [], mlp()
+
+    def backend(graph, _):
+        return lambda *inputs: calls.append(1) or graph(*inputs)
+
+    torch.compiler.reset()
+    tb.compare(torch.compile(model, backend=backend), model, correlated(2, 32))
+    assert len(calls) >= 5
+
+
 def test_a_compiled_part_runs_eagerly_and_compiles_afterwards():
     graphs = []
     torch.compiler.reset()

@@ -124,6 +124,7 @@ def evaluate_models(
     model: nn.Module, reference: nn.Module, forward: Preserved, batches: Iterable[Any]
 ) -> Evaluation:
     stream, inner = iter(batches), checked_model(reference)
+    forward.feed.may_compile = True
     with torch.no_grad(), in_eval_mode(model, reference):
         first = list(itertools.islice(stream, 1))
         if not first:

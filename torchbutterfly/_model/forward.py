@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly._model.batches import arrays_as_tensors, fields_of, map_tensors, tensors_in
-from torchbutterfly._model.modes import PlainControlFlow, own_randomness
+from torchbutterfly._model.modes import PlainControlFlow, eagerly, own_randomness
 
 # What a training batch holds beside the model's inputs.
 _TARGET = re.compile(r"(.+_)?(labels?|targets?)(_ids)?|y|(start|end)_positions|idx|index|id")
@@ -173,9 +173,11 @@ class Feeder:
         self._forward = forward
         self._way: int | None = None  # which of the ways to feed the model has worked
         self._draws: bool | None = None
+        self.may_compile = False  # calibration cannot see into compiled code
 
     def __call__(self, model: nn.Module, batch: Any) -> Any:
         with (
+            nullcontext() if self.may_compile else eagerly(),
             nullcontext() if self._draws is False else own_randomness() as drawn_from,
             PlainControlFlow() if torch.is_grad_enabled() else nullcontext(),
         ):

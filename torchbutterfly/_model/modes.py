@@ -176,15 +176,15 @@ def eagerly() -> Iterator[None]:
     """Compiled functions run as plain Python, in this thread alone.
 
     `torch.compiler.set_stance` would switch the compiler off in every thread. But it also stands
-    aside in a thread that says it is inside a kernel.
+    aside in a thread that says it is inside a kernel. Keep this to a call of the model: in such a
+    thread, `torch.load` gives tensors with no values.
     """
     in_a_kernel: Any = SimpleNamespace(in_kernel_invocation=True, shape_env=None)
-    before = _guards.TracingContext.try_get()
-    _guards._TLS.tracing_context = _guards.TracingContext(in_a_kernel)
-    try:
+    with ExitStack() as undo:
+        if _guards.TracingContext.try_get() is None:
+            undo.callback(setattr, _guards._TLS, "tracing_context", None)
+            _guards._TLS.tracing_context = _guards.TracingContext(in_a_kernel)
         yield
-    finally:
-        _guards._TLS.tracing_context = before
 
 
 def is_control_flow(func: object) -> bool:
@@ -215,7 +215,7 @@ def _needs_plain_attention(module: nn.Module, kind: object) -> bool:
 @contextmanager
 def evaluating(*models: nn.Module) -> Iterator[None]:
     """Eval mode, in a form that has gradients and needs neither the compiler nor autocast."""
-    with in_eval_mode(*models) as modules, eagerly(), ExitStack() as undo:
+    with in_eval_mode(*models) as modules, ExitStack() as undo:
         for module in modules:
             config: Any = vars(module).get("config")
             kind = getattr(config, "_attn_implementation", None)
