@@ -39,7 +39,7 @@ def read(names, columns, options="", **config):
 @pytest.mark.parametrize(
     ("names", "cells", "expected"),
     [
-        (MOODS, ["positive", " Negative", ""], [1, 0, -100]),
+        (MOODS, ["positive", " Negative", "", "N/A"], [1, 0, -100, -100]),
         (MOODS, ["1", "0.0", "01"], [1, 0, 1]),
         (MOODS, ["LABEL_1", "label_0"], [1, 0]),
         (["LABEL_0", "LABEL_1", "LABEL_2"], ["2", "0"], [2, 0]),

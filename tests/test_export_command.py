@@ -90,7 +90,7 @@ def test_an_embedder_whose_config_names_a_head_that_it_lacks(command, tmp_path):
 def test_a_file_that_agrees_poorly_on_real_samples_is_not_written(command, tmp_path, monkeypatch):
     """As if its rounding had passed the proof."""
     right = runtime.Session.forward
-    monkeypatch.setattr("torchbutterfly._export.proof.prove", lambda *_: None)
+    monkeypatch.setattr("torchbutterfly._cli.export.prove", lambda *_: None)
     monkeypatch.setattr(
         runtime.Session, "forward", lambda s, **x: {k: -v for k, v in right(s, **x).items()}
     )
@@ -285,6 +285,7 @@ def test_what_is_refused_at_once(command, tmp_path, monkeypatch):
     assert "there is no lines.txt" in command("export vit out --samples-from lines.txt", 1)
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     monkeypatch.delitem(sys.modules, "torchbutterfly._export.runtime", raising=False)
+    monkeypatch.delitem(sys.modules, "torchbutterfly._cli.export")
     monkeypatch.delattr("torchbutterfly._export.runtime", raising=False)
     assert "needs the onnx extra" in command("export vit out", 1)
     assert not (tmp_path / "out").exists()

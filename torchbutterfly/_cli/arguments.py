@@ -8,7 +8,6 @@ from typing import Any
 
 import torchbutterfly
 from torchbutterfly._cli import commands
-from torchbutterfly._cli.export import export
 from torchbutterfly._cli.factorize import FAMILIES, factorize
 from torchbutterfly._cli.inspect import inspect
 from torchbutterfly._compress.estimate import KEEPS
@@ -87,7 +86,7 @@ _COMMANDS = {
     f"--int8 --int8-embeddings --portable --cache --write-anyway {_CHANGES}",
     commands.quantize: "model out --calibration|--no-calibration --embeddings --write-anyway "
     f"{_CHANGES}",
-    export: f"model out --samples-from --force {_READS}",
+    commands.export: f"model out --samples-from --force {_READS}",
     commands.compare: f"model reference --samples-from! --device {_READS}",
     factorize: "matrix out --family|--patterns --blocks --rank --order --refine "
     "--find-permutations --tensor --force",

@@ -11,14 +11,21 @@ import torch
 import torchbutterfly as tb
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._cli import export, models, samples
-from torchbutterfly._cli.model_folder import REPORTS, WEIGHTS, Source
+from torchbutterfly._cli import models, samples
+from torchbutterfly._cli.model_folder import (
+    EXPORT,
+    REPORTS,
+    WEIGHTS,
+    Source,
+    has_weights,
+    is_export,
+)
 from torchbutterfly._cli.output import Result, check_target, new_folder, tell
 from torchbutterfly._compress.checks import checked_goal, checked_keeps
-from torchbutterfly._compress.shrink.api import shrink_again
 from torchbutterfly._evaluate.compare import Size, evaluate_models
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.verdict import GoalMissed, after_compress, check_goal, is_ruined
+from torchbutterfly._fuse.reopening import restore
 from torchbutterfly._io.pretrained import read_config, recorded_layout
 from torchbutterfly._matrices.plotting import check_can_save
 from torchbutterfly._model.forward import MISFITS
@@ -84,12 +91,11 @@ class _Job:
     def speed_up(self, step: Any) -> None:
         """Shrinks or fuses, so that `from_pretrained` does too. The files keep their shapes."""
         model, batches = self.model.cpu(), self.options["calibration"]
-        record = getattr(read_config(self._arguments.model), "quantization_config", {})
+        if batches is None:
+            restore(model, getattr(read_config(self._arguments.model), "quantization_config", {}))
+            return
         try:
-            if batches is not None:
-                step(model, batches[0], forward=self.options["forward"])
-            elif "shrunk_on" in record:
-                shrink_again(model, record["shrunk_on"])
+            step(model, batches[0], forward=self.options["forward"])
         except MISFITS as error:  # it computes the same without, so the work is not thrown away
             tell(f"warning: {step.__name__} failed ({error}), so the model will run slower")
 
@@ -192,19 +198,38 @@ def quantize(arguments: Namespace) -> Result:
     return job.write(report)
 
 
+def _check_can_export(arguments: Namespace) -> None:
+    out = arguments.out
+    check_target(out, arguments.model, arguments.force or has_weights(out), True, arguments.cache)
+    if has_weights(out):
+        raise FileExistsError(
+            f"{out} holds a model's weights, whose config and other files an export would replace: "
+            f"name another folder, such as {out / 'onnx'}"
+        )
+
+
+def export(arguments: Namespace) -> Result:
+    """Shrink a Hugging Face model, and write it as ONNX into a new folder."""
+    samples.check(arguments.samples_from, arguments)
+    _check_can_export(arguments)
+    from torchbutterfly._cli.export import run
+
+    return run(arguments)
+
+
 def compare(arguments: Namespace) -> Result:
     """Measure a model's or an export's score, agreement, speed and size beside another model's."""
     samples.check(arguments.samples_from, arguments)
-    if export.is_export(Path(arguments.reference)):
+    if is_export(Path(arguments.reference)):
         raise ValueError(f"{arguments.reference} is an export: name it first, and a model second")
     reference = models.opened(arguments.reference, arguments)
     sizes: dict[str, Any] = {}
-    if not export.is_export(Path(arguments.model)):
+    if not is_export(Path(arguments.model)):
         model = models.opened(arguments.model, arguments)
     elif reference.device.type == "cpu":
         from torchbutterfly._export.runtime import Session, stored_values
 
-        model = Session(path := Path(arguments.model, export.FILE))
+        model = Session(path := Path(arguments.model, EXPORT[0]))
         sizes = {"model_params_after": stored_values(path), "model_bytes_after": model.bytes}
     else:
         raise ValueError("an export is run on the CPU: drop --device")

@@ -17,12 +17,12 @@ from torchbutterfly._cli.output import tell
 from torchbutterfly._cli.rows import Record
 
 _USUAL = r"(.*\.|gold |true )?(labels?|class|category|target|sentiment|score)( (id|name|text))?"
-_NO_LABEL = -100
+_NO_LABEL, _BLANK = -100, r"(?i)^(nan|#?n/a|null|-?inf)$"
 
 
 def _plain(name: str) -> str:
     """Without what people spell differently: case, what joins words, and a number's zeros."""
-    words = re.sub(r"(?<=.)[\s_-]+", " ", unicodedata.normalize("NFC", name).casefold().strip())
+    words = re.sub(r"(?<=.)[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold().strip())
     return re.sub(r"^0*(\d+?)([.,]0+)?$", r"\1", words)
 
 
@@ -120,7 +120,7 @@ def of_records(rows: Sequence[Record], model: Any, arguments: argparse.Namespace
     if arguments.no_labels or classes is None:
         return None
     names = dict.fromkeys(name for row in rows for name in row)
-    columns = {name: [row.get(name, "").strip() for row in rows] for name in names}
+    columns = {name: [re.sub(_BLANK, "", x.get(name, "").strip()) for x in rows] for name in names}
     if asked is None:
         is_usual = {name: re.fullmatch(_USUAL, _plain(name)) for name in names}
         chosen = [x for x in names if is_usual[x] or classes.are_named_by(columns[x])]

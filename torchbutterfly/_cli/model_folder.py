@@ -16,6 +16,7 @@ from torchbutterfly._matrices.atomic import SCRATCH
 from torchbutterfly._model.surgery import butterfly_layers
 
 WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
+EXPORT = ("model.onnx", "model.onnx_data", "model.onnx.data")
 REPORTS = ("report.json", "report.txt", "report.png")
 # Other copies of the dense weights. A program that preferred one would get the dense model.
 _COPIES = (
@@ -35,6 +36,14 @@ _SETTINGS = (
 
 def _matches(name: str, patterns: tuple[str, ...]) -> bool:
     return any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def has_weights(folder: Path) -> bool:
+    return any(folder.glob("*.safetensors")) or any(folder.glob("pytorch_model*.bin"))
+
+
+def is_export(folder: Path) -> bool:
+    return (folder / EXPORT[0]).is_file() and not has_weights(folder)
 
 
 def _files(folder: Path, above: set[str]) -> Iterator[Path]:

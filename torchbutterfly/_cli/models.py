@@ -107,7 +107,7 @@ def _check_device(name: str) -> None:
         raise ValueError(f"there is no device {name!r} ({reason}): try --device cpu") from None
 
 
-def opened(source: str, arguments: argparse.Namespace, **options: Any) -> Any:
+def opened(source: str, arguments: argparse.Namespace, to_export: bool = False) -> Any:
     """As the class that its weights are for: none is drawn at random, and no head is dropped."""
     _check_device(arguments.device)
     config, asked = read_config(source), arguments.model_class
@@ -126,6 +126,9 @@ def opened(source: str, arguments: argparse.Namespace, **options: Any) -> Any:
             f'config.json of {source} has no "architectures", and its weights fit {len(names)} '
             f"classes: {_choice(names)}"
         )
+    # Plain attention exports to fewer operators, and lets values be narrower than keys. Runtimes
+    # have few operators for 16-bit floats on a CPU.
+    options = {"attn_implementation": "eager"} if to_export else {}
     model, lacks, unused = _loaded(source, config, names[0], **options)
     name = type(model).__name__
     if lacks:
@@ -145,4 +148,4 @@ def opened(source: str, arguments: argparse.Namespace, **options: Any) -> Any:
             )
     if unused:
         tell(f"a {name} does not use these weights of {source}: {some_of(unused)}")
-    return model.to(arguments.device)
+    return (model.float() if to_export else model).to(arguments.device)
