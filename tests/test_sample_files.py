@@ -151,11 +151,10 @@ def test_an_encoding_shows_late_in_the_file(read, capsys, line, encoding):
     assert ("--encoding" in capsys.readouterr().err) == (encoding != "utf-8")
 
 
-def test_an_encoding_that_is_named_is_used(read, capsys):
+def test_an_encoding_that_is_named_is_used(read):
     assert read("a.txt", "é è".encode("cp850"), encoding="cp850") == ["é è"]
-    with pytest.raises(SystemExit):
-        parser().parse_args(["quantize", "bert", "out", "--encoding", "ansii"])
-    assert "no encoding 'ansii'" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="unknown encoding: ansii"):
+        read("a.txt", "a", encoding="ansii")
 
 
 def test_lines_from_a_pipe():

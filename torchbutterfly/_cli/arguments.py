@@ -1,7 +1,6 @@
 """The commands, and the options of each."""
 
 import argparse
-import codecs
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -26,13 +25,6 @@ def _switch(help: str) -> dict[str, Any]:
     return {"action": "store_true", "help": help}
 
 
-def _encoding(name: str) -> str:
-    try:
-        return codecs.lookup(name).name
-    except LookupError:
-        raise argparse.ArgumentTypeError(f"there is no encoding {name!r}: try cp1252") from None
-
-
 _OPTIONS = {
     "model": _value("MODEL", str, _MODEL),
     "reference": _value("REFERENCE", str, f"{_MODEL}, usually of the dense model"),
@@ -42,6 +34,10 @@ _OPTIONS = {
     "--calibration": _value("PATH", Path, _SAMPLES),
     "--no-calibration": _switch("go by the weights alone, unmeasured"),
     "--samples-from": _value("PATH", Path, f"to judge on: {_SAMPLES}"),
+    "--validation": _value("PATH", Path, "to choose and judge on, if MODEL was trained on those"),
+    "--max-loss": _value("POINTS", float, "such as of accuracy in percent (1)", default=1.0),
+    "--runtime": {"choices": ["pytorch", "onnx"], "default": "pytorch", "help": "to be fast in"},
+    "--batch-size": _value("N", int, "of the calls that must be fast (%(default)s)", default=1),
     "--keep": _value("SHARE", float, "the share of weights to keep"),
     "--min-agreement": _value("SHARE", float, "find the smallest model that agrees this well"),
     "--keeps": _value("KEEP", float, "the shares to keep (0.3 to 0.9)", nargs="+", default=KEEPS),
@@ -61,7 +57,7 @@ _OPTIONS = {
     "--column": _value("NAME", str, "the text's; twice for pairs", action="append", default=[]),
     "--label-column": _value("NAME", str, "the labels', as the model's names or numbers for them"),
     "--no-labels": _switch("take no labels from class folders or a column"),
-    "--encoding": _value("NAME", _encoding, "of the text file, if it is not recognized"),
+    "--encoding": _value("NAME", str, "of the text file, if it is not recognized"),
     "--task": {"choices": list(TASKS), "help": "what the output means, if it does not show"},
     "--model-class": _value("NAME", str, "of transformers, if the model's files leave it in doubt"),
     "--family": {"choices": FAMILIES, "help": "by default Monarch, at a quarter of the size"},
@@ -81,6 +77,8 @@ _OPTIONS = {
 _READS = "--samples --column --label-column|--no-labels --encoding --task --model-class"
 _CHANGES = f"--force --device --include --exclude {_READS}"
 _COMMANDS = {
+    commands.optimize: "model out --calibration! --validation --max-loss --runtime --batch-size "
+    f"--effort --cache {_CHANGES}",
     commands.estimate: f"model --calibration! --keeps --plot --portable --cache {_CHANGES}",
     commands.compress: "model out --keep|--min-agreement --calibration|--no-calibration --effort "
     f"--int8 --int8-embeddings --portable --cache --write-anyway {_CHANGES}",
@@ -97,11 +95,11 @@ _COMMANDS = {
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(prog="torchbutterfly", description=torchbutterfly.__doc__)
     main.add_argument("--version", action="version", version=torchbutterfly.__version__)
-    add = main.add_subparsers(required=True, metavar="COMMAND").add_parser
+    add = main.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser
     for run, options in _COMMANDS.items():
         # Abbreviations would break whenever an option is added.
         command = add(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
-        command.set_defaults(run=run, device="cpu", cache=None, needs_right_labels=False)
+        command.set_defaults(run=run, device="cpu", cache=None, runtime=None, validation=None)
         for option in f"{options} --json".split():
             group = command.add_mutually_exclusive_group() if "|" in option else command
             for name in option.removesuffix("!").split("|"):

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import shutil
+import tempfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -29,7 +31,7 @@ from torchbutterfly._fuse.reopening import restore
 from torchbutterfly._io.pretrained import read_config, recorded_layout
 from torchbutterfly._matrices.plotting import check_can_save
 from torchbutterfly._model.forward import MISFITS
-from torchbutterfly._model.surgery import butterfly_layers
+from torchbutterfly._optimize.report import with_rounding
 
 _INT8_ALONE = "`torchbutterfly quantize` gives 8 bits alone, which changes a model least"
 
@@ -43,12 +45,28 @@ def _check_dense(source: str) -> None:
         raise ValueError(f"{source} is compressed already: start from the dense model")
 
 
-def _options(model: Any, arguments: Namespace) -> dict[str, Any]:
-    """Those that the functions all take, with the samples."""
+def _check_out(arguments: Namespace, exports: bool) -> None:
+    out = arguments.out
+    if exports and has_weights(out) and out.resolve() != Path(arguments.model).resolve():
+        raise FileExistsError(
+            f"{out} holds a model's weights, whose config and other files an export would replace: "
+            f"name another folder, such as {out / 'onnx'}"
+        )
+    check_target(out, arguments.model, arguments.force, is_folder=True, cache=arguments.cache)
+
+
+def _with_samples(model: Any, arguments: Namespace) -> dict[str, Any]:
+    """The options that the functions all take."""
     options = _given(arguments, "include", "exclude", "task") | {"progress": True}
     if arguments.calibration is None:
         return options | {"calibration": None, "forward": None}
     preprocessors = models.Preprocessors.of(model, arguments.model)
+    if arguments.validation is not None:
+        options["validation"] = samples.batches(
+            arguments.validation, arguments, model, preprocessors
+        )
+        # Only those are scored.
+        arguments = Namespace(**vars(arguments) | {"no_labels": True, "label_column": None})
     batches = samples.batches(arguments.calibration, arguments, model, preprocessors)
     return options | {"calibration": batches, "forward": preprocessors.forward}
 
@@ -66,10 +84,11 @@ class _Job:
             )
         if arguments.calibration is None and (arguments.task or arguments.cache):
             raise ValueError("--task and --cache are for samples: pass --calibration too")
-        check_target(arguments.out, arguments.model, arguments.force, True, arguments.cache)
-        self._arguments, self.model = arguments, models.opened(arguments.model, arguments)
-        self.source = Source(arguments.model, arguments.out, arguments.cache)
-        self.options = _options(self.model, arguments)
+        self._arguments, exports = arguments, arguments.runtime == "onnx"
+        _check_out(arguments, exports)
+        self.model = models.opened(arguments.model, arguments, exports)
+        self._source = Source(arguments.model, arguments.out, arguments.cache)
+        self.options = _with_samples(self.model, arguments)
 
     def check_fit_to_use(self, report: tb.Report, remedy: str) -> None:
         if self._arguments.write_anyway or not (self._arguments.calibration and report.layers):
@@ -99,13 +118,40 @@ class _Job:
         except MISFITS as error:  # it computes the same without, so the work is not thrown away
             tell(f"warning: {step.__name__} failed ({error}), so the model will run slower")
 
-    def write(self, report: tb.Report) -> Result:
-        out, record = self._arguments.out, report.to_dict()
-        with new_folder(out, self._arguments.force, replaces=(*WEIGHTS, *REPORTS)) as folder:
-            self.source.write(self.model.cpu(), folder)
+    def write(self, report: tb.Report, export: Path | None = None) -> Result:
+        """`export` is a folder with the model's ONNX files, which then stand for its weights."""
+        arguments, record = self._arguments, report.to_dict()
+        stale = (*(WEIGHTS if export is None else EXPORT), *REPORTS)
+        with new_folder(arguments.out, arguments.force, stale) as folder:
+            if export is None:
+                self._source.write(self.model.cpu(), folder)
+            else:
+                shutil.copytree(export, folder, dirs_exist_ok=True)
+                self._source.copy_to(folder, self.model)
             (folder / "report.json").write_text(f"{json.dumps(record, indent=2)}\n", "utf-8")
-        tell(f"wrote {out}")
+            if arguments.command == "optimize":
+                (folder / "report.txt").write_text(f"{report}\n", "utf-8")
+                report.plot(folder / "report.png")
+        tell(f"wrote {arguments.out}")
         return str(report), record
+
+
+def optimize(arguments: Namespace) -> Result:
+    """Find the fastest model that loses at most a point on your own task, and write it."""
+    if (validation := arguments.validation) is not None:
+        samples.check(validation, arguments)
+        if validation.resolve() == arguments.calibration.resolve():
+            raise ValueError("--validation must be other samples: drop it to have some set aside")
+    check_can_save(Path("report.png"))
+    _check_dense(arguments.model)
+    job = _Job(arguments)
+    options = job.options | _given(arguments, "max_loss", "batch_size", "effort", "cache")
+    if arguments.runtime == "pytorch":
+        return job.write(tb.optimize(job.model, **options))
+    from torchbutterfly._cli.export import optimized
+
+    with tempfile.TemporaryDirectory() as scratch:
+        return job.write(*optimized(job.model, arguments.model, options, Path(scratch)))
 
 
 def estimate(arguments: Namespace) -> Result:
@@ -118,7 +164,7 @@ def estimate(arguments: Namespace) -> Result:
     _check_dense(arguments.model)
     model = models.opened(arguments.model, arguments)
     method = _given(arguments, "keeps", "portable", "cache")
-    found = tb.estimate(model, **method, **_options(model, arguments))
+    found = tb.estimate(model, **method, **_with_samples(model, arguments))
     if arguments.plot is not None:  # a file may have appeared in the meantime
         check_target(arguments.plot, arguments.calibration, arguments.force)
         found.plot(arguments.plot)
@@ -159,20 +205,9 @@ def _rounded_too(job: _Job, compression: tb.Report, arguments: Namespace) -> tb.
     """Quantizes the compressed model, and judges both steps together."""
     model, options = job.model, job.options
     rounding = tb.quantize(model, embeddings=arguments.int8_embeddings, **options)
-    layers = {layer.name: layer for layer in rounding.layers}
-    for layer in compression.layers:
-        final = layers.get(layer.name, layer)
-        layers[layer.name] = dataclasses.replace(
-            layer, architecture=final.architecture, params_after=final.params_after, bits=final.bits
-        )
-    skipped, rounded = compression.skipped | rounding.skipped, butterfly_layers(model)
+    after = {name: size for name, size in rounding.sizes.items() if "after" in name}
     report = dataclasses.replace(
-        compression,
-        layers=tuple(layers.values()),
-        skipped={name: why for name, why in skipped.items() if name not in {*layers, *rounded}},
-        params_before=sum(layer.params_before for layer in layers.values()),
-        params_after=sum(layer.params_after for layer in layers.values()),
-        sizes=compression.sizes | {key: x for key, x in rounding.sizes.items() if "after" in key},
+        with_rounding(compression, rounding), sizes=compression.sizes | after
     )
     if rounding.agreement is None:
         return report
@@ -198,20 +233,10 @@ def quantize(arguments: Namespace) -> Result:
     return job.write(report)
 
 
-def _check_can_export(arguments: Namespace) -> None:
-    out = arguments.out
-    check_target(out, arguments.model, arguments.force or has_weights(out), True, arguments.cache)
-    if has_weights(out):
-        raise FileExistsError(
-            f"{out} holds a model's weights, whose config and other files an export would replace: "
-            f"name another folder, such as {out / 'onnx'}"
-        )
-
-
 def export(arguments: Namespace) -> Result:
     """Shrink a Hugging Face model, and write it as ONNX into a new folder."""
     samples.check(arguments.samples_from, arguments)
-    _check_can_export(arguments)
+    _check_out(arguments, exports=True)
     from torchbutterfly._cli.export import run
 
     return run(arguments)
@@ -223,18 +248,18 @@ def compare(arguments: Namespace) -> Result:
     if is_export(Path(arguments.reference)):
         raise ValueError(f"{arguments.reference} is an export: name it first, and a model second")
     reference = models.opened(arguments.reference, arguments)
-    sizes: dict[str, Any] = {}
-    if not is_export(Path(arguments.model)):
+    if not (is_exported := is_export(Path(arguments.model))):
         model = models.opened(arguments.model, arguments)
     elif reference.device.type == "cpu":
-        from torchbutterfly._export.runtime import Session, stored_values
+        from torchbutterfly._cli.export import with_sizes_of
+        from torchbutterfly._export.runtime import Session
 
         model = Session(path := Path(arguments.model, EXPORT[0]))
-        sizes = {"model_params_after": stored_values(path), "model_bytes_after": model.bytes}
     else:
         raise ValueError("an export is run on the CPU: drop --device")
     preprocessors = models.Preprocessors.of(reference, arguments.reference, arguments.model)
     batches = samples.batches(arguments.samples_from, arguments, reference, preprocessors)
     options = {"forward": preprocessors.forward, "task": arguments.task, "progress": True}
-    found = dataclasses.replace(tb.compare(model, reference, batches, **options), **sizes)
+    found = tb.compare(model, reference, batches, **options)
+    found = with_sizes_of(path, found) if is_exported else found
     return str(found), found.to_dict()

@@ -11,7 +11,6 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchbutterfly._io.libraries import register
 from torchbutterfly._model.forward import Forward
 
 _WITH_WEIGHTS = ("Dense", "LayerNorm")
@@ -89,7 +88,6 @@ class Embedder:
         elif not activation.startswith("torch.nn."):
             problem = f"the activation {activation}"
         else:
-            register("sentence_transformers")  # the module may have butterfly layers
             return getattr(modules, kind).load(source, subfolder=folder)
         raise ValueError(
             f"the command cannot compute what {source} gives, as it has {problem}: open it with "

@@ -1,10 +1,12 @@
 """Writes a Hugging Face model as ONNX, and checks the file. It needs the onnx extra."""
 
+import itertools
 import statistics
 import timeit
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ from torchbutterfly._export import runtime
 from torchbutterfly._export.proof import check_unchanging, fresh, prove
 from torchbutterfly._matrices.architecture import without_rotation
 from torchbutterfly._model.surgery import butterfly_layers
+from torchbutterfly._optimize.runtimes import Onnx
 
 _REAL_BATCHES_PROVED, _TIMED_RUNS = 4, 7
 
@@ -35,18 +38,51 @@ class Exporter:
         self.made_up = MadeUp(model, preprocessors)
         check_unchanging(model, self.made_up.example)
         self.gives_positions = runtime.takes_positions(fresh(model), self.made_up.example)
+        self._limits: set[int] = set()  # which the exporter has assumed for the lengths of texts
 
     def named(self, model: Any) -> runtime.NamedTensors:
         return runtime.NamedTensors(model, self.gives_positions)
 
-    def write(self, model: Any, path: Path, like: Any, real: Sequence[Batch]) -> runtime.Session:
-        """Raises unless the file computes what the model `like` does."""
+    def write(self, model: Any, path: Path) -> runtime.Session:
         made_up = self.made_up
-        assumed = runtime.write(self.named(model), made_up.example, made_up.free_axes(), path)
-        inputs = [{name: batch[name] for name in made_up.example} for batch in real]
-        inputs += made_up.usual + made_up.unusual + made_up.longer_than(assumed)
-        prove(session := runtime.Session(path), self.named(like), inputs)
-        return session
+        self._limits |= runtime.write(self.named(model), made_up.example, made_up.free_axes(), path)
+        return runtime.Session(path)
+
+    def prove(self, session: runtime.Session, model: Any, real: Sequence[Batch]) -> None:
+        """Raises unless the file computes what the model does."""
+        made_up = self.made_up
+        inputs = made_up.usual + made_up.unusual + made_up.longer_than(self._limits)
+        inputs += [{name: x[name] for name in made_up.example} for x in real[:_REAL_BATCHES_PROVED]]
+        prove(session, self.named(model), inputs)
+
+
+class _KeepingFiles(Onnx):
+    """Runs each of `optimize`'s candidates as the file that `export` would write."""
+
+    def __init__(self, exporter: Exporter, scratch: Path) -> None:
+        self._exporter, self._folders = exporter, (scratch / str(n) for n in itertools.count())
+
+    def start(self, model: Any, example: Any, forward: Any) -> Any:
+        (folder := next(self._folders)).mkdir()
+        return self._exporter.write(fresh(model), folder / EXPORT[0])
+
+
+def optimized(model: Any, name: str, options: dict[str, Any], scratch: Path) -> tuple[Any, Path]:
+    """The report of `optimize`, and the folder in `scratch` with the file that it has judged."""
+    exporter = Exporter(deepcopy(model).cpu(), models.Preprocessors.of(model, name))
+    for split in options.keys() & {"calibration", "validation"}:
+        options[split] = list(map(exporter.made_up.completed, options[split]))
+    onnx: Any = _KeepingFiles(exporter, scratch)
+    report = tb.optimize(model, runtime=onnx, **options)
+    path = scratch / str([each.is_chosen for each in report.candidates].index(True)) / EXPORT[0]
+    exporter.prove(runtime.Session(path), model, options["calibration"])
+    return replace(report, verdict=with_sizes_of(path, report.verdict)), path.parent
+
+
+def with_sizes_of(path: Path, found: Any) -> Any:
+    """A comparison of an export, which has no parameters to count."""
+    size = sum(file.stat().st_size for file in path.parent.glob(f"{path.name}*"))
+    return replace(found, model_params_after=runtime.stored_values(path), model_bytes_after=size)
 
 
 def run(arguments: Namespace) -> Result:
@@ -62,7 +98,9 @@ def run(arguments: Namespace) -> Result:
     real = samples.batches(given, arguments, fresh(untouched), preprocessors) if given else []
     real = list(map(made_up.completed, real))
     layers = butterfly_layers(untouched).items()
-    if slow := [n for n, x in layers if not is_portable(without_rotation(x.architecture, x._bits))]:
+    if slow := [
+        n for n, x in layers if not is_portable(without_rotation(x.architecture, x._storage.bits))
+    ]:
         tell(
             f"warning: {len(slow)} layers, such as {slow[0]}, have blocks that are slow in ONNX "
             "Runtime. For a faster export, compress with --portable"
@@ -71,8 +109,8 @@ def run(arguments: Namespace) -> Result:
     shrinkage = tb.shrink(named.model, example, forward=lambda _, batch: named(batch))
     with new_folder(out, arguments.force, replaces=(*EXPORT, *REPORTS)) as folder:
         tell("exporting, which can take a few minutes")
-        proved = real[:_REAL_BATCHES_PROVED]
-        session = exporter.write(named.model, folder / EXPORT[0], untouched, proved)
+        session = exporter.write(named.model, folder / EXPORT[0])
+        exporter.prove(session, untouched, real)
         options: dict[str, Any] = {"forward": preprocessors.forward, "task": arguments.task}
         found = tb.compare(session, fresh(untouched), real or made_up.usual, **options)
         if real and found.agreement < POOR_AGREEMENT:

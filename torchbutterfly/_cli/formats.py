@@ -57,7 +57,7 @@ def opened(
         ) from None
     except (EOFError, gzip.BadGzipFile, zlib.error, RecursionError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}): copy it again") from None
-    except ValueError as error:
+    except (ValueError, LookupError) as error:  # the second is of an unknown encoding
         raise ValueError(f"{path}: {error}") from None
 
 

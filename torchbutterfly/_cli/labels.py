@@ -149,7 +149,7 @@ def _settled(
         tell(f"scoring on {where}")
         return labels
     problems = [f"{' and '.join(found)} differ: {remedy}"] if found else problems
-    if problems and (is_asked or arguments.needs_right_labels):
+    if problems and (is_asked or arguments.command == "optimize"):
         raise ValueError(f"{problems[0]}. To go on without labels, pass --no-labels")
     tell(f"no score, as {problems[0] if problems else f'the samples have no labels: {remedy}'}")
     return None

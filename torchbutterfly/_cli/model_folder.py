@@ -11,7 +11,9 @@ from typing import Any
 from torch import Tensor
 
 from torchbutterfly._cli.output import check_places, tell
+from torchbutterfly._fuse.reopening import record_of
 from torchbutterfly._io import reading, renaming
+from torchbutterfly._io.layout import KEY
 from torchbutterfly._matrices.atomic import SCRATCH
 from torchbutterfly._model.surgery import butterfly_layers
 
@@ -80,8 +82,8 @@ class Source:
                 "change how the new model is run: remove that, or name another output"
             )
 
-    def copy_to(self, folder: Path, model: Any, record: Any = None) -> None:
-        """All but the weights. `record` is of their butterfly layers, if they have any."""
+    def copy_to(self, folder: Path, model: Any, record: dict[str, Any] | None = None) -> None:
+        """All but the weights. `record` has our entries for the config: an export has none."""
         from torchbutterfly._io.transformers import without_our_entries, write_config
 
         for name in self._carried:
@@ -92,16 +94,21 @@ class Source:
             tell(f"left out, as copies of the dense weights or no part of the model: {names}")
         config = without_our_entries(json.loads((self._folder / "config.json").read_bytes()))
         config["architectures"] = [type(model).__name__]  # the class that the weights are for
-        if record is None:
-            (folder / "config.json").write_text(f"{json.dumps(config, indent=2)}\n", "utf-8")
+        config = {name: entry for name, entry in config.items() if name != KEY} | (record or {})
+        if record and KEY not in record:
+            write_config(config, folder / "config.json")
         else:
-            write_config(config | {"quantization_config": record}, folder / "config.json")
+            (folder / "config.json").write_text(f"{json.dumps(config, indent=2)}\n", "utf-8")
 
     def write(self, model: Any, folder: Path) -> None:
         """The model is spent by this: its tensors go back to their stored dtypes."""
         state, extra = self._state(model)
         model.save_pretrained(folder, state_dict=extra | state, save_original_format=True)
-        record = json.loads((folder / "config.json").read_bytes()).get("quantization_config")
+        if butterfly_layers(model):
+            saved = json.loads((folder / "config.json").read_bytes())
+            record = {"quantization_config": saved["quantization_config"]}
+        else:
+            record = {KEY: record_of(model)}  # it may be fused all the same
         for path in folder.iterdir():
             if not _matches(path.name, WEIGHTS):
                 path.unlink()
