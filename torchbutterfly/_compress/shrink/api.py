@@ -14,7 +14,6 @@ from torchbutterfly._calibration.tracing import Trace
 from torchbutterfly._compress.groups.group import Kind
 from torchbutterfly._compress.groups.verify import all_groups
 from torchbutterfly._compress.shrink.changes import Change, of_heads, of_neurons, proved
-from torchbutterfly._compress.shrink.examples import FORM as FORM
 from torchbutterfly._compress.shrink.examples import noting_forms
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.transform import transforming
@@ -120,9 +119,6 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
         if name not in narrowed
     }
     return Shrinkage(narrowed, skipped, error)
-
-
-ON_OPENING = "_is_shrunk_on_opening"
 
 
 def shrink_again(model: nn.Module, form: Any) -> None:
