@@ -434,10 +434,10 @@ def test_a_folder_opens_shrunk_and_fused_for_a_pipeline(tmp_path):
 
 
 def test_a_folder_keeps_the_flags_of_its_example(tmp_path):
-    config = transformers.GPT2Config(n_embd=64, n_layer=1, n_head=4, vocab_size=TOKENS)
+    config = transformers.GPT2Config(n_embd=64, n_layer=2, n_head=4, vocab_size=TOKENS)
     model, batch = randomized(transformers.GPT2Model(config)), texts(2, 5) | {"use_cache": False}
-    tb.fuse(model, batch)
     tb.quantize(model)
+    assert list(tb.fuse(model, batch).fused) == ["h.0", "h.1"]
     model.save_pretrained(tmp_path)
     opened = tb.from_pretrained(tmp_path)
     assert torch.equal(outputs(opened, batch), outputs(model, batch))

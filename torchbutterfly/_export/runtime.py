@@ -154,7 +154,7 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def write(model: NamedTensors, example: Batch, free: Mapping[str, Any], path: Path) -> set[int]:
+def write(model: nn.Module, example: Batch, free: Mapping[str, Any], path: Path) -> set[int]:
     """`free` names the axes of each input that may have any length.
 
     Returns the lengths that the exporter took some of them not to exceed, which no file enforces.

@@ -21,7 +21,7 @@ from torchbutterfly._model.resizing import set_attributes
 Form = dict[str, Any]
 FORM = "_form_of_example"  # the attribute that holds it
 
-_SAMPLES, _MOST_VALUES = 2, 1 << 26
+_MOST_VALUES = 1 << 26
 _WHOLE = {str(x): x for x in (torch.bool, torch.uint8, torch.int32, torch.int64)}
 
 
@@ -30,7 +30,7 @@ def _form_of(inputs: Mapping[str, Any]) -> Form:
     is_batch = len({x.shape[:1] for x in tensors.values()}) == 1
     form: Form = {name: x for name, x in inputs.items() if isinstance(x, bool)}
     for name, values in tensors.items():
-        form[name] = {"shape": list((values[:_SAMPLES] if is_batch else values).shape)}
+        form[name] = {"shape": list((values[:1] if is_batch else values).shape)}
         if str(values.dtype) in _WHOLE:
             form[name] |= {"dtype": str(values.dtype), "most": max(0, int(values.max()))}
     return form
