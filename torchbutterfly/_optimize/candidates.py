@@ -9,7 +9,6 @@ import statistics
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -141,9 +140,7 @@ class Workshop:
     def make(self, fits: Fits, is_rounded: bool) -> Candidate:
         self.change(model := _twin(self.work.runner.model), fits, is_rounded)
         self.finish(model := _twin(model, "cpu"))
-        # The frame around the model keeps this thread from tracing, which an exporter must do.
-        with ThreadPoolExecutor(1) as other:
-            running = other.submit(self.runtime.start, model, self._example, self._forward).result()
+        running = self.runtime.start(model, self._example, self._forward)
         quality, score = self._reference.judge(running), self._score(model)
         if score is None or self.score is None:
             loss = loss_of(quality, self.uses_labels)
