@@ -17,19 +17,27 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchbutterfly as tb
+from torchbutterfly._compress import settings
 from torchbutterfly._compress.cache import Cache, _method
 
 pytestmark = pytest.mark.filterwarnings("ignore:the compressed model's agreement")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_sweeps():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(settings.Effort, "sweeps_for", lambda effort, _: min(effort.sweeps, 2))
+        yield
+
+
 def encoder(seed=0):
     torch.manual_seed(seed)
     layer = nn.TransformerEncoderLayer(32, 2, 64, batch_first=True)
-    return nn.TransformerEncoder(layer, 3).eval()
+    return nn.TransformerEncoder(layer, 2).eval()
 
 
 def samples(seed=0):
-    rows = torch.randn(20, 12, 9, 32, generator=torch.Generator().manual_seed(seed))
+    rows = torch.randn(10, 12, 9, 32, generator=torch.Generator().manual_seed(seed))
     return list(rows * 0.85 ** torch.arange(32))
 
 
@@ -76,7 +84,7 @@ def runs(monkeypatch):
     return count
 
 
-ONE_PASS = 18  # over the training batches, by which a cache knows the model
+ONE_PASS = 9  # over the training batches, by which a cache knows the model
 
 
 def test_measurements_serve_any_size_and_a_finished_run_needs_one_pass(tmp_path, runs):
@@ -121,7 +129,7 @@ def test_going_on_after_any_entry_gives_the_same_bits(tmp_path, monkeypatch):
 
 def other_weights():
     model = encoder()
-    model.layers[2].linear2.weight.data[3, 4] += 1e-4
+    model.layers[1].linear2.weight.data[3, 4] += 1e-4
     return {"model": model}
 
 

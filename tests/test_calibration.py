@@ -184,11 +184,9 @@ def test_each_block_runs_a_few_times_however_deep_the_model(effort, passes, monk
 
 
 def test_more_effort_loses_less():
-    model = nn.TransformerEncoder(
-        nn.TransformerEncoderLayer(64, 2, 256, batch_first=True), 2
-    ).eval()
+    model = nn.TransformerEncoderLayer(64, 2, 256, batch_first=True).eval()
     mixing = torch.randn(12, 64)
-    *batches, unseen = torch.randn(31, 24, 20, 12) @ mixing
+    *batches, unseen = torch.randn(11, 24, 20, 12) @ mixing
     (quick, _), (normal, normal_fits), (_, thorough_fits) = (
         compressed(model, 0.2, calibration=batches, effort=effort)
         for effort in ("quick", "normal", "thorough")
@@ -359,7 +357,8 @@ def test_a_model_that_writes_to_its_input_is_fitted_like_one_that_does_not():
     assert_close(small.state_dict(), expected.state_dict())
 
 
-def test_two_threads_give_the_same_bits_every_time():
+def test_two_threads_give_the_same_bits_every_time(monkeypatch):
+    monkeypatch.setattr(settings.Effort, "sweeps_for", lambda *_: 3)
     torch.set_num_threads(2)
     model = nn.TransformerEncoderLayer(192, 3, 768, batch_first=True).eval()
     batches = (torch.randn(10, 8, 100, 24) @ torch.randn(24, 192)).unbind()

@@ -22,6 +22,8 @@ from torchbutterfly._compress.statistics.rows import choose_rows
 from torchbutterfly._evaluate.tasks.choice import TASKS
 from torchbutterfly._model.target_layers import TargetLayer
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 ops = torch.ops.torchbutterfly
 
 

@@ -99,9 +99,9 @@ with offload.offload_cache() as cache:
 """
 TERMINATED = """
 import os, signal, sys
-from torchbutterfly._cli import carrying, main
-write = carrying.Source.write
-carrying.Source.write = lambda *args: (write(*args), os.kill(os.getpid(), signal.SIGTERM))
+from torchbutterfly._cli import main, model_folder
+write = model_folder.Source.write
+model_folder.Source.write = lambda *args: (write(*args), os.kill(os.getpid(), signal.SIGTERM))
 sys.exit(main.main(["compress", "vit", "out", "--keep", "0.5", "--no-calibration"]))
 """
 

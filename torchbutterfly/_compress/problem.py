@@ -122,22 +122,27 @@ def _grouped(columns: Tensor, row_cov: Tensor, column_cov: Tensor, groups: int) 
     return ops.group_rows(ops.whiten_rows(ops.whiten_rows(columns, row_cov).T, scales), groups)
 
 
+def _root(covariance: Tensor) -> Tensor:
+    return ops.whiten_rows(covariance.new_ones(len(covariance)).diag(), covariance)
+
+
 def _sketch(output_cov: Tensor) -> Tensor:
     """A few mixtures of the outputs, whose plain error is on average their weighted one."""
     size = len(output_cov)
     if size <= _SKETCH_ROWS:
-        return ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
+        return _root(output_cov)
     generator = torch.Generator().manual_seed(0)
     mixtures = torch.randn(_SKETCH_ROWS, size, generator=generator, device="cpu").to(output_cov)
     if output_cov.ndim == 1:
         return mixtures * output_cov.sqrt()
-    return mixtures @ ops.whiten_rows(torch.eye(size).to(output_cov), output_cov)
+    return mixtures @ _root(output_cov)
 
 
 def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tuple[float, float]:
     """The ridge and the share of pooled rows that do best on the fold that is left out."""
     ridge, share = _RIDGES[len(_RIDGES) // 2], _POOLED_SHARES[len(_POOLED_SHARES) // 2]
-    if not all(moments.weight(fold) > 0 for fold in range(FOLDS)):
+    weights = moments.weights.cpu()
+    if not weights[:, 0].all():
         return ridge, share
     sketch = _sketch(output_cov)
     weight = sketch @ weight
@@ -150,16 +155,16 @@ def _cross_validated(weight: Tensor, moments: Moments, output_cov: Tensor) -> tu
     @functools.cache
     def loss(ridge: float, share: float) -> float:
         """Less that of no change. Pooled rows judge, as they are what the output feels."""
-        total = 0.0
+        total = weight.new_zeros(())
         for fold in range(FOLDS):
             covariance, residual = equations(share, fold)
             change = ops.regression(damped(covariance, ridge), residual)
             covariance, residual = equations(1.0, 1 - fold)
-            total += float((change * (change @ covariance - 2 * residual)).sum())
-        return total
+            total += (change * (change @ covariance - 2 * residual)).sum()
+        return float(total)
 
     ridge = descend(lambda other: loss(other, share), _RIDGES, ridge)
-    if moments.weight(kind=1) > 0:
+    if weights[:, 1].any():
         share = descend(lambda other: loss(ridge, other), _POOLED_SHARES, share)
     return ridge, share
 
@@ -183,7 +188,7 @@ def regressed(
     if dense is not None and pruned.inputs.kept is not None:
         weight = _improved(weight, dense, output_cov)[0]
     target, (mean, _, mean_output, _) = _improved(weight, moments, output_cov)
-    if moments.weight() == 0 and pruned.bias is not None:
+    if not moments.weights.any() and pruned.bias is not None:
         mean_output = pruned.bias + weight @ mean
     input_cov = damped(moments.summary(POOLED_SHARE).covariance, gradients.input_damping)
     shift = None if pruned.bias is None else mean_output

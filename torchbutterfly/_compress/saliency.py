@@ -83,7 +83,7 @@ def _dense_statistics(
         sums = moments.pop(layer)
         work.processes.add_up(sums.grams)
         mean, covariance, _, _ = sums.summary(POOLED_SHARE)
-        if sums.weight() == 0:  # only the other samples reach it
+        if not sums.weights.any():  # only the other samples reach it
             covariance.diagonal().add_(mean.square().mean() + 1e-12)
         inputs = damped(covariance, own.input_damping)
         found[layer] = KFac(mean, inputs, own.output_cov, own.gram.get())

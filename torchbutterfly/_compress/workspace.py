@@ -15,6 +15,7 @@ from torch import nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.distributed import ProcessGroup
+from torchbutterfly._calibration.offload import room_on
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._calibration.setup import Calibration, calibrating
 from torchbutterfly._calibration.tracing import Trace
@@ -40,6 +41,8 @@ from torchbutterfly._model.target_layers import TargetLayer
 _VALUES_IN_A_TENSOR = 5 << 20
 # Nor more rows than this, which keeps a narrow model's activations in the CPU's cache.
 _ROWS_IN_A_TENSOR = 3200
+# Both are for a CPU, which has this much room for tensors that wait. They grow with a device's.
+_ROOM_OF_A_CPU = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -154,6 +157,7 @@ def _survey(samples: Calibration, selection: Selection, folder: Path | None) -> 
             stacklevel=5,
         )
     probes = min(_VALUES_IN_A_TENSOR / trace.most_values, _ROWS_IN_A_TENSOR / trace.most_rows)
+    probes *= max(1, min(room_on(layer.matrix.device) for layer in layers) // _ROOM_OF_A_CPU)
     return Workspace(
         **vars(samples),
         selection=selection.without(idle),

@@ -19,8 +19,8 @@ from torch.utils.data import DataLoader, IterableDataset
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.offload import Offloaded, offload_cache
 from torchbutterfly._calibration.runner import Runner
-from torchbutterfly._evaluate.compare import check_alike
 from torchbutterfly._evaluate.preserved import Preserved
+from torchbutterfly._evaluate.quality import check_alike
 from torchbutterfly._evaluate.tasks.scores import Scores
 from torchbutterfly._evaluate.tasks.task import Task
 from torchbutterfly._matrices import checks

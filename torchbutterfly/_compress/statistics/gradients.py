@@ -117,7 +117,7 @@ class Backpropagation(Interceptor):
                 output = task.rows(checkpoints.tracked(output))
             check_finite(output)
             if output.requires_grad:
-                probe = task.probe(output, generator).to(output)
+                probe = task.probe(output, generator).to(output, non_blocking=True)
                 torch.autograd.grad(output, self._anchor, probe, allow_unused=True)
         except NotImplementedError as error:
             raise NotImplementedError(
@@ -161,7 +161,9 @@ class Backpropagation(Interceptor):
         if (is_real := self._real_tokens(layout)) is None:
             is_real = torch.ones(layout, dtype=torch.bool, device="cpu")
         step = max(1, count // _TYPICAL_ROWS) | 1  # odd, so that it meets every position
-        places = (is_real.flatten()[::step].nonzero()[:, 0] * step).to(input.device)
+        places = (is_real.flatten()[::step].nonzero()[:, 0] * step).to(
+            input.device, non_blocking=True
+        )
         some = upcast(layer.input_rows(input.detach())[places])
         call = LayerCall(layer, is_real, some, upcast(output[:1]).square().mean())
         self._calls.append(call)

@@ -88,17 +88,19 @@ class Moments:
         if bias is not None:
             self.crosses.addcmul_(bias[:, None], self.grams[:, :, -1:])
 
-    def weight(self, fold: int | None = None, kind: int = 0) -> float:
-        return float(self.grams[slice(None) if fold is None else fold, kind, -1, -1].sum())
+    @property
+    def weights(self) -> Tensor:
+        """Of each fold's tokens, and of its pooled rows."""
+        return self.grams[:, :, -1, -1]
 
     def summary(self, pooled_share: float, fold: int | None = None) -> Summary:
-        pooled_share = pooled_share if self.weight(fold, 1) > 0 else 0.0
-        shares = self.origin.new_zeros(self.grams.shape[:2])
-        shares[slice(None) if fold is None else fold] = shares.new_tensor(
-            [1 - pooled_share, pooled_share]
-        )
-        shares /= max(self.weight(fold), 1e-30)
-        gram, cross = (torch.tensordot(shares, sums) for sums in (self.grams, self.crosses))
+        """Of one fold, or of all."""
+        folds = slice(None) if fold is None else slice(fold, fold + 1)
+        grams, crosses = self.grams[folds], self.crosses[folds]
+        tokens, pooled = self.weights[folds].sum(0)
+        share = (pooled > 0).to(pooled) * pooled_share
+        shares = (torch.stack([1 - share, share]) / tokens.clamp_min(1e-30)).expand(len(grams), 2)
+        gram, cross = torch.tensordot(shares, grams), torch.tensordot(shares, crosses)
         gram = mirrored(gram)
         xx, x, yx, y = gram[:-1, :-1], gram[-1, :-1], cross[:, :-1], cross[:, -1]
         if not self._has_bias:

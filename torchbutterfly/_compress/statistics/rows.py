@@ -83,11 +83,15 @@ def choose_rows(
         return values / values.sum(1, keepdim=True).clamp_min(1e-30)
 
     even = _EVEN_SHARE
-    weights = ((1 - even) * shares(lengths) + even * shares(is_real.to(lengths))).flatten()
+    weights = (
+        (1 - even) * shares(lengths) + even * shares(is_real.to(lengths, non_blocking=True))
+    ).flatten()
     chances = (weights * quota / samples).clamp_max(1)
     if quota >= len(weights):
         chances = chances.sign()
-    luck = torch.rand(len(weights), generator=generator, device="cpu").to(chances)
+    luck = torch.rand(len(weights), generator=generator, device="cpu").to(
+        chances, non_blocking=True
+    )
     drawn = (luck < chances).nonzero()[:, 0]
     roots = (weights[drawn] / chances[drawn]).sqrt()
     scales = sizes.expand_as(lengths).flatten()[drawn] * chances[drawn].sqrt()
@@ -95,8 +99,10 @@ def choose_rows(
     pooling = None
     if tokens > 1:
         count = min(tokens, _POOLED_ROWS)
-        sketch = torch.randn(width, count, generator=generator, device="cpu").to(gradients)
-        mixing = (gradients @ sketch).mT / (sizes[..., None] * count**0.5)
+        sketch = torch.randn(width, count, generator=generator, device="cpu")
+        mixing = (gradients @ sketch.to(gradients, non_blocking=True)).mT / (
+            sizes[..., None] * count**0.5
+        )
         pooling = offload.put(mixing.contiguous().to(torch.bfloat16))
     return RowChoice(len(weights), offload.put(drawn), offload.put(roots), pooling), rows
 
