@@ -425,3 +425,13 @@ def test_plans_of_any_size_are_fitted_from_one_measurement_and_scored_on_given_b
             alone = compressed(dense, keep, calibration=batches)[0]
             error = relative(alone(x), dense(x))
             assert evaluator.scores(fits).output_error == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize(("gibibytes", "samples"), [(1, 30), (2, 60), (64, 113)])
+def test_pieces_grow_with_the_room_on_a_device_but_stay_several(gibibytes, samples, monkeypatch):
+    monkeypatch.setattr(workspace, "room_on", lambda _: gibibytes << 30)
+    model, batches = mlp(), [torch.randn(1000, 100, 32)]
+    selection, runner = select_layers(model, None, None), Runner(model, Preserved(None))
+    with transforming(model), workspace.surveying(runner, batches, selection) as work:
+        pieces = work.in_pieces(work.splits.train)
+    assert max(map(len, pieces)) == pytest.approx(samples, rel=0.1)

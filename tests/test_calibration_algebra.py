@@ -14,9 +14,8 @@ from torchbutterfly._calibration.offload import offload_cache
 from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.fronts import Option, Saliency
-from torchbutterfly._compress.groups.group import ChannelSlice, Kind, PruningGroup, Unit
-from torchbutterfly._compress.groups.prune import Ranking
-from torchbutterfly._compress.saliency import _allow_for_overfitting, _scale, _Weighed
+from torchbutterfly._compress.groups.group import Unit
+from torchbutterfly._compress.saliency import _scale, _Weighed
 from torchbutterfly._compress.statistics.moments import Moments, damped
 from torchbutterfly._compress.statistics.rows import choose_rows
 from torchbutterfly._evaluate.tasks.choice import TASKS
@@ -165,14 +164,3 @@ def test_a_trial_with_more_answers_is_drawn_less_toward_its_neighbour(answers, n
     first, _ = both = [Saliency(Unit((), ()), {}, {}) for _ in range(2)]
     _scale(both, [_Weighed([], [], [ratio], 4, answers) for ratio in (1.0, 9.0)])
     assert first.scales[None] == pytest.approx(9**neighbours_share)
-
-
-def test_what_a_trial_loses_beyond_the_best_is_spread_evenly():
-    def saliency(scale):
-        group = PruningGroup(Kind.NEURONS, (ChannelSlice(None, torch.arange(4)[:, None]),), None)
-        ranking = Ranking(torch.arange(4), torch.tensor([20.0, 10, 4, 0, 0]), None)
-        return Saliency(Unit((), (group,)), {group: ranking}, {}, {group: scale})
-
-    _allow_for_overfitting(both := [saliency(1.0), saliency(4.0)])
-    losses = [ranking.losses.tolist() for each in both for ranking in each.rankings.values()]
-    assert losses == [[20, 10, 4, 0, 0], [20, 10, 4, 1.5, 0]]

@@ -125,7 +125,7 @@ def compress(
             elif not (fits := smallest_fits(work, measured, goal)):
                 why_dense = f"no smaller model reached min_agreement={goal.agreement}"
 
-        report = report_of(selection, fits, why_dense, processes)
+        report = report_of(selection, fits, why_dense)
         transform.swap(swaps_of(fits))
         if work is not None:
             transform.judge(work, work.in_pieces)

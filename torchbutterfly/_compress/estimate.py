@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import statistics
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
@@ -158,7 +157,7 @@ def estimate(
     runner = Runner(model, Preserved(forward, logits, task))
     processes, params, entries = ProcessGroup(distributed, True), Size.of(model).params, []
     progress = progress if processes.rank == 0 else False
-    with transforming(model), processes.together():
+    with transforming(model) as transform, processes.together():
         selection = select_layers(model, include, exclude, goal, None, processes)
         if not selection.layers:
             reason = next(iter(selection.skipped.values()), "the model has no dense layers")
@@ -170,7 +169,8 @@ def estimate(
             curve, scale, baseline = forecast(work, measured, planner)
             for keep in tracked(keeps, "timing each size", progress):
                 weights = budget_of(measured.fisher, keep)
-                size, speedup = _size_and_speed(work, planner.plan(weights))
+                with transform.at_the_users_precision():
+                    size, speedup = _size_and_speed(work, planner.plan(weights))
                 agreement = curve.agreement(scale * planner.loss(weights))
                 entries.append(Estimate(keep, size, agreement, speedup))
     return Estimates(tuple(entries), work.task.agreement_kind, params, work.task.name, baseline)
@@ -188,4 +188,4 @@ def _size_and_speed(work: Workspace, plan: Plan) -> tuple[int, float]:
             lambda: nullcontext(model), dense, work.runner.forward, [], work.task, [batch]
         )
         params = Size.of(model).params
-    return params, statistics.median(work.processes.gather(found.speedup))
+    return params, found.speedup

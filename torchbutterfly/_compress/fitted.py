@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from torchbutterfly._calibration.distributed import ProcessGroup
 from torchbutterfly._compress.checks import Selection
 from torchbutterfly._evaluate.report import LayerReport, Report
 from torchbutterfly._layers.base import ButterflyLayer
@@ -56,16 +55,9 @@ def _layer_report(layer: TargetLayer, fit: Fit) -> LayerReport:
     )
 
 
-def report_of(
-    selection: Selection,
-    fits: Fits,
-    why_dense: str = LEFT_DENSE,
-    processes: ProcessGroup | None = None,
-) -> Report:
-    converted = [layer for layer in selection.layers if layer in fits]
+def report_of(selection: Selection, fits: Fits, why_dense: str = LEFT_DENSE) -> Report:
     dense = [layer for layer in selection.layers if layer not in fits]
-    each = map if processes is None else processes.map
-    reports = tuple(each(lambda layer: _layer_report(layer, fits[layer]), converted))
+    reports = tuple(_layer_report(x, fits[x]) for x in selection.layers if x in fits)
     return Report(
         reports,
         selection.skipped | {layer.name: why_dense for layer in dense},

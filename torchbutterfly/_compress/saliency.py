@@ -19,7 +19,7 @@ from torch import Tensor
 from torchbutterfly._calibration import data
 from torchbutterfly._compress.allocate.fronts import Saliency
 from torchbutterfly._compress.fitted import Fits
-from torchbutterfly._compress.groups.group import Kind, PruningGroup, Unit
+from torchbutterfly._compress.groups.group import PruningGroup, Unit
 from torchbutterfly._compress.groups.prune import KFac, PrunedLayer, Ranking, prune, rank_channels
 from torchbutterfly._compress.measurements import Measurements
 from torchbutterfly._compress.problem import Problem
@@ -35,11 +35,9 @@ _KEPT_SHARES = (0.3, 0.6, 1.0)
 # A trial keeps this share of a unit's weights, whatever size the model is to have.
 _TRIAL_SHARE = 0.5
 _LEAST_TRIAL_SAMPLES = 4
-# An answer is one row of the output. With this many, as in a few windows of text, a trial is taken
-# at its word: its logits are not softened, and what sets it apart is not put down to overfitting.
-_MANY_ANSWERS = 512
-# A few answers' divergence is that of their one or two close calls. Softer logits heed them all.
-_TEMPERATURE = 2.0
+# An answer is one row of the output. With fewer than this many, a trial's divergence is that of one
+# or two close calls. Softer logits heed them all.
+_MANY_ANSWERS, _TEMPERATURE = 512, 2.0
 # No trial moves an estimate further than this from the typical trial.
 _WIDEST_CORRECTION = 30.0
 # For a unit's saliency, the trial of the block next to it counts as half this many samples of its
@@ -146,25 +144,6 @@ def _scale(saliencies: Sequence[Saliency], weighed: Sequence[_Weighed]) -> None:
             saliency.scales[group] = math.exp(blend)
 
 
-def _allow_for_overfitting(saliencies: Sequence[Saliency]) -> None:
-    """A ranking from few rows takes channels for useless that other samples need.
-
-    A trial shows that as a larger scale than others of its kind have. The excess is then no more
-    in one dropped channel than in another, so it is spread evenly, and small cuts are not free.
-    """
-    least: dict[Kind, float] = {}
-    for saliency in saliencies:
-        for group in saliency.unit.groups:
-            least[group.kind] = min(least.get(group.kind, math.inf), saliency.scales[group])
-    for saliency in saliencies:
-        for group, kept in _kept(saliency.unit, _TRIAL_SHARE).items():
-            ranking, trusted = saliency.rankings[group], least[group.kind] / saliency.scales[group]
-            dropped = torch.arange(group.channels, -1, -1, device="cpu").to(ranking.losses)
-            even = ranking.losses[kept] * dropped / max(group.channels - kept, 1)
-            losses = even.lerp(ranking.losses, trusted).maximum(ranking.losses)
-            saliency.rankings[group] = dataclasses.replace(ranking, losses=losses)
-
-
 def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> list[Saliency]:
     """All the trials together cost about that many passes over the training samples."""
     units = [unit for block in measured.blocks for unit in block.units]
@@ -202,6 +181,4 @@ def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> 
         for_trials.advance(block.layers)
     saliencies = list(map(_Weighed.saliency, weighed, units))
     _scale(saliencies, weighed)
-    if weighed[0].answers < _MANY_ANSWERS:
-        _allow_for_overfitting(saliencies)
     return saliencies

@@ -80,16 +80,11 @@ class Targets:
             for call in calls:
                 self._keep(batch, call)
         for last in filter(self._measured.activations.__contains__, self._pruned):
-            drawn = sum(len(x.drawn.get()) for calls in self._choices[last].values() for x in calls)
-            rows, by_input = zip(
-                *self._work.processes.gather((drawn, last in self._by_input)), strict=True
-            )
+            calls = self._choices[last].values()
+            drawn = sum(len(choice.drawn.get()) for batch in calls for choice in batch)
+            rows = sum(self._work.processes.gather(0 if last in self._by_input else drawn))
             firsts = [x for x in self._measured.activations[last].producers if x in self._pruned]
-            if (
-                firsts
-                and not any(by_input)
-                and effort.epochs_for(sum(rows), self._pruned[last].shape[1])
-            ):
+            if firsts and effort.epochs_for(rows, self._pruned[last].shape[1]) > 0:
                 self._firsts[last] = firsts[0]
 
     def awaiting_finetuning(self) -> set[TargetLayer]:
@@ -165,7 +160,8 @@ class Targets:
         dense = self._dense_moments.pop(layer, None)
         shared = processes.gather((dense is not None, missing_calls, examples))
         has_dense, missing, parts = zip(*shared, strict=True)
-        dense = dense or self._new_moments(layer) if any(has_dense) else None
+        if any(has_dense):
+            dense = dense or self._new_moments(layer)
         for sums in filter(None, (dense, moments)):
             if layer in self._by_input:
                 sums.map_outputs(pruned.outputs.values(upcast(layer.matrix).T).T, pruned.bias)

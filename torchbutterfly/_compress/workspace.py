@@ -41,8 +41,9 @@ from torchbutterfly._model.target_layers import TargetLayer
 _VALUES_IN_A_TENSOR = 5 << 20
 # Nor more rows than this, which keeps a narrow model's activations in the CPU's cache.
 _ROWS_IN_A_TENSOR = 3200
-# Both are for a CPU, which has this much room for tensors that wait. They grow with a device's.
-_ROOM_OF_A_CPU = 1 << 30
+# Both are for a CPU, which has this much room for tensors that wait. They grow with a device's,
+# while that leaves enough pieces to cross-validate on, and to keep some from the ranking.
+_ROOM_OF_A_CPU, _LEAST_PIECES = 1 << 30, 8
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,14 @@ def surveying(
         yield _survey(samples, selection, folder)
 
 
+def _largest_input(samples: Calibration, trace: Trace, layers: Sequence[TargetLayer]) -> float:
+    probes = min(_VALUES_IN_A_TENSOR / trace.most_values, _ROWS_IN_A_TENSOR / trace.most_rows)
+    on_a_cpu = probes * data.input_size(samples.probe)
+    growth = min(room_on(layer.matrix.device) for layer in layers) / _ROOM_OF_A_CPU
+    whole = sum(map(data.input_size, samples.splits.train))
+    return max(on_a_cpu, min(growth * on_a_cpu, whole / _LEAST_PIECES))
+
+
 def _survey(samples: Calibration, selection: Selection, folder: Path | None) -> Workspace:
     runner, probe, layers = samples.runner, samples.probe, selection.layers
     trace = Trace.of(runner, layers, probe)
@@ -156,8 +165,6 @@ def _survey(samples: Calibration, selection: Selection, folder: Path | None) -> 
             "samples, or a narrower include, would shorten it",
             stacklevel=5,
         )
-    probes = min(_VALUES_IN_A_TENSOR / trace.most_values, _ROWS_IN_A_TENSOR / trace.most_rows)
-    probes *= max(1, min(room_on(layer.matrix.device) for layer in layers) // _ROOM_OF_A_CPU)
     return Workspace(
         **vars(samples),
         selection=selection.without(idle),
@@ -165,6 +172,6 @@ def _survey(samples: Calibration, selection: Selection, folder: Path | None) -> 
         groups=groups,
         activations=activations,
         policy=policy,
-        largest_input=probes * data.input_size(probe),
+        largest_input=_largest_input(samples, trace, layers),
         cache=Cache(folder, samples, layers).depending_on([found]),
     )

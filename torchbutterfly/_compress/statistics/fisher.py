@@ -31,10 +31,10 @@ _TOKEN_ROWS = (20_000, 72_000)  # the least and the most
 _VALUES_IN_TOKEN_ROWS = 1 << 29  # so fewer, for a layer as wide as a vocabulary
 # Dampings are shares of a typical variance. They stand for what the samples did not show.
 # The gradients' grows from here, by their width over the number of rows that count.
-_LEAST_OUTPUT_DAMPING = 0.05
+_LEAST_DAMPING = 0.05
 # Gradients of logits know only the classes that are likely now, and a large error wakes others.
-_LEAST_OUTPUT_DAMPING_OF_LOGITS = 0.35
-_MOST_OUTPUT_DAMPING = 0.8
+_LEAST_DAMPING_OF_LOGITS = 0.35
+_MOST_DAMPING = 0.8
 # The inputs' is this share of the gradients'.
 _INPUT_DAMPING_SHARE = 0.03
 # Past this many outputs, only the diagonal of the gradients' covariance is kept. A layer with few
@@ -105,10 +105,8 @@ class _Sums:
         least, most = _TOKEN_ROWS
         total = min(max(_ROWS_FOR_AN_INPUT * self._layer.shape[1], least), most)
         quota = share * min(total, _VALUES_IN_TOKEN_ROWS // max(self._layer.shape))
-        lengths = gradients.norm(dim=2)
-        choice, rows = choose_rows(
-            gradients, lengths, call.is_real, quota, generator, self._offload
-        )
+        lengths, is_real = gradients.norm(dim=2), call.is_real
+        choice, rows = choose_rows(gradients, lengths, is_real, quota, generator, self._offload)
         self._energy += lengths.square().sum()
         self._fourth_powers += rows.norm(dim=1).pow(4).sum()
         self._waiting_values += rows.numel()
@@ -158,19 +156,14 @@ class _Sums:
             )
         concentration = fourth_powers / float(trace) ** 2  # one over the number of rows that count
         unknowns = len(gram) if gram.ndim == 2 else 1  # for each output
-        least = (
-            _LEAST_OUTPUT_DAMPING_OF_LOGITS
-            if calibration.task.has_logits
-            else _LEAST_OUTPUT_DAMPING
-        )
-        damping = min(least + unknowns * concentration, _MOST_OUTPUT_DAMPING)
+        least = _LEAST_DAMPING_OF_LOGITS if calibration.task.has_logits else _LEAST_DAMPING
+        damping = min(least + unknowns * concentration, _MOST_DAMPING)
         directions = min(max(map(_spread, firsts)), inputs)
         needed = max(_LEAST_ROWS, inputs / _INPUTS_FOR_A_ROW, _ROWS_FOR_A_DIRECTION * directions)
         variance = max(float(torch.cat(firsts).square().mean().nan_to_num()), 1e-12)
         fallback = variance if count < needed else None
-        return Fisher(
-            self._offload.put(gram), mean_input / calls, energy, damping, fallback, self.rows
-        )
+        stored = self._offload.put(gram)
+        return Fisher(stored, mean_input / calls, energy, damping, fallback, self.rows)
 
 
 def measure_fisher(

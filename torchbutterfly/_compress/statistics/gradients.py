@@ -46,6 +46,9 @@ def _tracking() -> Iterator[None]:
 @contextmanager
 def _sparing_memory(model: nn.Module, offload: OffloadCache) -> Iterator[None]:
     """Autograd keeps nothing for the parameters' sake, and offloads what it does keep."""
+    if any(values.is_inference() for values in model.parameters()):  # which it refuses to save
+        yield
+        return
     weights = {
         values.untyped_storage().data_ptr()
         for values in model.parameters()
@@ -92,12 +95,10 @@ class Backpropagation(Interceptor):
     ) -> None:
         super().__init__(layers)
         self._calibration, self._batch, self._choose = calibration, batch, choose
-        model, forward = calibration.runner.model, calibration.runner.forward
+        model = calibration.runner.model
         self._state = {id(values) for values in (*model.parameters(), *model.buffers())}
         mask = padding_mask(model, batch)
-        self._real_tokens = functools.partial(
-            forward.real_tokens, mask if mask is None else mask.cpu()
-        )
+        self._mask = mask if mask is None else mask.cpu()
         self._calls: list[LayerCall] = []
         # Gradients are asked for this alone, so that no parameter's .grad changes.
         self._anchor = torch.zeros((), device="cpu", requires_grad=True)
@@ -105,13 +106,8 @@ class Backpropagation(Interceptor):
     def calls(self, generator: torch.Generator) -> list[LayerCall]:
         """Runs it. Each call then has its choice of rows."""
         runner, task = self._calibration.runner, self._calibration.task
-        can_save = not any(values.is_inference() for values in runner.model.parameters())
         try:
-            with (
-                _sparing_memory(runner.model, self._calibration.offload)
-                if can_save
-                else ExitStack()
-            ):
+            with _sparing_memory(runner.model, self._calibration.offload):
                 with WithoutCheckpointing() as checkpoints, self.attached():
                     output = runner.marked(self._batch)
                 output = task.rows(checkpoints.tracked(output))
@@ -158,13 +154,11 @@ class Backpropagation(Interceptor):
             return output
         has_tokens = input.ndim > (3 if isinstance(layer.module, nn.Conv2d) else 2)
         layout = (len(input), count // len(input)) if has_tokens else (count, 1)
-        if (is_real := self._real_tokens(layout)) is None:
+        if (is_real := self._calibration.runner.forward.real_tokens(self._mask, layout)) is None:
             is_real = torch.ones(layout, dtype=torch.bool, device="cpu")
         step = max(1, count // _TYPICAL_ROWS) | 1  # odd, so that it meets every position
-        places = (is_real.flatten()[::step].nonzero()[:, 0] * step).to(
-            input.device, non_blocking=True
-        )
-        some = upcast(layer.input_rows(input.detach())[places])
+        places = is_real.flatten()[::step].nonzero()[:, 0] * step
+        some = upcast(layer.input_rows(input.detach())[places.to(input.device, non_blocking=True)])
         call = LayerCall(layer, is_real, some, upcast(output[:1]).square().mean())
         self._calls.append(call)
         if not output.requires_grad:

@@ -82,17 +82,13 @@ def choose_rows(
     def shares(values: Tensor) -> Tensor:
         return values / values.sum(1, keepdim=True).clamp_min(1e-30)
 
-    even = _EVEN_SHARE
-    weights = (
-        (1 - even) * shares(lengths) + even * shares(is_real.to(lengths, non_blocking=True))
-    ).flatten()
+    even = shares(is_real.to(lengths, non_blocking=True))
+    weights = ((1 - _EVEN_SHARE) * shares(lengths) + _EVEN_SHARE * even).flatten()
     chances = (weights * quota / samples).clamp_max(1)
     if quota >= len(weights):
         chances = chances.sign()
-    luck = torch.rand(len(weights), generator=generator, device="cpu").to(
-        chances, non_blocking=True
-    )
-    drawn = (luck < chances).nonzero()[:, 0]
+    luck = torch.rand(len(weights), generator=generator, device="cpu")
+    drawn = (luck.to(chances, non_blocking=True) < chances).nonzero()[:, 0]
     roots = (weights[drawn] / chances[drawn]).sqrt()
     scales = sizes.expand_as(lengths).flatten()[drawn] * chances[drawn].sqrt()
     rows = gradients.flatten(0, 1).index_select(0, drawn).div_(scales[:, None])
@@ -100,9 +96,8 @@ def choose_rows(
     if tokens > 1:
         count = min(tokens, _POOLED_ROWS)
         sketch = torch.randn(width, count, generator=generator, device="cpu")
-        mixing = (gradients @ sketch.to(gradients, non_blocking=True)).mT / (
-            sizes[..., None] * count**0.5
-        )
+        sketch = sketch.to(gradients, non_blocking=True)
+        mixing = (gradients @ sketch).mT / (sizes[..., None] * count**0.5)
         pooling = offload.put(mixing.contiguous().to(torch.bfloat16))
     return RowChoice(len(weights), offload.put(drawn), offload.put(roots), pooling), rows
 
