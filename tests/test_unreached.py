@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 import torchbutterfly as tb
+from torchbutterfly._compress import settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SIZES = torch.ones(64).index_fill(0, torch.tensor([3, 40]), 60)
@@ -32,6 +33,14 @@ def test_a_branch_that_never_ran_is_named_and_loses_no_channels(exclude):
     report = tb.compress(model, 0.3, calibration=list(torch.randn(10, 64, 32)), exclude=exclude)
     assert model.last.weight.any(0).all()
     assert "never reached rare" in report.warning
+
+
+@pytest.mark.parametrize("place", [4, 2], ids=["shuffled to the start", "to the end"])
+def test_a_branch_that_one_batch_takes_is_found_wherever_that_stands(place, monkeypatch):
+    monkeypatch.setattr(settings, "SMALL_MODEL", 0)  # so that half the batches may get no gradients
+    batches = [{"x": x, "is_rare": n == place} for n, x in enumerate(torch.randn(20, 32, 32))]
+    report = tb.compress(Branching(), 0.3, calibration=batches)
+    assert "rare" in [layer.name for layer in report.layers]
 
 
 class Using(nn.Module):

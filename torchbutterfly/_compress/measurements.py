@@ -92,7 +92,7 @@ def _fisher(
         return cache.step("fisher", lambda: measured().pop(layer), Fisher, RowChoice)
 
     fisher = {layer: entry(layer) for layer in cache.step("fisher", lambda: list(measured()))}
-    choices = [found.rows for found in fisher.values()]
+    choices = [fisher[layer].rows if layer in fisher else {} for layer in work.selection.layers]
     for batch, template in templates_for(work.runner.model, batches, least, choices).items():
         for by_batch in choices:
             by_batch[batch] = by_batch.get(template, [])

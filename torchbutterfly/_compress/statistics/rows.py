@@ -112,7 +112,8 @@ def templates_for(
 
     Which positions matter, such as a class token's, is much the same in every sample. So it will do
     if the batches have the same shapes and no padding, and each layer's calls (one mapping in
-    `choices` for each layer) were alike in all such batches, which routing would prevent.
+    `choices` for each layer) were alike in all such batches, which routing would prevent. A
+    layer that has had no call yet may get one from any of the later batches.
     """
     alike = defaultdict(list)
     found: dict[int, int] = {}
@@ -122,6 +123,7 @@ def templates_for(
     for shapes, indices in alike.items():
         known = [index for index in indices if index < measured]
         counts = ({tuple(c.count for c in rows.get(i, ())) for i in known} for rows in choices)
-        if shapes and len(known) >= _LEAST_TEMPLATES and all(len(each) == 1 for each in counts):
+        are_alike = all(len(each) == 1 and each != {()} for each in counts)
+        if shapes and len(known) >= _LEAST_TEMPLATES and are_alike:
             found |= dict(zip(indices[len(known) :], itertools.cycle(known), strict=False))
     return found
