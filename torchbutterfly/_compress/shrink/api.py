@@ -121,12 +121,6 @@ def shrink(model: nn.Module, example: Any, *, forward: Forward | None = None) ->
     return Shrinkage(narrowed, skipped, error)
 
 
-def shrink_again(model: nn.Module, form: Any) -> None:
-    from torchbutterfly._fuse.reopening import restore
-
-    restore(model, {"shrunk_on": form})
-
-
 def _unknown() -> None:
     return None
 
