@@ -119,6 +119,12 @@ def _fused(job: Job, timed: Any) -> nn.Module:
     return model
 
 
+def _not_fused(job: Job, timed: Any) -> nn.Module:
+    model = tb.from_pretrained(job.out, shrink=False)
+    tb.shrink(model, timed, forward=job.model.task.forward)
+    return model
+
+
 def _in_onnx_runtime(job: Job, timed: Any) -> nn.Module:
     return rivals.InOnnxRuntime(job.out / "model.onnx")
 
@@ -165,7 +171,7 @@ def quantized(name: str, *options: str) -> Row:
 
 
 def not_fused(parent: Row) -> Row:
-    return Row(f"{parent.name}-unfused", "the same, not fused", parent, None, _as_opened, False)
+    return Row(f"{parent.name}-unfused", "the same, not fused", parent, None, _not_fused, False)
 
 
 DENSE = Row("dense", "dense", None, _save_dense, _dense)

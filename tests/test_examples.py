@@ -12,13 +12,15 @@ import torch
 from helpers import ROOT, tiny_bert, tiny_vit
 from PIL import Image
 from safetensors.torch import load_file
+from transformers import AutoModelForSequenceClassification
 
 import torchbutterfly as tb
 from torchbutterfly._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPET = r"```python\n((?s:.*?))```"
-COMMAND = r"^torchbutterfly ((?:(?:optimize|compress|estimate|quantize) google|export).*)"
+# Those on a model that has a stand-in. A search in ONNX exports each size, which takes too long.
+COMMAND = r"^torchbutterfly (?!.*--runtime)((?:\w+ (?:google|distilbert|my-vit|fast)|export).*)"
 
 
 @pytest.fixture
@@ -99,7 +101,7 @@ def test_the_nonuniform_fourier_transform(example):
 def test_the_pictures_of_the_concepts(example, tmp_path):
     example("draw_concepts.py")
     shown = re.findall(r"figures/(\S+png)", (ROOT / "docs" / "concepts.md").read_text("utf-8"))
-    assert {*shown, "dense_and_factors.png"} == {path.name for path in tmp_path.iterdir()}
+    assert set(shown) == {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_papers_experiments(example, tmp_path):
@@ -125,12 +127,16 @@ def test_the_manuals_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # A folder of a model's name stands in for it, so that the snippets run as they are written.
     tiny_vit(tmp_path / "google" / "vit-base-patch16-224")
-    tiny_bert(tmp_path / "sentence-transformers" / "all-MiniLM-L6-v2")
+    tiny_vit(tmp_path / "my-vit")
+    tiny_bert(folder := tmp_path / "distilbert" / "distilbert-base-uncased-finetuned-sst-2-english")
+    AutoModelForSequenceClassification.from_pretrained(folder).save_pretrained(folder)
     (tmp_path / "photos").mkdir()
     for index in range(20):
         Image.effect_noise((9, 9), 50 + index).save(tmp_path / "photos" / f"{index}.jpg")
     words = itertools.product(["a", "the", "cat", "sat", "cafe", "opens"], repeat=4)
-    (tmp_path / "sentences.txt").write_text("\n".join(map(" ".join, words)))
+    lines = [f"{' '.join(each)}\t{int('cat' in each)}" for each in words]
+    for start, name in enumerate(("train", "dev", "test")):
+        (tmp_path / f"{name}.tsv").write_text("\n".join(["sentence\tlabel", *lines[start::13]]))
     names = {}
     for snippet, command in re.findall(f"{SNIPPET}|{COMMAND}", page.read_text("utf-8"), re.M):
         exec(snippet, names)
