@@ -80,8 +80,8 @@ class Targets:
             for call in calls:
                 self._keep(batch, call)
         for last in filter(self._measured.activations.__contains__, self._pruned):
-            calls = self._choices[last].values()
-            drawn = sum(len(choice.drawn.get()) for batch in calls for choice in batch)
+            by_batch = self._choices[last].values()
+            drawn = sum(len(choice.drawn.get()) for own in by_batch for choice in own)
             rows = sum(self._work.processes.gather(0 if last in self._by_input else drawn))
             firsts = [x for x in self._measured.activations[last].producers if x in self._pruned]
             if firsts and effort.epochs_for(rows, self._pruned[last].shape[1]) > 0:
