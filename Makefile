@@ -30,7 +30,7 @@ ifdef PHOTOS
 	$(BIN)/torchbutterfly compress google/vit-base-patch16-224 build/small-vit --force \
 		--keep 0.5 --calibration "$$PHOTOS"
 else
-	$(BIN)/python examples/compress_vit.py
+	$(BIN)/python examples/optimize_digits.py
 endif
 
 test: .venv/for-tests

@@ -9,10 +9,10 @@ import time
 
 import pytest
 import torch
-from helpers import ROOT, tiny_bert, tiny_vit
+from helpers import ROOT, TINY, tiny_bert, tiny_vit
 from PIL import Image
 from safetensors.torch import load_file
-from transformers import AutoModelForSequenceClassification
+from transformers import AutoModelForSequenceClassification, Dinov2Config, Dinov2Model
 
 import torchbutterfly as tb
 from torchbutterfly._cli.main import main
@@ -39,6 +39,16 @@ def example(monkeypatch, capsys, tmp_path):
 
 def percentages(text):
     return [float(number) for number in re.findall(r"([\d.]+)%", text)]
+
+
+def test_the_demo(example, tmp_path):
+    """A small random model stands in. With one patch, its features are enough to read digits."""
+    config = Dinov2Config(image_size=56, patch_size=56, **TINY)
+    Dinov2Model(config).save_pretrained(tmp_path / "facebook" / "dinov2-small")
+    printed = example("optimize_digits.py")
+    before, after = map(float, re.search(r"accuracy ([\d.]+) to ([\d.]+)", printed).groups())
+    assert before > 85
+    assert after > before - 2
 
 
 def test_the_toy_vit(example):

@@ -16,8 +16,8 @@ FOR_TESTS = "hypothesis onnx onnxruntime onnxscript pytest"
 
 # What leans most on PyTorch's and the other libraries' interfaces.
 SUBJECTS = """
-architecture command_line compare compress files folders fuse matrix_free operators pytorch solving
-transformers
+architecture command_line compare compress files folders fuse matrix_free operators optimize
+pytorch solving transformers
 """
 TESTS = [
     *(f"tests/test_{subject}.py" for subject in SUBJECTS.split()),
