@@ -23,7 +23,7 @@ namespace {
 constexpr double kSumSlack = 1e-13;
 
 OptionalTensor beside(const at::Tensor& matrix, const OptionalTensor& map) {
-  return is_given(map) ? OptionalTensor(map->to(matrix.device())) : std::nullopt;
+  return map && map->defined() ? OptionalTensor(map->to(matrix.device())) : std::nullopt;
 }
 
 // The squared norm of scale·matrix outside the support of the chain's product.

@@ -79,7 +79,7 @@ class DeviceProduct {
     const Padding padding = padding_for(route);
     const at::Tensor output = multiply_plain(
         lengthened(with_gains(input_, inner()), 0, padding.rows), padded_factors(padding),
-        is_given(bias) ? bias->to(inner()) : bias, rows_, cols_);
+        bias && bias->defined() ? bias->to(inner()) : bias, rows_, cols_);
     return output.slice(0, 0, input_.size(0)).to(dtype());
   }
 
@@ -251,7 +251,7 @@ at::Tensor multiply_rounded_device(const at::Tensor& input, at::TensorList value
   if (RoundingAsOnCpu::is_on()) {
     output = with_inputs_rounded(input.to(at::kFloat).mul(gains.to(at::kFloat)), values, scales,
                                  rows, cols);
-    output = (is_given(bias) ? output.add(*bias) : output).to(dtype);
+    output = (bias && bias->defined() ? output.add(*bias) : output).to(dtype);
   } else {
     const at::ScalarType inner = dtype_of_restored(dtype, values.size());
     const DeviceProduct call(operands, input, restored_factors(values, scales, inner), rows, cols,

@@ -144,7 +144,7 @@ at::Tensor as_rows(const at::Tensor& tensor) {
 }
 
 at::Tensor through_map(const at::Tensor& flat, const OptionalTensor& map, int64_t size) {
-  if (!is_given(map)) return flat;
+  if (!map || !map->defined()) return flat;
   // A CPU gathers faster than it scatters, and an exporter folds the inverse into a constant.
   if (flat.is_cpu() || !are_plain({flat}, {})) return gathered(flat, inverse(*map, size));
   // The index -1 finds the last of the spare columns.
@@ -252,10 +252,6 @@ at::Tensor rounded_in_floats(const at::Tensor& input, at::TensorList values, at:
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
-  library.def(
-      "multiply_portable(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "
-      "Tensor? cols=None) -> Tensor",
-      multiply_plain);
   // Under its own name, for exporters and for comparison with the fused kernel.
   library.def(
       "multiply_plain(Tensor input, Tensor[] blocks, Tensor? bias=None, Tensor? rows=None, "

@@ -14,7 +14,6 @@ multiply: Callable[
     [Tensor, Sequence[Tensor], Tensor | None, Tensor | None, Tensor | None], Tensor
 ] = _library.multiply.default
 multiply_plain: Callable[..., Tensor] = _library.multiply_plain.default
-multiply_portable = multiply_plain
 multiply_planes: Callable[..., Tensor] = _library.multiply_planes.default
 multiply_rounded: Callable[..., Tensor] = _library.multiply_rounded.default
 run_block: Callable[..., Tensor] = native.run_block
