@@ -65,7 +65,7 @@ struct Allocator final : c10::DeviceAllocator {
   }
   void resetAccumulatedStats(c10::DeviceIndex /*device*/) override {}
   void resetPeakStats(c10::DeviceIndex /*device*/) override {}
-} allocator;
+} allocator;  // NOLINT(bugprone-throwing-static-initialization)
 
 at::ScalarType checked(std::optional<at::ScalarType> given) {
   const at::ScalarType dtype = c10::dtype_or_default(given);
