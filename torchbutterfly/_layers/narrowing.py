@@ -143,7 +143,7 @@ def plain(values: Tensor) -> Tensor:
 
 
 def live_tensors(layer: Any) -> dict[str, Tensor]:
-    """`full_tensors` for a state dict: code that averages or copies weights writes to its entries."""
+    """For a state dict, to whose entries code that averages or copies weights writes."""
 
     def read(name: str, last: Tensor) -> Tensor:
         if isinstance(layer._parameters.get(name), LiveTensor):  # as functional_call puts it there

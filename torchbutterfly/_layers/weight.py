@@ -192,7 +192,7 @@ class _Link(torch.autograd.Function):
 
 def _linked(layer: Layer, transposed: bool = False, detached: bool = False) -> Tensor:
     factors = layer._factors()
-    is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    is_recorded = torch.compiler.is_compiling() or torch._C._is_tracing()
     is_tracked = torch.is_grad_enabled() and not detached and not is_recorded
     if is_tracked and not torch._C._are_functorch_transforms_active():
         weight: Tensor = _Link.apply(layer, transposed, *factors)  # type: ignore[no-untyped-call]
