@@ -46,7 +46,7 @@ def loss_of(quality: Quality, uses_labels: bool) -> Loss:
     unseen = 50 / max(scores.rows, 1) if scores.task.has_logits else 0.0
     points = quality.labels.points() if uses_labels else None
     losses = scores.estimated_losses() if points is None else points.losses
-    measured, error = float(losses.mean()), math.hypot(_error(losses), unseen)
+    measured, error = float(losses.mean()), math.hypot(_error(losses), math.sqrt(2) * unseen)
     if not math.isfinite(measured):
         return Loss(math.inf)
     if points is None or quality.labels.kind != "accuracy":
