@@ -16,7 +16,7 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).resolve().parent
 OLDEST_TORCH = (2, 11)
 OLDEST_TOOLS = {"cmake": (3, 22), "ninja": (1, 10)}
-DEPENDENCIES = ["numpy>=1.26", "safetensors>=0.8", "tqdm>=4.66", "wrapt>=1.16"]
+DEPENDENCIES = ["numpy>=1.26", "safetensors>=0.8", "tqdm>=4.66"]
 
 # Reads the version from its file, because importing torch takes seconds.
 PROBE = """

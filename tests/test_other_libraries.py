@@ -139,7 +139,7 @@ def test_a_release_that_cannot_be_taught_saves_only_dense_models(dit, tmp_path, 
     base = diffusers.ModelMixin
     monkeypatch.setattr(base, "save_pretrained", inspect.unwrap(base.save_pretrained))
     monkeypatch.setitem(sys.modules, "torchbutterfly._io.diffusers", None)
-    libraries._teach("diffusers", diffusers)
+    libraries._teach.__wrapped__("diffusers", diffusers)
     with pytest.raises(RuntimeError, match="this release of diffusers"):
         dit.save_pretrained(tmp_path / "small")
     tb.decompress(dit).save_pretrained(tmp_path / "dense")

@@ -12,6 +12,7 @@ from torchbutterfly._io import libraries as _libraries
 from torchbutterfly._io import pickles as _pickles
 from torchbutterfly._io.pretrained import from_pretrained
 from torchbutterfly._io.saving import load, save
+from torchbutterfly._layers import base as _base
 from torchbutterfly._layers import flops as _flops  # noqa: F401
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
@@ -29,7 +30,7 @@ from torchbutterfly._training.groups import param_groups
 
 __version__ = "0.1.0"
 
-_libraries.follow_imports()
+_base.on_use.append(_libraries.register_those_in_use)
 _pickles.keep_earlier_names()
 
 __all__ = [

@@ -3,7 +3,8 @@
     import torchbutterfly.huggingface
     model = transformers.AutoModel.from_pretrained("compressed")
 
-So does `import torchbutterfly`. This one also fails at once if transformers is missing or too old.
+It does the same for diffusers, PEFT and sentence-transformers, if they were imported before it.
+Making or loading a butterfly layer does all that too.
 """
 
 from torchbutterfly._io import libraries as _libraries
@@ -11,3 +12,4 @@ from torchbutterfly._io import libraries as _libraries
 __all__: list[str] = []
 
 _libraries.register("transformers")
+_libraries.register_those_in_use()

@@ -73,7 +73,7 @@ def _distances(found: Tensor, expected: Tensor, unrounded: Tensor, batch: Batch)
 @torch.no_grad()
 def prove(session: Session, untouched: NamedTensors, batches: Sequence[Batch]) -> None:
     """Raises if any output differs on any batch."""
-    is_rounded = any(layer._bits for layer in butterfly_layers(untouched).values())
+    is_rounded = any(layer._storage.is_rounded for layer in butterfly_layers(untouched).values())
     in_floats = decompress(fresh(untouched)) if is_rounded else None
     by_output: dict[str, list[_Distances]] = {}
     for batch in batches:

@@ -184,7 +184,7 @@ class _Search:
         args, kwargs = _copied(self._calls[module])
         with torch.overrides.BaseTorchFunctionMode():  # keeps modules that are fused already plain
             theirs = tensors_in(type(module).forward(module, *args, **kwargs))[0]
-        is_rounded = any(layer._bits for layer in butterfly_layers(module).values())
+        is_rounded = any(layer._storage.is_rounded for layer in butterfly_layers(module).values())
         error = relative_error(ours, theirs)
         if error > (_TOLERANCE_OF_8_BITS if is_rounded else _TOLERANCE):
             raise Uncovered("the kernel's result differs from its own on the example")

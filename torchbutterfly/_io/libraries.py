@@ -1,4 +1,4 @@
-"""Other libraries, one file each, which is imported as soon as its library has been.
+"""Other libraries, one file each, which is imported once its library meets a butterfly layer.
 
 Where a library has no extension point for what we need, its file wraps a method. The wrappers pass
 dense models through unchanged.
@@ -7,10 +7,9 @@ dense models through unchanged.
 import functools
 import importlib
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
-
-import wrapt
 
 from torchbutterfly._model.surgery import butterfly_layers
 
@@ -42,13 +41,15 @@ def register(library: str) -> None:
     importlib.import_module(f"{__package__}.{library}")
 
 
-def follow_imports() -> None:
-    for library, (module, _, _) in _LIBRARIES.items():
-        wrapt.register_post_import_hook(functools.partial(_teach, library), module)
+def register_those_in_use() -> None:
+    for library, (name, _, _) in _LIBRARIES.items():
+        if (module := sys.modules.get(name)) is not None:
+            _teach(library, module)
 
 
+@functools.cache
 def _teach(library: str, module: Any) -> None:
-    """It runs within the user's import of the library, which must not fail for our sake."""
+    """A release that we cannot follow must not keep a layer from being made."""
     try:
         register(library)
     except (ImportError, AttributeError) as error:

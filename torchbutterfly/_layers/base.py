@@ -34,6 +34,15 @@ def default_architecture(m: int, n: int) -> Architecture:
             break
     return Architecture.monarch(m, n, (blocks, blocks), max(1, round(rank)))
 
+# Called wherever butterfly layers turn up, so that other libraries can be taught to save them. An
+# import hook would do it sooner, but would change every program that imports this package.
+on_use: list[Callable[[], None]] = []
+
+
+def _announce_use() -> None:
+    for listener in on_use:
+        listener()
+
 
 class ButterflyLayer(MappedModule):
     """Holds an (out, in) butterfly matrix and a bias.
@@ -97,10 +106,12 @@ class ButterflyLayer(MappedModule):
         else:
             self.reset_parameters()
         guard_state_of(self)
+        _announce_use()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         guard_state_of(self)
+        _announce_use()
 
     def _adopt(self, matrix: ButterflyMatrix, bias: Tensor | None) -> None:
         """Takes copies of these values, in a layer of the same architecture."""
@@ -186,6 +197,8 @@ class ButterflyLayer(MappedModule):
         `F.linear(x, layer.weight)` runs the factors, and its shape, dtype and device cost nothing.
         Any other use builds the dense matrix.
         """
+        if not is_compiling():  # a library that was imported since reads this before all else
+            _announce_use()
         return lazy_weight(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
