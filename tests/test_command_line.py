@@ -37,7 +37,7 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
         (tmp_path / "photos" / "a.JPG").read_bytes()[:700]
     )
 
-    report = command("compress vit out --keep 0.3 --calibration photos")
+    report = command("compress vit out --keep 0.3 --effort quick --calibration photos")
     assert report == json.loads((tmp_path / "out" / "report.json").read_text())
     assert report["output_error"] is not None
     names = [layer["name"] for layer in report["layers"]]
@@ -58,8 +58,8 @@ def test_compress_on_a_folder_of_images(command, tmp_path):
 
 @pytest.mark.usefixtures("bert_and_lines")
 def test_int8_is_judged_against_the_dense_model(command):
-    plain = command("compress bert plain --keep 0.9 --calibration lines.txt")
-    report = command("compress bert out --keep 0.9 --calibration lines.txt --int8")
+    plain = command("compress bert plain --keep 0.9 --effort quick --calibration lines.txt")
+    report = command("compress bert out --keep 0.9 --effort quick --calibration lines.txt --int8")
     assert report["model_bytes_after"] < plain["model_bytes_after"]
     assert report["output_error"] > plain["output_error"]
     assert torch.int8 in {x.dtype for x in tb.from_pretrained("out").buffers()}
@@ -86,7 +86,7 @@ def test_a_mistyped_folder_is_named(command, monkeypatch):
 def test_compress_on_a_text_file(command, tmp_path):
     tiny_bert(tmp_path / "bert")
     (tmp_path / "lines.txt").write_text("\n".join([*LINES, "cat " * 50_000]), encoding="utf-16")
-    report = command("compress bert out --keep 0.25 --calibration lines.txt")
+    report = command("compress bert out --keep 0.25 --effort quick --calibration lines.txt")
     assert report["output_error"] is not None
     tokens = hf.AutoTokenizer.from_pretrained("out")("the cat", return_tensors="pt")
     assert tokens["input_ids"].tolist() == [[2, 8, 9, 3]]
@@ -164,7 +164,7 @@ def test_batches_suit_the_model(command, tmp_path, build):
     build().save_pretrained("model")
     lines = ["the cat " * (1 + number % 9) for number in range(40)]
     (tmp_path / "lines.txt").write_text("\n".join([*lines, "the cat sat"]))
-    assert command("compress model out --keep 0.5 --calibration lines.txt")["layers"]
+    assert command("compress model out --keep 0.5 --effort quick --calibration lines.txt")["layers"]
     assert command("compare out model --samples-from lines.txt")["samples"] == 40
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*shrunk")
@@ -269,8 +269,17 @@ def test_a_mistake_gets_one_line_and_writes_nothing(command, tmp_path, line, mes
     assert sorted(tmp_path.rglob("*")) == files
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["optimize", "estimate", "compress", "quantize", "export", "compare", "factorize", "inspect"],
+)
+def test_each_command_has_its_help(capsys, name):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    assert f"usage: torchbutterfly {name}" in capsys.readouterr().out
+
+
 def test_it_runs_as_a_module():
-    assert "factorize" in run(sys.executable, "-m", "torchbutterfly", "--help").stdout
     done = run(sys.executable, "-m", "torchbutterfly", "inspect", "absent", check=False)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1)
 

@@ -26,6 +26,14 @@ def winning(monkeypatch, place):
     monkeypatch.setattr(Workshop, "seconds", seconds)
 
 
+@torch.no_grad()
+def is_fused(model, batch):
+    model(**batch)  # the first call of a shape is traced
+    with operators_called() as names:
+        model(**batch)
+    return "aten::gelu" not in names
+
+
 def test_it_is_the_first_command():
     assert parser().format_help().partition("COMMAND\n")[2].split()[0] == "optimize"
 
@@ -41,9 +49,7 @@ def test_the_folder_opens_fused_and_a_second_run_resumes(command, reviews, monke
 
     model = tb.from_pretrained("out")
     assert converted(model) == [layer["name"] for layer in report["layers"]]
-    with torch.no_grad(), operators_called() as names:
-        model(**reviews[0])
-    assert "aten::gelu" not in names
+    assert is_fused(model, reviews[0])
 
     kept = {path: path.stat().st_mtime_ns for path in Path("work").iterdir()}
     weights = Path("out/model.safetensors").read_bytes()
@@ -56,10 +62,8 @@ def test_the_float_model_opens_fused_too(command, reviews, monkeypatch):
     winning(monkeypatch, 1)
     assert command(f"{LINE} --max-loss 0")["loss"] == 0
     model = tb.from_pretrained("out")
-    with torch.no_grad(), operators_called() as names:
-        answers = model(**reviews[0]).logits.argmax(1)
-    assert (int((answers == reviews[1]).sum()), converted(model)) == (160, [])
-    assert "aten::gelu" not in names
+    assert (is_fused(model, reviews[0]), converted(model)) == (True, [])
+    assert (model(**reviews[0]).logits.argmax(1) == reviews[1]).sum() == 160
 
 
 def test_the_verdict_is_of_the_exported_file(command, reviews, monkeypatch):

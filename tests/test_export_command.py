@@ -34,7 +34,9 @@ def outputs_of(path, batch):
 def test_from_a_dense_encoder_to_8_bits_in_onnx(command, tmp_path):
     (tmp_path / "bert" / "1_Pooling").mkdir()
     (tmp_path / "bert" / "1_Pooling" / "config.json").write_text("{}")
-    command("compress bert small --keep 0.4 --calibration lines.txt --portable --int8")
+    command(
+        "compress bert small --keep 0.4 --effort quick --calibration lines.txt --portable --int8"
+    )
     found = command("export small out --samples-from lines.txt")
     assert (found["samples"], found["samples_are_made_up"]) == (100, False)
     assert found["agreement"] > 0.999
@@ -114,7 +116,14 @@ def test_a_language_model_in_bfloat16(command, tmp_path):
     config = hf.LlamaConfig(**TINY, vocab_size=50, num_key_value_heads=1, initializer_range=0.2)
     model, ids = hf.LlamaForCausalLM(config).eval(), torch.randint(50, (10, 8, 12))
     model.model.layers[0].self_attn.v_proj.weight.data[::2] = 0
-    tb.compress(model, 0.4, calibration=ids.unbind(), portable=True, include="model.layers.*")
+    tb.compress(
+        model,
+        0.4,
+        calibration=ids.unbind(),
+        portable=True,
+        include="model.layers.*",
+        effort="quick",
+    )
     model.bfloat16().save_pretrained(tmp_path / "small")
     assert "model.layers.0.self_attn.v_proj" in command("export small out")["shrink"]["narrowed"]
     batch = {"input_ids": ids[0, :3], "attention_mask": torch.ones_like(ids[0, :3])}

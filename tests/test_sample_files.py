@@ -365,7 +365,7 @@ def test_a_reranker_on_pairs(command, tmp_path):
             kinds.extend(inputs[0].unique().tolist())
 
     with torch.nn.modules.module.register_module_forward_pre_hook(note):
-        options = "--int8 --write-anyway"  # the random model scores every pair alike
+        options = "--effort quick --int8 --write-anyway"  # the random model scores every pair alike
         report = command(f"compress bert out --keep 0.5 --calibration pairs.parquet {options}")
     assert (report["task"], set(kinds)) == ("regression", {0, 1})
     line = "compare out bert --samples-from pairs.parquet"
@@ -421,7 +421,7 @@ def test_a_speech_model_on_a_folder_of_audio(command, tmp_path, build):
         part.save_pretrained("speech")
     (tmp_path / "clips").mkdir()
     (tmp_path / "clips" / "voice.m4a").write_bytes(b"not read")
-    line = "compress speech out --keep 0.5 --calibration clips"
+    line = "compress speech out --keep 0.5 --effort quick --calibration clips"
     assert "1 .m4a): convert the files to WAV" in command(line, 1)
     for number in range(20):
         noise = np.random.default_rng(number).normal(size=3000 + 100 * number) / 9
