@@ -14,6 +14,7 @@ from PIL import Image
 import torchbutterfly as tb
 from torchbutterfly._cli import labels, samples
 from torchbutterfly._cli.arguments import parser
+from torchbutterfly._cli.columns import read_records
 from torchbutterfly._cli.main import main
 from torchbutterfly._cli.models import Preprocessors, opened
 
@@ -79,7 +80,7 @@ def test_a_column_is_taken_only_where_it_is_plainly_the_labels(capsys):
     assert read(MOODS, {"id": others, "verdict": words}) == [1, 0]
     assert read(MOODS, {"data.Label": numbers, "label_text": words}) == [1, 0]
     assert read(MOODS, {"label": numbers, "category": ["books", "toys"]}) == [1, 0]
-    assert read(MOODS, {"label": numbers}, "--no-labels") is None
+    assert read(MOODS, {"label": numbers}, "--label-column label --no-labels") is None
     for columns in ({"id": others}, {"label": ["0", "0"]}, {"label": others, "guess": words}):
         capsys.readouterr()
         assert read(MOODS, columns) is None
@@ -107,6 +108,20 @@ def test_a_sample_may_have_several(cells):
     options = {"problem_type": "multi_label_classification"}
     found = read(["spam", "rude", "ad hominem"], {"labels": cells}, **options)
     assert found == [[1, 0, 1], [0, 0, 0], [0, 1, 0]]
+
+
+def test_lists_of_phrases_in_json_are_never_taken_for_no_labels(tmp_path):
+    model = classifier(["spam", "ad hominem"], problem_type="multi_label_classification")
+
+    def found(key):
+        lists = [["spam"], ["spam", "ad hominem"], []]
+        (path := tmp_path / "a.json").write_text(json.dumps([{"text": "a", key: x} for x in lists]))
+        rows = [cells for _, cells in read_records(path, None, ["text"], 9)]
+        return labels.of_records(rows, model, arguments(f"--label-column {key}"))
+
+    assert found("labels").tolist() == [[1, 0], [1, 1], [0, 0]]
+    with pytest.raises(ValueError, match="no column 'tags'"):
+        found("tags")
 
 
 @pytest.mark.parametrize("form", ["{}", "train/{}", "{}/morning"])

@@ -9,10 +9,10 @@ import torch
 from helpers import converted, operators_called
 from PIL import Image
 from test_command_labels import reviews as reviews
-from torchbutterfly._optimize.candidates import Workshop
 
 import torchbutterfly as tb
 from torchbutterfly._cli.arguments import parser
+from torchbutterfly._optimize.candidates import Workshop
 
 LINE = "optimize bert out --calibration reviews.csv --effort quick"
 

@@ -74,7 +74,7 @@ _OPTIONS = {
     "--json": _switch("print the result as JSON"),
 }
 # An option with a ! is required, and those that a | joins exclude each other.
-_READS = "--samples --column --label-column|--no-labels --encoding --task --model-class"
+_READS = "--samples --column --label-column --no-labels --encoding --task --model-class"
 _CHANGES = f"--force --device --include --exclude {_READS}"
 _COMMANDS = {
     commands.optimize: "model out --calibration! --validation --max-loss --runtime --batch-size "

@@ -14,14 +14,7 @@ import torchbutterfly as tb
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._cli import models, samples
-from torchbutterfly._cli.model_folder import (
-    EXPORT,
-    REPORTS,
-    WEIGHTS,
-    Source,
-    has_weights,
-    is_export,
-)
+from torchbutterfly._cli.model_folder import EXPORT, WEIGHTS, Source, has_weights, is_export
 from torchbutterfly._cli.output import Result, check_target, new_folder, tell
 from torchbutterfly._compress.checks import checked_goal, checked_keeps
 from torchbutterfly._evaluate.compare import Size, evaluate_models
@@ -66,7 +59,7 @@ def _with_samples(model: Any, arguments: Namespace) -> dict[str, Any]:
             arguments.validation, arguments, model, preprocessors
         )
         # Only those are scored.
-        arguments = Namespace(**vars(arguments) | {"no_labels": True, "label_column": None})
+        arguments = Namespace(**vars(arguments) | {"no_labels": True})
     batches = samples.batches(arguments.calibration, arguments, model, preprocessors)
     return options | {"calibration": batches, "forward": preprocessors.forward}
 
@@ -121,8 +114,7 @@ class _Job:
     def write(self, report: tb.Report, export: Path | None = None) -> Result:
         """`export` is a folder with the model's ONNX files, which then stand for its weights."""
         arguments, record = self._arguments, report.to_dict()
-        stale = (*(WEIGHTS if export is None else EXPORT), *REPORTS)
-        with new_folder(arguments.out, arguments.force, stale) as folder:
+        with new_folder(arguments.out, arguments.force, EXPORT if export else WEIGHTS) as folder:
             if export is None:
                 self._source.write(self.model.cpu(), folder)
             else:

@@ -17,7 +17,7 @@ import torchbutterfly as tb
 from torchbutterfly._cli import models, samples
 from torchbutterfly._cli.batching import Batch
 from torchbutterfly._cli.made_up import MadeUp
-from torchbutterfly._cli.model_folder import EXPORT, REPORTS, Source
+from torchbutterfly._cli.model_folder import EXPORT, Source
 from torchbutterfly._cli.output import Result, new_folder, tell
 from torchbutterfly._compress.families import is_portable
 from torchbutterfly._evaluate.caveats import POOR_AGREEMENT
@@ -107,7 +107,7 @@ def run(arguments: Namespace) -> Result:
         )
     named = exporter.named(deepcopy(untouched))
     shrinkage = tb.shrink(named.model, example, forward=lambda _, batch: named(batch))
-    with new_folder(out, arguments.force, replaces=(*EXPORT, *REPORTS)) as folder:
+    with new_folder(out, arguments.force, replaces=EXPORT) as folder:
         tell("exporting, which can take a few minutes")
         session = exporter.write(named.model, folder / EXPORT[0])
         exporter.prove(session, untouched, real)

@@ -163,6 +163,8 @@ def _flattened(value: Any, path: str = "") -> Iterator[Record]:
     for name, part in waiting:
         if (cell := _cell(part)) is not None:
             record[name or "text"] = cell
+        elif name.endswith("labels") and isinstance(part, list) and isinstance(part[0], str):
+            record[name] = ", ".join(map(str, part))
         elif isinstance(part, dict):
             waiting += [(f"{name}.{key}".lstrip("."), inner) for key, inner in part.items()]
         else:

@@ -35,7 +35,8 @@ class _Classes:
     """Those of a model's head. Its methods raise a ValueError for labels that are none of them."""
 
     def __init__(self, config: Any) -> None:
-        self._names, self._problem = config.id2label, config.problem_type
+        self._names = config.id2label
+        self.allows_several = config.problem_type == "multi_label_classification"
         # ImageNet gives a class several names, as in "tench, Tinca tinca". The later way wins.
         self._spellings: dict[str, int] = {}
         for spell, mark in ((_plain, ","), (_plain, "\0"), (str.strip, ","), (str.strip, "\0")):
@@ -80,7 +81,7 @@ class _Classes:
             except ValueError:
                 problem = f"are {_listed(sorted(set(cells)))}, but the model gives a number"
                 raise ValueError(problem) from None
-        if self._problem != "multi_label_classification":
+        if not self.allows_several:
             numbers = self._numbers(set(cells) - {""})
             return torch.tensor([numbers.get(cell, _NO_LABEL) for cell in cells])
         rows = [[x for part in re.split(r"[][,;|'\"]", c) for x in self._in(part)] for c in cells]
@@ -115,11 +116,13 @@ def of_files(paths: Sequence[Path], model: Any, arguments: argparse.Namespace) -
 
 def of_records(rows: Sequence[Record], model: Any, arguments: argparse.Namespace) -> Tensor | None:
     asked, classes = arguments.label_column, _classes_of(model)
-    if asked is not None and classes is None:
+    if classes is None and asked is not None and not arguments.no_labels:
         raise ValueError(f"a {type(model).__name__} gives no class or score: drop --label-column")
-    if arguments.no_labels or classes is None:
+    if classes is None or arguments.no_labels:
         return None
-    names = dict.fromkeys(name for row in rows for name in row)
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    if classes.allows_several:  # an empty cell says "none of them", and a missing one does not
+        names = [name for name in names if all(name in row for row in rows)]
     columns = {name: [re.sub(_BLANK, "", x.get(name, "").strip()) for x in rows] for name in names}
     if asked is None:
         is_usual = {name: re.fullmatch(_USUAL, _plain(name)) for name in names}

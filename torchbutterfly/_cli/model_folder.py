@@ -19,7 +19,7 @@ from torchbutterfly._model.surgery import butterfly_layers
 
 WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
 EXPORT = ("model.onnx", "model.onnx_data", "model.onnx.data")
-REPORTS = ("report.json", "report.txt", "report.png")
+_REPORTS = ("report.json", "report.txt", "report.png")
 # Other copies of the dense weights. A program that preferred one would get the dense model.
 _COPIES = (
     *("model.*.safetensors", "model.safetensors.index.*.json", "pytorch_model*.bin"),
@@ -68,14 +68,15 @@ class Source:
             shards = json.loads(Path(found, WEIGHTS[1]).read_bytes())["weight_map"].values()
             self._weights = [Path(found, shard) for shard in sorted(set(shards))]
         self._carried, self._left_out = [], []
+        reports = _REPORTS if Path(found, _REPORTS[0]).is_file() else ()  # of an earlier command
         for path in _files(self._folder, {os.path.realpath(x) for x in (out, cache) if x}):
             relative = path.relative_to(found).as_posix()
-            if _matches(relative, (*_COPIES, *REPORTS)) or not path.is_file():
+            if _matches(relative, _COPIES + reports) or not path.is_file():
                 self._left_out.append(relative)
             elif path not in self._weights and not _matches(relative, ("config.json", *WEIGHTS)):
                 path.open("rb").close()  # so that one that cannot be read is found before the work
                 self._carried.append(relative)
-        check_places(out, ["config.json", WEIGHTS[0], *REPORTS, *self._carried])
+        check_places(out, ["config.json", WEIGHTS[0], *_REPORTS, *self._carried])
         if strays := {x.name for glob in _SETTINGS for x in out.glob(glob)} - set(self._carried):
             raise FileExistsError(
                 f"{out} has {', '.join(sorted(strays))}, which {name} has not, and which would "
