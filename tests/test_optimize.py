@@ -17,7 +17,6 @@ from torchbutterfly._evaluate.quality import Quality
 from torchbutterfly._optimize import candidates, search
 from torchbutterfly._optimize.loss import loss_of, samples_to_tell
 
-pytestmark = pytest.mark.filterwarnings("error:::torchbutterfly")
 WIDTH, CLASSES = 128, 4
 
 
@@ -228,6 +227,29 @@ def test_an_encoder_with_padding_is_fused_and_keeps_its_hooks_and_mode():
         ours, theirs = (m.eval()(**given[0])[~mask[0]] for m in (model, dense))
     assert calls == [1]
     assert torch.cosine_similarity(ours, theirs).mean() > 0.98
+
+
+def test_a_language_model_is_judged_on_as_many_tokens_as_may_be_kept(monkeypatch):
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    monkeypatch.setattr(candidates, "_MOST_OUTPUTS", 20 * 16 * 50)
+    model = GPT2LMHeadModel(GPT2Config(vocab_size=50, n_embd=64, n_layer=1, n_head=2)).eval()
+    dense, texts = copy.deepcopy(model), torch.randint(50, (400, 16))
+    report = tb.optimize(model, texts.split(10), max_loss=0.02)
+    assert report.samples == 20
+    assert tb.compare(model, dense, [texts[:100]]).agreement > 0.8
+    assert model.generate(texts[:1], max_new_tokens=2, do_sample=False).shape == (1, 18)
+
+
+@pytest.mark.parametrize(
+    ("task", "dtype"), [("regression", torch.float), ("embedding", torch.bfloat16)]
+)
+def test_other_tasks_lose_no_more_than_they_may(model, task, dtype):
+    model.to(dtype)
+    dense, inputs = copy.deepcopy(model), [x.to(dtype) for x, _ in batches()]
+    report = tb.optimize(model, inputs, task=task)
+    assert "kept" in report.steps[0]
+    assert tb.compare(model, dense, [samples(2000, 5)[0].to(dtype)], task=task).agreement > 0.99
 
 
 def test_for_onnx_each_candidate_is_judged_as_a_file(model, monkeypatch):

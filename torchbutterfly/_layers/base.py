@@ -34,6 +34,7 @@ def default_architecture(m: int, n: int) -> Architecture:
             break
     return Architecture.monarch(m, n, (blocks, blocks), max(1, round(rank)))
 
+
 # Called wherever butterfly layers turn up, so that other libraries can be taught to save them. An
 # import hook would do it sooner, but would change every program that imports this package.
 on_use: list[Callable[[], None]] = []

@@ -34,6 +34,8 @@ from torchbutterfly._quantize.api import quantize_unjudged
 
 Metric = Callable[[nn.Module], float]
 
+# The dense model's outputs are kept. This many logits are ten thousand tokens of a language model.
+_MOST_OUTPUTS = 1 << 29
 _REQUESTS = 5
 # Models take turns on the requests until there were so many rounds, and they took so long.
 _LEAST_ROUNDS, _LEAST_SECONDS, _MOST_ROUNDS = 3, 2.0, 100
@@ -114,6 +116,11 @@ class Workshop:
 
     def reference(self, batches: list[Any]) -> Reference:
         work, pieces = self.work, on_cpu(self.work.in_pieces(batches))
+        for_an_input = self._forward(self.dense, self._example).numel() / data.input_size(
+            work.probe
+        )
+        outputs = for_an_input * sum(map(data.input_size, pieces))
+        pieces = pieces[:: math.ceil(outputs / _MOST_OUTPUTS)]
         shown = tracked(pieces, "running the dense model", work.progress)
         return Reference(self.dense, self._forward, work.task, shown, work.offload)
 

@@ -35,8 +35,9 @@ class Weighing:
         # Rounding loses so little that it needs no margin. If it does fail, sizes stay in float.
         may_round = rounded.loss.points - rounded.loss.margin <= max_loss
         uncompressed, sizes = rounded if may_round else floats, []
-        lead = 100 * (1 - floats.quality.scores.baseline)
-        allowed = max_loss if floats.score is not None else min(max_loss, _MOST_OF_THE_LEAD * lead)
+        allowed = max_loss
+        if floats.score is None and workshop.work.task.has_logits:
+            allowed = min(allowed, _MOST_OF_THE_LEAD * 100 * (1 - floats.quality.scores.baseline))
         if uncompressed.loss.points < allowed:
             sizes = list(search.compressed(workshop, effort, uncompressed, allowed))
 
