@@ -175,4 +175,4 @@ def test_how_often_compress_waits():
     model, batches = toy_block()
     with logged() as entries:
         tb.compress(model, 0.4, calibration=batches, progress=False)
-    assert entries.count("wait") < 3500
+    assert entries.count("wait") < 2000
