@@ -53,7 +53,7 @@ for step; do
     operators | matrices) run_tests "test_gpu_$step.py" ;;
     models)
       bring_data
-      run_tests test_gpu_models.py test_gpu_precision.py
+      run_tests test_gpu_{models,precision,commands}.py
       ;;
     benchmark) run_in benchmarks gpu.py timed --write ;;
     *) fail "no step is called $step" ;;
