@@ -119,7 +119,8 @@ class Source:
 
     def _state(self, model: Any) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """The model's tensors, and the stored ones that it has no use for."""
-        state, layers, extra = model.state_dict(keep_vars=True), butterfly_layers(model), {}
+        state, layers = model.state_dict(keep_vars=True), butterfly_layers(model)
+        extra: dict[str, Tensor] = {}
         known = [*state, *(f"{name}.weight" for name in layers)]
         place = renaming.place_in(model, renaming.conversions_of(model), known)
         for path in self._weights:

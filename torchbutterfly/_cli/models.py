@@ -87,7 +87,7 @@ def _loaded(source: str, config: Any, name: str, **options: Any) -> tuple[Any, A
 
 def _best_fits(source: str, config: Any) -> list[str]:
     """Of the classes that lack no weight, those that leave the fewest unused."""
-    counts = {}
+    counts: dict[str, int] = {}
     for name in _classes_of(config):
         with suppress(*MISFITS, ImportError):  # the config does not suit that class
             _, lacks, unused = _loaded(source, config, name)
