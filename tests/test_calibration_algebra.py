@@ -11,7 +11,6 @@ from transformers.pytorch_utils import Conv1D
 import torchbutterfly as tb
 from torchbutterfly._calibration.dense import dense_output
 from torchbutterfly._calibration.offload import offload_cache
-from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.allocate.fronts import Option, Saliency
 from torchbutterfly._compress.groups.group import Unit
@@ -19,6 +18,7 @@ from torchbutterfly._compress.saliency import _scale, _Weighed
 from torchbutterfly._compress.statistics.moments import Moments, damped
 from torchbutterfly._compress.statistics.rows import choose_rows
 from torchbutterfly._evaluate.tasks.choice import TASKS
+from torchbutterfly._matrices.ops import is_refinable
 from torchbutterfly._model.target_layers import TargetLayer
 
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -136,8 +136,8 @@ def test_the_budget_is_shared_as_trying_everything_would():
 
 def test_the_limit_on_refinement_is_known_beforehand():
     large, within = (tb.Architecture.low_rank(rows, 1, 1) for rows in (32768, 32767))
-    assert families.is_refinable(within)
-    assert not families.is_refinable(large)
+    assert is_refinable(within)
+    assert not is_refinable(large)
     with pytest.raises(ValueError, match="too large to refine"):
         tb.factorize(torch.ones(1, 1), large, refine=1)
     with pytest.raises(ValueError, match="must be finite"):  # the check that comes next

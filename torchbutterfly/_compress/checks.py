@@ -10,10 +10,9 @@ import torch
 from torch import nn
 
 from torchbutterfly._calibration.distributed import ProcessGroup
-from torchbutterfly._compress import families
 from torchbutterfly._compress.allocate import budget
 from torchbutterfly._compress.settings import EFFORTS, Effort, checked_effort
-from torchbutterfly._matrices import checks
+from torchbutterfly._matrices import checks, ops
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._model.selection import NOT_CHOSEN, OVERLAPPING, Filter, check_weights, select
 from torchbutterfly._model.sizes import Choice, checked_keep, chosen_by
@@ -131,7 +130,7 @@ def _check_refinable(selection: Selection, goal: Goal) -> None:
     large = []
     for layer in selection.layers:
         chain = selection.given.get(layer) or Architecture.low_rank(*layer.shape, 1)
-        if families.is_refinable(chain):
+        if ops.is_refinable(chain):
             continue
         if not (chain.is_chainable or chain.T.is_chainable or len(chain) <= 2):
             raise ValueError(

@@ -4,6 +4,7 @@ import bisect
 import functools
 from collections.abc import Callable
 
+from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.architecture import Architecture
 
 # An output costs the kernel about this many multiply-adds beyond those of its block's row.
@@ -36,12 +37,6 @@ def standard_work(architecture: Architecture) -> int:
 
 def is_portable(architecture: Architecture) -> bool:
     return standard_work(architecture) <= (1 + _MOST_MOVING) * architecture.num_params
-
-
-def is_refinable(architecture: Architecture) -> bool:
-    """Whether it is within the limit that `factorize` sets for `refine`."""
-    sizes = (architecture.shape[0], *(pattern.shape[1] for pattern in architecture))
-    return sum(size**2 for size in sizes) <= 1 << 30
 
 
 def _largest(family: Callable[[int], Architecture], params: int) -> Architecture | None:
@@ -77,7 +72,7 @@ def richer(m: int, n: int, params: int, portable: bool) -> Architecture | None:
     counts = [p for p in counts if p * params / (m + n) <= max(m + n, _AFFORDABLE_WIDTH)]
     counts = [p for p in counts if m % p == n % p == 0] or counts
     bases = (shared_bases(m, n, params, (p, p)) for p in counts)
-    fast = (x for x in bases if x and is_refinable(x) and is_faster_than_dense(x, m, n))
+    fast = (x for x in bases if x and ops.is_refinable(x) and is_faster_than_dense(x, m, n))
     return next((chain for chain in fast if not portable or is_portable(chain)), None)
 
 

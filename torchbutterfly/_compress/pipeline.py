@@ -24,6 +24,7 @@ from torchbutterfly._compress.settings import Effort
 from torchbutterfly._compress.statistics.stream import Stream
 from torchbutterfly._compress.targets import Examples, Statistics, Targets
 from torchbutterfly._compress.workspace import Block, Workspace
+from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.architecture import Architecture
 from torchbutterfly._matrices.matrix import ButterflyMatrix, padding_map
 from torchbutterfly._matrices.progress import tracked
@@ -116,7 +117,7 @@ def _best_fit(problem: Problem, plan: LayerPlan, effort: Effort) -> Fit:
     if plan.chain is None:
         best = problem.exactly()
     elif not plan.may_change_family:
-        sweeps = effort.sweeps_for(plan.chain) * families.is_refinable(plan.chain)
+        sweeps = effort.sweeps_for(plan.chain) * ops.is_refinable(plan.chain)
         best = problem.solve(plan.chain, sweeps)
     else:
         best = problem.solve(plan.chain, 0)  # low rank is optimal as it is
