@@ -272,6 +272,8 @@ def test_a_large_file_is_drawn_from_evenly_in_little_memory(read, tmp_path):
         "a.txt": "\n".join(lines),
         "a.csv": frame.to_csv(),
         "a.jsonl": frame.to_json(orient="records", lines=True),
+        "a.json": json.dumps({"data": frame.to_dict("records")}),
+        "b.json": frame.to_json(orient="records", indent=2),
         "a.parquet": frame.to_parquet(),
     }
     for name, content in files.items():
@@ -286,15 +288,25 @@ def test_a_large_file_is_drawn_from_evenly_in_little_memory(read, tmp_path):
     assert (quarters.sum(), len(quarters), quarters.min() > 15) == (100, 4, True)
 
 
+def test_a_large_json_file_that_is_broken_is_refused(read):
+    whole = json.dumps({"version": 1.1, "data": [{"text": text} for text in TEXTS * 1000]})
+    assert set(read("a.json", whole, most=1000)) == set(TEXTS)
+    for broken in (whole[:-1], whole[:-9], whole[:-2] + "?]}"):
+        with pytest.raises(ValueError, match="not JSON"):
+            read("a.json", broken)
+
+
 def test_sizes_past_the_limits_are_refused(read, tmp_path):
     with (tmp_path / "large.txt").open("wb") as file:
         file.truncate(2**30 + 1)
     with pytest.raises(ValueError, match="1 GiB"):
         read_texts(tmp_path / "large.txt", None, [])
+    with pytest.raises(ValueError, match="line is above 16 MiB"):
+        read("a.txt", "word " * 2**22)
     with zipfile.ZipFile(book := io.BytesIO(), "w") as archive:
         archive.writestr("xl/sharedStrings.xml", "")
-        archive.infolist()[0].file_size = 2**30 + 1
-    with pytest.raises(ValueError, match="unpacked, it is above"):
+        archive.infolist()[0].file_size = 2**29
+    with pytest.raises(ValueError, match="256 MiB"):
         read("a.xlsx", book.getvalue())
 
 

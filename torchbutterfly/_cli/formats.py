@@ -5,7 +5,6 @@ import functools
 import gzip
 import io
 import itertools
-import json
 import re
 import tempfile
 import zipfile
@@ -14,16 +13,15 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from torchbutterfly._cli.nested import flattened, of_json
 from torchbutterfly._cli.output import tell
 from torchbutterfly._cli.rows import Record, is_table, of_delimited, under_header
 
 _MIB, _GIB = 1 << 20, 1 << 30
+_LONGEST_LINE, _MOST_SHARED_TEXT = 16 * _MIB, 256 * _MIB
 _FORMATS = "save the samples as CSV, JSON Lines, Parquet, xlsx or plain lines"
 _OTHERS = r"\.(xls|ods|numbers|arrow|feather|pkl|pickle|pt|np[yz]|db|pdf|docx?|rtf|xml|html?|ya?ml)"
 _JSON = r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*"[^"\n]*"\s*[,\]]'
-_JSON_LINES = r'\s*(\{.*\}|\[.*\]|".*") *\n\s*[\[{"]'  # a whole value on a line, and another
-# Python writes a missing value as NaN.
-_DECODER = json.JSONDecoder(strict=False, parse_constant=lambda _: None)
 
 
 @contextlib.contextmanager
@@ -93,83 +91,24 @@ def _encoding_of(file: IO[bytes]) -> str:
 
 
 def _of_text(text: IO[str], suffix: str, asked: Sequence[str]) -> Iterator[Record]:
-    def lines() -> Iterator[str]:
+    def pieces(size: int) -> Iterator[str]:
         text.seek(0)
-        return (line.replace("\0", "").replace("\ufeff", "") for line in text)
+        while piece := text.readline(size):
+            yield piece.replace("\0", "").replace("\ufeff", "")
 
-    first = list(itertools.islice(lines(), 50))
-    if suffix in (".json", ".jsonl", ".ndjson") or re.match(_JSON, "".join(first)):
-        if re.match(_JSON_LINES, "".join(first)):
-            rows = (x for number, line in enumerate(lines()) for x in _values(line, number))
-        else:
-            values = list(_values("".join(lines())))
-            rows = (row for row in (_rows_in(values[0]) if len(values) == 1 else values))
-        return itertools.chain.from_iterable(map(_flattened, rows))
-    if suffix in (".csv", ".tsv", ".tab") or asked or is_table(first):
+    def lines() -> Iterator[str]:
+        for line in pieces(_LONGEST_LINE + 1):
+            if len(line) > _LONGEST_LINE:
+                raise ValueError("a line is above 16 MiB: put one sample on each")
+            yield line
+
+    text.seek(0)
+    start = text.read(1 << 18).replace("\0", "").replace("\ufeff", "")
+    if suffix in (".json", ".jsonl", ".ndjson") or re.match(_JSON, start):
+        return of_json(start, lines(), pieces(1 << 16))
+    if suffix in (".csv", ".tsv", ".tab") or asked or is_table(start.splitlines(True)[:50]):
         return of_delimited(lines, asked)
     return ({"text": line} for line in lines())
-
-
-def _values(text: str, lines_before: int = 0) -> Iterator[Any]:
-    """Of JSON, where several may follow one another."""
-    text, end = text.rstrip(), 0
-    while start := re.compile(r"\S").search(text, end):
-        try:
-            value, end = _DECODER.raw_decode(text, start.start())
-        except json.JSONDecodeError as error:
-            line = lines_before + error.lineno
-            raise ValueError(f"line {line} is not JSON ({error.msg}): mend it") from None
-        yield value
-
-
-def _rows_in(table: Any) -> list[Any]:
-    """Of a whole JSON file, in any of the layouts that pandas writes."""
-    if not isinstance(table, dict):
-        return table if isinstance(table, list) else [table]
-    if "columns" in table and all(isinstance(row, list) for row in table.get("data", [None])):
-        return [dict(zip(table["columns"], row, strict=False)) for row in table["data"]]
-    # A column is a list, or has its cells under the rows' numbers.
-    columns = [
-        list(x.values()) if isinstance(x, dict) and "".join(x).isdecimal() else x
-        for x in table.values()
-    ]
-    if all(isinstance(x, list) and len(x) == len(columns[0]) for x in columns):
-        return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
-    has_ids = all(isinstance(x, dict) or re.search(r"\d", key) for key, x in table.items())
-    return list(table.values()) if has_ids else [table]
-
-
-def _cell(value: Any) -> str | None:
-    """A chat's turns are joined, and so are a text's words. None for what holds several cells."""
-    if isinstance(value, list):
-        if all(isinstance(turn, dict) and turn.keys() & {"role", "from"} for turn in value):
-            said = (turn.get("content", turn.get("value", turn.get("text"))) for turn in value)
-            parts = (part for x in said for part in (x if isinstance(x, list) else [x]))
-            texts = (part.get("text") if isinstance(part, dict) else part for part in parts)
-            return "\n".join(text for text in texts if isinstance(text, str))
-        is_words = not any(isinstance(x, dict | list) or " " in str(x) for x in value)
-        return " ".join(map(str, value)) if is_words else None
-    if isinstance(value, bytes):  # older programs do not mark their texts in Parquet
-        text = value.decode(errors="replace")
-        return "" if "\ufffd" in text else text
-    return None if isinstance(value, dict) else "" if value is None else str(value)
-
-
-def _flattened(value: Any, path: str = "") -> Iterator[Record]:
-    """A column's name is its path of keys. Each entry of an inner list is a record of its own."""
-    if not path and isinstance(value, list) and not any(isinstance(x, dict) for x in value):
-        value = dict(enumerate(value, 1))
-    record, waiting = {}, [(path, value)]
-    for name, part in waiting:
-        if (cell := _cell(part)) is not None:
-            record[name or "text"] = cell
-        elif name.endswith("labels") and isinstance(part, list) and isinstance(part[0], str):
-            record[name] = ", ".join(map(str, part))
-        elif isinstance(part, dict):
-            waiting += [(f"{name}.{key}".lstrip("."), inner) for key, inner in part.items()]
-        else:
-            yield from (inner for entry in part for inner in _flattened(entry, name))
-    yield record
 
 
 def _of_parquet(file: IO[bytes]) -> Iterator[Record]:
@@ -179,7 +118,7 @@ def _of_parquet(file: IO[bytes]) -> Iterator[Record]:
     try:
         table = parquet.ParquetFile(file, buffer_size=_MIB, pre_buffer=False)
         for part in table.iter_batches(64, use_threads=False):
-            yield from itertools.chain.from_iterable(map(_flattened, part.to_pylist()))
+            yield from itertools.chain.from_iterable(map(flattened, part.to_pylist()))
     except (pyarrow.ArrowException, OSError) as error:
         raise ValueError(f"it is not a whole Parquet file ({error}): copy it again") from None
 
@@ -189,8 +128,11 @@ def _of_workbook(file: IO[bytes], asked: Sequence[str]) -> Iterator[Record]:
     from openpyxl.utils.escape import unescape  # type: ignore[import-untyped]
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > _GIB:
-            raise ValueError("unpacked, it is above the limit of 1 GiB")
+        sizes = {part.filename: part.file_size for part in zipfile.ZipFile(file).infolist()}
+        # Only the sheets are streamed. The texts that they share are held.
+        held = sum(size for name, size in sizes.items() if "worksheets/" not in name)
+        if held > _MOST_SHARED_TEXT or sum(sizes.values()) > _GIB:
+            raise ValueError("unpacked, it is above the limit of 1 GiB, or of 256 MiB for texts")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         for sheet in sheets:
