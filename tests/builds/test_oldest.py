@@ -64,5 +64,7 @@ def test_the_oldest_dependencies(tmp_path):
 
     tests = [source / test for test in TESTS]
     options = "-q", "--disable-warnings", "--tb=short"
-    done = run(python, "-c", TESTS_ON, site, *options, *tests, cwd=tmp_path, OMP_NUM_THREADS="1")
+    # That logger would complain that Triton, which only a GPU needs, was left out.
+    variables = {"OMP_NUM_THREADS": "1", "TORCH_LOGS": "-torch.utils.flop_counter"}
+    done = run(python, "-c", TESTS_ON, site, *options, *tests, cwd=tmp_path, **variables)
     assert " passed" in done.stdout
