@@ -191,6 +191,8 @@ def test_a_fused_model_opens_fused_and_goes_into_a_pipeline(tmp_path, bits):
         Classifier.from_pretrained(tmp_path),
         hf.AutoTokenizer.from_pretrained(tmp_path),
     )
+    # As drawn, all heads attend evenly, and one short text cannot show where each of them ends.
+    model.bert.encoder.layer[0].attention.self.query.weight.mul_(50)
     batches = [{"input_ids": ids} for ids in torch.randint(11, (8, 4, 6))]
     tb.compress(model, 0.4, calibration=batches, effort="quick", portable=True)
     if bits == "8 bits":
