@@ -53,7 +53,9 @@ def test_tensors_come_back_as_they_went_and_their_places_are_reused(written, dty
 
 
 @pytest.mark.parametrize("room", [0, 1000])
-def test_ctrl_c_is_heard_while_a_tensor_is_freed(monkeypatch, room):
+def test_ctrl_c_is_heard_while_a_tensor_is_freed(monkeypatch, request, room):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     monkeypatch.setattr(offload, "MEMORY_BYTES", room)
     with offload.offload_cache() as cache:
         waiting = [cache.put(torch.ones(200))]
