@@ -153,7 +153,7 @@ def optimized(runtime: str = "pytorch", batch_size: int = 1) -> Row:
     make = command("optimize", "--max-loss", 1, "--runtime", runtime, "--batch-size", batch_size)
     if runtime == "pytorch":
         return Row(f"optimize-{batch_size}", "**`optimize`**", DENSE, make, _as_opened)
-    title = "**`optimize`, in ONNX Runtime**"
+    title = f"**`optimize --runtime onnx --batch-size {batch_size}`**"
     return Row(f"optimize-onnx-{batch_size}", title, DENSE, make, _in_onnx_runtime)
 
 
@@ -242,7 +242,7 @@ class Case:
 
 
 def _optimizing_texts(count: int) -> Case:
-    ours = INT8, exported(INT8, "`quantize`"), optimized(), optimized("onnx", count)
+    ours = INT8, exported(INT8, "`quantize`"), optimized(), optimized("onnx", 32)
     return Case("optimize", SST2, (DENSE, *RIVALS, *ours), (count, 24))
 
 

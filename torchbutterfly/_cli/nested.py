@@ -22,13 +22,14 @@ _TOO_LARGE_TO_HOLD = 1 << 17
 def of_json(start: str, lines: Iterable[str], pieces: Iterator[str]) -> Iterator[Record]:
     """The file's `start` shows whether to take it by `lines` or in `pieces`."""
     is_large = len(start) > _TOO_LARGE_TO_HOLD and not re.search(_NEXT_DOCUMENT, start)
+    rows: Iterable[Any]
     if re.match(_JSON_LINES, start):
         rows = (x for number, line in enumerate(lines) for x in _values(line, number))
     elif is_large and re.match(_RECORDS, start):
         rows = _Stream(pieces).rows()
     else:
         values = list(_values("".join(pieces)))
-        rows = (row for row in (_rows_in(values[0]) if len(values) == 1 else values))
+        rows = _rows_in(values[0]) if len(values) == 1 else values
     return itertools.chain.from_iterable(map(flattened, rows))
 
 
