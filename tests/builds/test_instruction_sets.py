@@ -85,6 +85,7 @@ def test_under_the_sanitizers(tmp_path):
     run(tool("cmake"), "-S", ROOT, "-B", tmp_path / "build", "-G", "Ninja", *options)
     run("cmake", "--build", tmp_path / "build", "--parallel", "2")
     run("cmake", "--install", tmp_path / "build", "--prefix", package)
+    (package / "_built_for.txt").write_text(torch.__version__)  # as setup.py does
     libraries = [
         run("g++", f"-print-file-name={name}").stdout.strip()
         for name in ("libasan.so", "libstdc++.so")
