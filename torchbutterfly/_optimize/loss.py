@@ -28,6 +28,12 @@ class Loss(NamedTuple):
         return min(max(forecast, self.points - self.error), self.points + self.error)
 
 
+def losses_in(quality: Quality, uses_labels: bool) -> Tensor:
+    """Of each sample: by its label where that can be, and else by the estimate."""
+    points = quality.labels.points() if uses_labels else None
+    return quality.scores.estimated_losses() if points is None else points.losses
+
+
 def _error(losses: Tensor) -> float:
     return float(losses.std(correction=0)) / math.sqrt(len(losses))
 
@@ -44,11 +50,11 @@ def loss_of(quality: Quality, uses_labels: bool) -> Loss:
     scores = quality.scores
     # Half an answer more is taken to have changed than was seen, as Jeffreys's prior has it.
     unseen = 50 / max(scores.rows, 1) if scores.task.has_logits else 0.0
-    points = quality.labels.points() if uses_labels else None
-    losses = scores.estimated_losses() if points is None else points.losses
+    losses = losses_in(quality, uses_labels)
     measured, error = float(losses.mean()), math.hypot(_error(losses), math.sqrt(2) * unseen)
     if not math.isfinite(measured):
         return Loss(math.inf)
+    points = quality.labels.points() if uses_labels else None
     if points is None or quality.labels.kind != "accuracy":
         margin = max(unseen, error / 2)
         return Loss(measured + margin, error, margin)
@@ -60,8 +66,7 @@ def loss_of(quality: Quality, uses_labels: bool) -> Loss:
 
 def samples_to_tell(quality: Quality, uses_labels: bool, allowed: float) -> int:
     """How many samples would give the loss within that many points, 95 times in 100."""
-    scores, points = quality.scores, quality.labels.points() if uses_labels else None
-    losses = scores.estimated_losses() if points is None else points.losses
+    scores, losses = quality.scores, losses_in(quality, uses_labels)
     variance = float(losses.var(correction=0).nan_to_num(0, 0))
     if scores.task.has_logits:  # at that loss, at least so many answers change
         variance = max(variance, 100 * allowed * scores.samples / max(scores.rows, 1))

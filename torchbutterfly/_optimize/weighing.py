@@ -13,7 +13,7 @@ from torchbutterfly._evaluate.labels import interval_of
 from torchbutterfly._evaluate.quality import Quality
 from torchbutterfly._optimize import search
 from torchbutterfly._optimize.candidates import Candidate, Workshop
-from torchbutterfly._optimize.loss import samples_to_tell
+from torchbutterfly._optimize.loss import losses_in, samples_to_tell
 from torchbutterfly._optimize.report import Weighed
 
 # Where one answer is nearly always right, a point may be all that tells samples apart. So no more
@@ -57,8 +57,7 @@ class Weighing:
         reference = self.workshop.reference(self.workshop.work.splits.test)
         for candidate in sorted(dict.fromkeys(self.passing), key=lambda each: each.seconds):
             quality = reference.judge(candidate.running)
-            points = quality.labels.points() if self.workshop.uses_labels else None
-            losses = quality.scores.estimated_losses() if points is None else points.losses
+            losses = losses_in(quality, self.workshop.uses_labels)
             is_exact = not (candidate.fits or candidate.is_rounded)
             if is_exact or candidate.score is not None or interval_of(losses)[0] <= self.max_loss:
                 break
