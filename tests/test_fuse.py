@@ -494,5 +494,5 @@ def test_bad_input_gets_the_modules_own_error():
     assert len(calls) == 1
     with pytest.raises(ValueError, match="one device"):
         tb._matrices.ops.run_block(
-            [torch.ones(1, 1, 1), torch.ones(1, device="meta")], array("q"), array("d"), 1
+            [torch.ones(1, 1, 1), torch.ones(1, device="meta")], array("q"), array("d"), 1, False
         )

@@ -169,7 +169,9 @@ def test_attention(kind, count, length, heads, is_causal, has_layer, seed):
         tensors=[mask],
     )
     parts = x.transpose(1, 2).split([key_width, key_width, value_width], -1)
-    assert (program.run([]) - attention_in_float64(*parts, mask, is_causal, 0.7)).abs().max() < 2e-5
+    expected = attention_in_float64(*parts, mask, is_causal, 0.7)
+    assert (program.run([]) - expected).abs().max() < 2e-5
+    assert (program.run([], first_tokens=True) - expected[:, :1]).abs().max() < 2e-5
 
 
 @pytest.mark.parametrize("kind", MASKS)
@@ -222,6 +224,24 @@ def test_a_whole_block_however_threads_share_it(count, length, threads):
     gate, value = (total @ second).chunk(2, -1)
     expected = total + (functional.gelu(gate) * value) @ third
     assert relative(whole_block(x, weights).run([]), expected) < 2e-6
+    assert relative(whole_block(x, weights).run([], first_tokens=True), expected[:, :1]) < 2e-6
+
+
+@given(st.integers(1, 9), lengths | st.just(197), st.booleans(), seeds)
+def test_first_tokens_with_queries_from_a_layer_of_their_own(count, length, has_attention, seed):
+    seeded(seed)
+    (x, y), weights = torch.randn(2, count, length, 96), torch.randn(3, 96, 96) / 10
+    program = starting_with(x)
+    parts = [Operand(add_linear(program, 0, weight), 0, 32) for weight in weights]
+    mixed, expected = 1, x.double() @ weights[0].T.double()
+    if has_attention:
+        rest = {"integers": [3, 32, 0], "numbers": [0.2], "tensors": [None]}
+        mixed = program.add(Kind.ATTENTION, 96, parts, **rest)
+        heads = (x.double() @ weights[:, None].mT.double()).unflatten(3, (3, 32)).transpose(2, 3)
+        expected = attention_in_float64(*heads, None, False, 0.2)
+    later = program.add(Kind.INPUT, 96, tensors=[y])
+    program.add(Kind.ADD, 96, [Operand(mixed), Operand(later)])
+    assert relative(program.run([], first_tokens=True), (expected + y)[:, :1]) < 2e-6
 
 
 @pytest.mark.parametrize("length", [3, 11, 40])
@@ -256,6 +276,7 @@ def test_unsound_steps_are_refused(integers, tensors, message):
         ops.run_block([torch.ones(1, 2, 8), *tensors], [0, 8, *integers], [], 8)
 
 
-def test_opcheck_of_a_block():
-    arguments = [torch.randn(2, 3, 8)], [0, 8, 4, 8, 0, 0, 0], [], 8
+@pytest.mark.parametrize("first_tokens", [False, True])
+def test_opcheck_of_a_block(first_tokens):
+    arguments = [torch.randn(2, 3, 8)], [0, 8, 4, 8, 0, 0, 0], [], 8, first_tokens
     assert set(opcheck(ops.run_block.default, arguments).values()) == {"SUCCESS"}

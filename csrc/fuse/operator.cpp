@@ -19,6 +19,7 @@
 
 #include <deque>
 
+#include "fuse/cpu/first_tokens.h"
 #include "fuse/cpu/kernels.h"
 #include "multiply/operands.h"
 #include "multiply/pointers.h"
@@ -205,14 +206,15 @@ class StepReader {
 };
 
 at::Tensor run_block_cpu(const OptionalTensors& tensors, at::IntArrayRef integers,
-                         at::ArrayRef<double> numbers, int64_t width) {
+                         at::ArrayRef<double> numbers, int64_t width, bool first_tokens) {
   StepReader reader(integers, numbers, tensors);
   const std::vector<cpu::Step> steps = reader.read();
   TORCH_CHECK_VALUE(steps.back().width == width, "the last step must have ", width, " features");
   const at::Tensor input = first_input(tensors);
-  const at::Tensor output = new_result({input.size(0), input.size(1), width}, at::kFloat);
+  const int64_t length = first_tokens ? std::min<int64_t>(input.size(1), 1) : input.size(1);
+  const at::Tensor output = new_result({input.size(0), length, width}, at::kFloat);
   if (output.numel() == 0) return output;
-  cpu::run_steps(
+  (first_tokens ? cpu::run_first_tokens : cpu::run_steps)(
       active_kernels<cpu::Kernels<float>>(), active_kernels<cpu::BlockKernels>(), steps,
       input.size(1),
       {output.data_ptr(), cpu::Storage::native, output.numel() / width, width, width, 1});
@@ -220,28 +222,31 @@ at::Tensor run_block_cpu(const OptionalTensors& tensors, at::IntArrayRef integer
 }
 
 at::Tensor run_block_meta(const OptionalTensors& tensors, at::IntArrayRef /*integers*/,
-                          at::ArrayRef<double> /*numbers*/, int64_t width) {
+                          at::ArrayRef<double> /*numbers*/, int64_t width, bool first_tokens) {
   const at::Tensor input = first_input(tensors);
   for (const OptionalTensor& tensor : tensors.vec()) {
     TORCH_CHECK_VALUE(!tensor || tensor->device() == input.device(),
                       "the steps' tensors must be on one device");
   }
-  return input.new_empty_symint({input.sym_size(0), input.sym_size(1), width});
+  const c10::SymInt length = first_tokens ? input.sym_size(1).min(1) : input.sym_size(1);
+  return input.new_empty_symint({input.sym_size(0), length, width});
 }
 
 }  // namespace
 
 at::Tensor run_block(const OptionalTensors& tensors, at::IntArrayRef integers,
-                     at::ArrayRef<double> numbers, int64_t width) {
+                     at::ArrayRef<double> numbers, int64_t width, bool first_tokens) {
   static const auto handle = c10::Dispatcher::singleton()
                                  .findSchemaOrThrow("torchbutterfly::run_block", "")
                                  .typed<decltype(run_block)>();
-  return handle.call(tensors, integers, numbers, width);
+  return handle.call(tensors, integers, numbers, width, first_tokens);
 }
 
 TORCH_LIBRARY_FRAGMENT(torchbutterfly, library) {
   using c10::DispatchKey;
-  library.def("run_block(Tensor?[] tensors, int[] integers, float[] numbers, int width) -> Tensor");
+  library.def(
+      "run_block(Tensor?[] tensors, int[] integers, float[] numbers, int width, "
+      "bool first_tokens=False) -> Tensor");
   library.impl("run_block", torch::dispatch(DispatchKey::CPU, run_block_cpu));
   library.impl("run_block", torch::dispatch(DispatchKey::Meta, run_block_meta));
   library.impl("run_block", torch::dispatch(DispatchKey::Autograd,

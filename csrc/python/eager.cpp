@@ -6,6 +6,7 @@
 
 #include "fuse/operator.h"
 #include "multiply/multiply.h"
+#include "support/memory.h"
 
 namespace torchbutterfly {
 namespace {
@@ -82,10 +83,27 @@ at::ArrayRef<T> values_of(const pybind11::buffer_info& array) {
   return {static_cast<const T*>(array.ptr), static_cast<size_t>(array.size)};
 }
 
+// The weights of the blocks before have pushed all these small objects out of the caches. Asked for
+// together, one pointer deep at a time, they arrive together.
+void prefetch_tensors(const pybind11::list& tensors) {
+  for (const pybind11::handle entry : tensors) __builtin_prefetch(entry.ptr());
+  c10::SmallVector<const c10::TensorImpl*, 128> found;
+  for (const pybind11::handle entry : tensors) {
+    if (!is_plain(entry.ptr())) continue;
+    found.push_back(THPVariable_Unpack(entry.ptr()).unsafeGetTensorImpl());
+    prefetch_object(found.back(), sizeof(c10::TensorImpl));
+  }
+  for (const c10::TensorImpl* tensor : found) {
+    prefetch_object(tensor->unsafe_storage().unsafeGetStorageImpl(), sizeof(c10::StorageImpl));
+  }
+}
+
 }  // namespace
 
 pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11::buffer& integers,
-                                   const pybind11::buffer& numbers, int64_t width) {
+                                   const pybind11::buffer& numbers, int64_t width,
+                                   bool first_tokens) {
+  prefetch_tensors(tensors);
   OptionalTensors taken;
   taken.reserve(tensors.size());
   for (const pybind11::handle entry : tensors) {
@@ -97,7 +115,8 @@ pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11
   at::Tensor output;
   {
     const pybind11::gil_scoped_release released;
-    output = run_block(taken, values_of<int64_t>(arrays[0]), values_of<double>(arrays[1]), width);
+    output = run_block(taken, values_of<int64_t>(arrays[0]), values_of<double>(arrays[1]), width,
+                       first_tokens);
   }
   return pybind11::reinterpret_steal<pybind11::object>(THPVariable_Wrap(std::move(output)));
 }

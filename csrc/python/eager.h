@@ -11,6 +11,7 @@ PyObject* multiply_eagerly(PyObject* module, PyObject* const* arguments, Py_ssiz
 
 // The operator of that name, likewise. Its integers and numbers come as arrays of "q" and "d".
 pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11::buffer& integers,
-                                   const pybind11::buffer& numbers, int64_t width);
+                                   const pybind11::buffer& numbers, int64_t width,
+                                   bool first_tokens);
 
 }  // namespace torchbutterfly

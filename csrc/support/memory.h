@@ -6,6 +6,14 @@
 
 namespace torchbutterfly {
 
+// Asks for it to be brought into the caches. It is safe at any address.
+inline void prefetch_object(const void* object, size_t bytes) {
+  for (size_t at = 0; at < bytes; at += 64) {
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(object) + at));
+  }
+}
+
 namespace detail {
 void* borrow_scratch(size_t bytes);
 void return_scratch();

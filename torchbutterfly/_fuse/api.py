@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from torchbutterfly._compress.shrink.api import shrink
 from torchbutterfly._compress.shrink.examples import noting_forms
 from torchbutterfly._evaluate.transform import without_autocast
-from torchbutterfly._fuse.forward import FusedForward
+from torchbutterfly._fuse.forward import FusedForward, PoolingForward
+from torchbutterfly._fuse.pooling import Pooling
 from torchbutterfly._fuse.program import Kind, Uncovered
 from torchbutterfly._matrices.tensors import relative_error
 from torchbutterfly._matrices.text import reasons_for, table
 from torchbutterfly._model.batches import map_tensors, tensors_in
-from torchbutterfly._model.forward import Feeder, Forward
+from torchbutterfly._model.forward import MISFITS, Feeder, Forward
 from torchbutterfly._model.modes import evaluating
 from torchbutterfly._model.resizing import unfuse
 from torchbutterfly._model.surgery import butterfly_layers, checked_model
@@ -89,12 +90,36 @@ def fuse(model: nn.Module, example: Any, *, forward: Forward | None = None) -> F
     if butterfly_layers(model):
         shrink(model, example, forward=forward)
     with torch.no_grad(), without_autocast(model), evaluating(model):
-        search = _Search(_calls(model, feeder, example))
+        search = _Search(calls := _calls(model, feeder, example))
         search.visit("", model, is_inside=False)
     unfuse(model)
     for module in search.modules:
         module.forward = FusedForward(module)
+    blocks = {model.get_submodule(name) for name, x in search.fused.items() if x.kind == "block"}
+    last = next(filter(blocks.__contains__, reversed(calls)), None)
+    if last is not None and "forward" not in vars(model):
+        with torch.no_grad(), without_autocast(model), evaluating(model):
+            if _reads_first_tokens(model, last, feeder, example):
+                model.forward = PoolingForward(model, last)
     return Fusion(search.fused, search.skipped)
+
+
+def _reads_first_tokens(model: nn.Module, block: nn.Module, feeder: Feeder, example: Any) -> bool:
+    """Whether the example needs no other token of that block's result."""
+
+    def results() -> list[Tensor]:
+        return [x.double() for x in tensors_in(feeder(model, map_tensors(torch.clone, example)))]
+
+    model.forward = PoolingForward(model, block, trial := Pooling(block, least_skipped=1))
+    try:
+        found = results()
+    except MISFITS:
+        return False
+    finally:
+        del model.forward
+    # TorchScript, for one, reads a tensor unseen.
+    errors = map(relative_error, found, results() if trial.has_paid else ())
+    return trial.has_paid and all(error <= _TOLERANCE_OF_8_BITS for error in errors)
 
 
 def _layer_count(module: nn.Module) -> int:

@@ -14,6 +14,7 @@ from torch.overrides import _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 from torch.utils._python_dispatch import _disable_current_modes
 
+from torchbutterfly._fuse.pooling import Pooling
 from torchbutterfly._fuse.program import Uncovered
 from torchbutterfly._fuse.snapshot import Snapshot, twin_of
 from torchbutterfly._fuse.tracing import Plan, trace
@@ -57,9 +58,33 @@ def _is_observed() -> bool:
     )
 
 
-class FusedForward(OwnForward):
-    """A pickle of a fused model names this class. It holds nothing but the module."""
+class _LikeTheMethod(OwnForward):
+    """A pickle of a fused model names the subclasses. It holds nothing but their modules."""
 
+    module: nn.Module
+
+    def __getattr__(self, name: str) -> Any:
+        """Exporters and compilers read a forward's signature or source."""
+        if name not in _OF_A_METHOD:
+            raise AttributeError(name)
+        method = type(self.module).forward.__get__(self.module)
+        return method if name == "__wrapped__" else getattr(method, name)
+
+
+class PoolingForward(_LikeTheMethod):
+    """Of a model that reads only each sequence's first token from its last `block`."""
+
+    def __init__(self, module: nn.Module, block: nn.Module, trial: Pooling | None = None) -> None:
+        self.module, self.block, self._trial = module, block, trial
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if is_compiling():
+            return type(self.module).forward(self.module, *args, **kwargs)
+        with self._trial or Pooling(self.block):
+            return type(self.module).forward(self.module, *args, **kwargs)
+
+
+class FusedForward(_LikeTheMethod):
     # One attribute, so that another thread never sees the plans of another snapshot.
     _known: Known | None = None
     _changes = 0  # calls in a row that found the module changed
@@ -69,13 +94,6 @@ class FusedForward(OwnForward):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"module": self.module}
-
-    def __getattr__(self, name: str) -> Any:
-        """Exporters and compilers read a forward's signature or source."""
-        if name not in _OF_A_METHOD:
-            raise AttributeError(name)
-        method = type(self.module).forward.__get__(self.module)
-        return method if name == "__wrapped__" else getattr(method, name)
 
     def _start_again(self) -> Known:
         for part in self.module.modules():  # their snapshots would keep replaced weights alive
@@ -128,7 +146,7 @@ class FusedForward(OwnForward):
         if not is_compiling() and not _is_observed():
             try:
                 plan, tensors = self.plan(args, kwargs)
-                return plan.run(tensors)
+                return plan.run(tensors, Pooling.of(self.module))
             except (Uncovered, ValueError, RuntimeError):
                 pass  # the modules take what the kernel refuses, or say what is wrong with it
         return type(self.module).forward(self.module, *args, **kwargs)

@@ -103,14 +103,14 @@ class Program:
             self.tensors.append(None if isinstance(entry, Slot) else entry)
         return len(self.kinds) - 1
 
-    def run(self, arguments: list[Tensor]) -> Tensor:
-        """The last step's value, as (sequences, length, features)."""
+    def run(self, arguments: list[Tensor], first_tokens: bool = False) -> Tensor:
+        """The last step's value, as (sequences, length, features), or with a length of one."""
         slots, tensors = arguments.copy(), self.tensors.copy()
         for preparation in self.preparations:
             slots.append(preparation.run(slots))
         for place, slot in self._holes:
             tensors[place] = slots[slot.index]
-        return ops.run_block(tensors, self._integers, self._numbers, self.widths[-1])
+        return ops.run_block(tensors, self._integers, self._numbers, self.widths[-1], first_tokens)
 
 
 def _memory(tensor: Tensor) -> int:

@@ -12,17 +12,21 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchbutterfly._fuse.pooling import Pooling
 from torchbutterfly._fuse.program import Preparer, Program, Uncovered
 from torchbutterfly._fuse.steps import OTHER_ATTENTION, OtherOrder, Steps
-from torchbutterfly._fuse.values import CURVE_OPERATIONS, MIXES_TOKENS, Features, Value, unwritten
+from torchbutterfly._fuse.values import (
+    CURVE_OPERATIONS,
+    FACTS,
+    MIXES_TOKENS,
+    Features,
+    Value,
+    unwritten,
+)
 from torchbutterfly._layers.read_only import is_in_place, name_of
 from torchbutterfly._matrices import ops
 from torchbutterfly._model.modes import eagerly
 
-_FACTS = frozenset(
-    {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
-    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous", "assert"}
-)
 _VIEWS = frozenset(
     {"reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "mT"}
     | {"movedim", "swapaxes", "unbind", "chunk", "split", "narrow", "select", "getitem"}
@@ -41,10 +45,14 @@ class Plan:
     view: tuple[torch.Size, tuple[int, ...], int] | None  # of the result, unless it is that itself
     form: tuple[bool, ...] | None  # if it returns a tuple: the place that is not None
 
-    def run(self, arguments: list[Tensor]) -> Any:
-        result = self.program.run(arguments)
+    def run(self, arguments: list[Tensor], pooling: Pooling | None = None) -> Any:
+        """`pooling` is given if the model is likely to read only the first token of the result."""
         if self.view is not None:
-            result = result.as_strided(*self.view).contiguous()
+            result = self.program.run(arguments).as_strided(*self.view).contiguous()
+        else:
+            result = (
+                pooling.run(self.program, arguments) if pooling else self.program.run(arguments)
+            )
         return result if self.form is None else tuple(result if x else None for x in self.form)
 
 
@@ -100,7 +108,7 @@ class _Tracer(TorchFunctionMode):
         # One name for a function, its operator and its form that works in place.
         name, writes = name_of(func).strip("_"), is_in_place(func, kwargs)
         name = _OTHER_NAMES.get(name, name)
-        if name in _FACTS and not writes:
+        if name in FACTS and not writes:
             return func(*args, **kwargs)
         if kwargs.get("out") is not None:
             raise Uncovered(f"it calls {name} with out=")

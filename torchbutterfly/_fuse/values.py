@@ -19,6 +19,11 @@ from torch import Tensor
 from torchbutterfly._fuse.program import Kind, Operand, Program, Slot, Uncovered
 
 MIXES_TOKENS = "it picks or mixes tokens in another way than by attention"
+# What can be asked of a tensor without its numbers.
+FACTS = frozenset(
+    {"shape", "size", "dim", "ndim", "numel", "len", "dtype", "device", "layout", "requires_grad"}
+    | {"is_floating_point", "is_nested", "is_cpu", "is_cuda", "is_meta", "is_contiguous", "assert"}
+)
 CURVE_OPERATIONS = frozenset(
     {"add", "sub", "rsub", "mul", "div", "neg", "pow", "square"}
     | {"erf", "exp", "tanh", "sigmoid", "gelu", "silu", "relu"}

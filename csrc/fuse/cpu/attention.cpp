@@ -84,11 +84,14 @@ void Sequences::attend(int64_t head, int64_t first_tile, int64_t end_tile) const
       const int64_t query = token % length;
       const int64_t start = token - query;
       const int64_t end = std::min(start + length, span.end());
-      kernels.attend({head_of(0, tile), output + (tile * tile_stride) + (head * value_width * slot),
-                      token - span.first, end - span.first, ranges + token,
-                      mask_from(attention.mask, first + (token / length), head, query),
-                      start - spans[home].first, attention.scale},
-                     keys, work.data());
+      if (const int64_t wanted = is_for_first_tokens ? start + 1 : end; token < wanted) {
+        kernels.attend(
+            {head_of(0, tile), output + (tile * tile_stride) + (head * value_width * slot),
+             token - span.first, wanted - span.first, ranges + token,
+             mask_from(attention.mask, first + (token / length), head, query),
+             start - spans[home].first, attention.scale},
+            keys, work.data());
+      }
       token = end;
     }
   }

@@ -16,7 +16,8 @@ struct Sequences {
   std::array<const float*, 3> operands;  // in the first tile
   float* output;
   int64_t tile_stride;
-  KeyRange* ranges;  // room for one for each token
+  KeyRange* ranges;                  // room for one for each token
+  bool is_for_first_tokens = false;  // the others' outputs are then left as they were
 
   // Reads those tokens' rows of the mask. Most hide only keys at either end, which are then
   // skipped.

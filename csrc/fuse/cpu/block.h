@@ -11,7 +11,10 @@ struct Block {
   std::span<const Step> steps;
   int64_t length;
   Rows output;
+  // Then the last step is the attention, and the output has a row for each sequence.
+  bool is_for_first_tokens = false;
 
+  int64_t tokens() const { return output.count * (is_for_first_tokens ? length : 1); }
   // The place of the attention among the steps, or their number if there is none.
   size_t attention() const {
     return std::ranges::find(steps, Kind::attention, &Step::kind) - steps.begin();

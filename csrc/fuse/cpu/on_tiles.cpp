@@ -17,7 +17,7 @@ struct Crew {
   int64_t panel_tiles = 1;
 
   explicit Crew(const TiledBlock& block) {
-    const int64_t rows = block.output.count;
+    const int64_t rows = block.tokens();
     const int64_t lanes = block.kernels.tile.lanes;
     int64_t cycles = 0;
     int64_t bytes = 0;
@@ -187,7 +187,8 @@ class Group {
             {operand(0), operand(1), operand(2)},
             start(attention, 0),
             block_.shared_stride(),
-            ranges_.data()};
+            ranges_.data(),
+            block_.is_for_first_tokens};
   }
 
   const TiledBlock& block_;
@@ -204,7 +205,7 @@ class Group {
 void run_on_tiles(const Block& given) {
   const TiledBlock block(given);
   const Crew crew(block);
-  const int64_t rows = block.output.count;
+  const int64_t rows = block.tokens();
   if (crew.team > 1) return Group(block, crew, 0, rows).run_as_team();
 
   const int64_t room_size = round_up(block.sums_size, 16);

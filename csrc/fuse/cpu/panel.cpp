@@ -1,6 +1,17 @@
 #include "fuse/cpu/panel.h"
 
 namespace torchbutterfly::cpu {
+namespace {
+
+// For steps that end with their attention.
+bool makes_only_queries(std::span<const Step> steps, int64_t index) {
+  int64_t readers = 0;
+  for (const Step& step : steps)
+    readers += std::ranges::count(step.operands, index, &Operand::step);
+  return readers == 1 && steps.back().operands[0].step == index;
+}
+
+}  // namespace
 
 TiledBlock::TiledBlock(const Block& block)
     : Block(block), places(block), in_order(slots_in_order()), programs(steps.size()) {
@@ -82,10 +93,34 @@ void BlockPanel::run_step(size_t index) const {
 }
 
 void BlockPanel::run(size_t begin, size_t end) const {
-  for (size_t index = begin; index < end; ++index) run_step(index);
+  for (size_t index = begin; index < end; ++index) {
+    BlockPanel wanted = *this;
+    if (block.is_for_first_tokens && makes_only_queries(block.steps, static_cast<int64_t>(index))) {
+      wanted.rows -= (first_row + rows - 1) % block.length;
+    }
+    if (wanted.rows > 0) wanted.run_step(index);
+  }
+}
+
+void BlockPanel::store_first_tokens() const {
+  const Tiles<float> result = value(block.steps.size() - 1);
+  const int64_t slot = block.slot();
+  const int64_t start = round_up(first_row, block.length) - first_row;
+  share_features(member, block.output.features, slot, member.team_size(),
+                 [&](auto first, auto count) {
+                   for (int64_t row = start; row < rows; row += block.length) {
+                     const float* lane = result.data + (row / slot * result.stride) + (row % slot);
+                     auto* target = static_cast<float*>(
+                         slice_rows<float>(block.output, (first_row + row) / block.length, 1).data);
+                     for (int64_t feature = first; feature < first + count; ++feature) {
+                       target[feature] = lane[feature * slot];
+                     }
+                   }
+                 });
 }
 
 void BlockPanel::store_result() const {
+  if (block.is_for_first_tokens) return store_first_tokens();
   const Tiles<float> result = value(block.steps.size() - 1);
   share_tiles(block.output.features, [&](auto tile, auto count, auto first, auto features) {
     const Rows target = slice_rows<float>(block.output, first_row + (tile * block.slot()), count);

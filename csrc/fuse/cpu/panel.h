@@ -43,6 +43,7 @@ struct BlockPanel {
   template <class Body>
   void share_tiles(int64_t features, const Body& body) const;
   void run_step(size_t index) const;
+  void store_first_tokens() const;
 };
 
 }  // namespace torchbutterfly::cpu
