@@ -3,6 +3,7 @@
 import collections
 
 import onnx
+import onnxruntime
 import pytest
 import torch
 from reference import relative
@@ -66,3 +67,41 @@ def test_a_mask_goes_only_if_it_changes_nothing(tmp_path):
     everything = torch.ones(256, dtype=torch.bool)
     model = Parts([Masked(everything), Masked(torch.arange(256) > 0), Masked(everything, (2,))])
     assert exported_nodes(model, tmp_path / "model.onnx", 1e-5)["Add"] == 2
+
+
+class Pooled(nn.Module):
+    """One token is read of what an MLP gives, after a `middle` step that may mix the tokens."""
+
+    def __init__(self, middle, token, first):
+        super().__init__()
+        self.middle, self.token, self.first = middle, token, first
+
+    def forward(self, x):
+        mixed = x.cumsum(1)
+        return self.middle(mixed + nn.functional.gelu(self.first(mixed)))[:, self.token]
+
+
+def test_only_the_token_that_is_read_goes_through_the_last_mlp(tmp_path):
+    chain = tb.Architecture.low_rank(256, 256, 64)
+    rounded = nn.Sequential(tb.ButterflyLinear(256, 256, architecture=chain))
+    tb.quantize(rounded)
+    by_token = [
+        Pooled(nn.LayerNorm(256), 0, rounded),
+        Pooled(lambda x: x - x.mean(-1, keepdim=True), -1, nn.Linear(256, 256)),
+    ]
+    steps = (
+        lambda x: x - x.mean(1, keepdim=True),
+        lambda x: x.transpose(0, 1).reshape(-1, 256).relu().view(x.shape),
+        lambda x: nn.functional.pad(x, (0, 0, 1, -1)),
+        lambda x: x * torch.arange(x.shape[1])[:, None],
+    )
+    mixing = [Pooled(step, 1, nn.Linear(256, 256)) for step in steps]
+    # The blocks of shared bases lay their rows out otherwise.
+    mixing.append(Pooled(mlp_of(2, 2, nn.ReLU()), 1, nn.Linear(256, 256)))
+    exported_nodes(Parts(by_token + mixing), path := tmp_path / "model.onnx", 0.02)
+    graph = (file := onnx.load(path)).graph
+    neurons = [node.output[0] for node in graph.node if node.op_type == "Gelu"]
+    graph.output.extend(onnx.ValueInfoProto(name=name) for name in neurons)
+    session = onnxruntime.InferenceSession(file.SerializeToString())
+    found = session.run(neurons, {"x": torch.randn(3, 5, 256).numpy()})
+    assert [values.shape[1] for values in found] == [1] * len(by_token) + [5] * len(mixing)

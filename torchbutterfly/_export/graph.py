@@ -10,15 +10,20 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
-import numpy as np
 import onnx_ir as ir
 from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
+
+from torchbutterfly._export.nodes import constant_of, input_of, is_on_last_axis, width_of
+from torchbutterfly._export.pooling import skip_unread_tokens
 
 _ACTIVATIONS = ("Gelu", "Relu")
 
 
 def streamline(model: ir.Model) -> None:
     """In place. The graph computes the same, with fewer passes over its activations."""
+    # This comes first, since the other rewrites record no shapes.
+    for node in [node for node in model.graph if node.op_type == "Gather"]:
+        skip_unread_tokens(model.graph, node)
     for node in list(model.graph):
         if node.op_type == "Add":
             _skip_empty_mask(node)
@@ -28,59 +33,36 @@ def streamline(model: ir.Model) -> None:
     NameFixPass()(model)
 
 
-def _input(node: ir.Node, place: int) -> ir.Value:
-    value = node.inputs[place]
-    assert value is not None
-    return value
-
-
-def _constant(value: ir.Value) -> np.ndarray | None:
-    tensor = ir.convenience.get_const_tensor(value)
-    return None if tensor is None or value.is_graph_input() else tensor.numpy()
-
-
 def _is_all(value: ir.Value, number: int) -> bool:
     node = value.producer()
     if node is not None and node.op_type == "Expand":
-        return _is_all(_input(node, 0), number)
+        return _is_all(input_of(node, 0), number)
     if node is not None and node.op_type == "Where":
-        return _is_all(_input(node, 0), 1) and _is_all(_input(node, 1), number)
-    values = _constant(value)
+        return _is_all(input_of(node, 0), 1) and _is_all(input_of(node, 1), number)
+    values = constant_of(value)
     return values is not None and bool((values == number).all())
 
 
 def _skip_empty_mask(add: ir.Node) -> None:
     """An exported attention adds a mask to its scores, even one that hides nothing."""
-    scores, (result,) = _input(add, 0), add.outputs
+    scores, (result,) = input_of(add, 0), add.outputs
     keeps_shape = scores.shape is not None and scores.shape == result.shape
-    if keeps_shape and not result.is_graph_output() and _is_all(_input(add, 1), 0):
+    if keeps_shape and not result.is_graph_output() and _is_all(input_of(add, 1), 0):
         result.replace_all_uses_with(scores)
-
-
-def _width(value: ir.Value | None) -> int | None:
-    """The length of its last axis, if that is fixed."""
-    if value is None or not value.shape:
-        return None
-    return width if isinstance(width := value.shape[-1], int) else None
-
-
-def _is_on_last_axis(node: ir.Node) -> bool:
-    shape = _input(node, 0).shape
-    return shape is not None and node.attributes.get_int("axis", 0) in (-1, len(shape) - 1)
 
 
 def _treats_features_apart(node: ir.Node) -> bool:
     if node.op_type not in (*_ACTIVATIONS, "Mul", "Reshape"):
         return False
-    if (width := _width(node.inputs[0])) is None or width != _width(node.outputs[0]):
+    if (width := width_of(node.inputs[0])) is None or width != width_of(node.outputs[0]):
         return False
-    gains = _constant(_input(node, 1)) if node.op_type == "Mul" else None
+    gains = constant_of(input_of(node, 1)) if node.op_type == "Mul" else None
     return node.op_type != "Mul" or (gains is not None and gains.shape == (width,))
 
 
 def _only_source(node: ir.Node) -> ir.Node | None:
     """What makes this node's first input, if nothing else reads that."""
-    value = _input(node, 0)
+    value = input_of(node, 0)
     return value.producer() if len(value.uses()) == 1 and not value.is_graph_output() else None
 
 
@@ -92,16 +74,16 @@ def _keep_blocks_apart(graph: ir.Graph, split: ir.Node) -> None:
         source = _only_source(source)
     if source is None or source.op_type != "Concat":
         return
-    widths = [width for width in map(_width, split.outputs) if width is not None]
-    fits = len(widths) == len(split.outputs) and widths == list(map(_width, source.inputs))
-    if not fits or not all(map(_is_on_last_axis, (source, split))):
+    widths = [width for width in map(width_of, split.outputs) if width is not None]
+    fits = len(widths) == len(split.outputs) and widths == list(map(width_of, source.inputs))
+    if not fits or not all(map(is_on_last_axis, (source, split))):
         return
     if any(output.is_graph_output() for output in split.outputs):
         return
     tape = ir.tape.Tape()
     ends = itertools.pairwise(itertools.accumulate(widths, initial=0))
     for place, (first, last) in enumerate(ends):
-        block = _input(source, place)
+        block = input_of(source, place)
         for step in reversed(steps):
             operands = _operands(tape, step, first, last)
             block = tape.op(step.op_type, [block, *operands], dict(step.attributes))
