@@ -293,9 +293,9 @@ def test_a_model_that_has_lost_something_already_is_refused(model):
         tb.optimize(model, batches(200))
 
 
-def judged(count, wrong, lost, gained):
+def judged(count, wrong, lost, gained, lead=1.0):
     """Of two classes, where the reference is `wrong` so often, and so many answers change."""
-    forward, theirs = Preserved(None, None, "classification"), torch.tensor([[1.0, 0]] * count)
+    forward, theirs = Preserved(None, None, "classification"), torch.tensor([[lead, 0]] * count)
     quality = Quality(forward, forward.settle(nn.Identity(), theirs))
     ours, labels = theirs.clone(), (torch.arange(count) < wrong).long()
     ours[wrong - gained : wrong + lost] = torch.tensor([0, 1.0])
@@ -312,6 +312,22 @@ def test_many_labels_are_taken_at_their_word_and_few_are_not():
 
 def test_every_change_counts_where_the_reference_never_errs():
     assert loss_of(judged(200, 0, 3, 0), True).points == pytest.approx(100 * 3.5 / 200)
+
+
+def test_a_model_that_is_sure_of_its_own_training_samples_is_expected_to_err_on_new_ones():
+    def loss(lead, stake):
+        return loss_of(judged(200, 0, 3, 0, lead), True, stake).points
+
+    counted = 100 * 3.5 / 200
+    assert counted / 2 < loss(4.0, 1) < loss(7.0, 1) < counted
+    # Samples that are said to be new, a model with no doubt, and one whose doubt is plainly false.
+    assert [loss(4.0, 0), loss(30.0, 1), loss(1.0, 1)] == pytest.approx([counted] * 3)
+
+
+@pytest.mark.parametrize("allowed", [0.5, 1, 2])
+def test_a_model_that_truly_never_errs_loses_under_twice_what_it_may(allowed):
+    lost = round(2 * allowed * 200 / 100)
+    assert loss_of(judged(200, 0, lost, 0, 3.6), True, allowed).points > allowed
 
 
 def test_the_samples_that_are_needed_follow_from_the_changed_answers():

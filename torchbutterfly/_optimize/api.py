@@ -91,7 +91,8 @@ def optimize(
             Runner(model, output), calibration, selection, given, cache, progress
         ) as work:
             _set_samples_aside(work, validation is not None)
-            workshop = Workshop(work, output, target, batch_size, metric, (include, exclude))
+            filters, stake = (include, exclude), max_loss * (validation is None)
+            workshop = Workshop(work, output, target, batch_size, metric, filters, stake)
             weighing = Weighing.of(workshop, level, max_loss)
             chosen, quality = weighing.fastest_within_the_goal()
 

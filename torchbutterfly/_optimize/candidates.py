@@ -100,9 +100,11 @@ class Workshop:
         batch_size: int,
         metric: Metric | None,
         filters: tuple[Filter, Filter],
+        stake: float,
     ) -> None:
+        """`stake` is as for `loss_of`."""
         self.work, self.runtime, self._metric, self._filters = work, runtime, metric, filters
-        self._forward, (self._example,) = forward, on_cpu([work.probe])
+        self._forward, self._stake, (self._example,) = forward, stake, on_cpu([work.probe])
         self.requests = on_cpu(_requests(work, work.splits.validation, batch_size))
         self.batch_size = data.total(self.requests[:1])
         self.dense = _twin(work.runner.model, "cpu")
@@ -150,7 +152,7 @@ class Workshop:
         running = self.runtime.start(model, self._example, self._forward)
         quality, score = self._reference.judge(running), self._score(model)
         if score is None or self.score is None:
-            loss = loss_of(quality, self.uses_labels)
+            loss = loss_of(quality, self.uses_labels, self._stake)
         else:
             loss = Loss(self.score - score)
         saved = sum(x.size - fit.matrix.architecture.num_params for x, fit in fits.items())

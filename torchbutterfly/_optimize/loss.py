@@ -15,6 +15,9 @@ _WEIGHT_OF_ERRORS = 1.5
 # How far that rule may be off, as a share of the changed answers.
 _DOUBT_OF_THE_RULE = 0.18
 _Z = 1.96
+# A model hardly errs on the samples that it was trained on, and is sure of them: its doubt there is
+# under the first share. On new ones, ours err more than the second times as often as that.
+_DOUBT_OF_A_SURE_MODEL, _ERRORS_FOR_A_DOUBT = 0.03, 3
 
 
 class Loss(NamedTuple):
@@ -46,7 +49,14 @@ def _of_accuracy(changed: float, wrong: float, measured: float, error: float) ->
     return trust * measured + (1 - trust) * by_rule
 
 
-def loss_of(quality: Quality, uses_labels: bool) -> Loss:
+def _hidden_errors(doubt: float, stake: float) -> float:
+    """In points. If there are none after all, a forecast of `stake` points is off by as many."""
+    is_sure = doubt < _DOUBT_OF_A_SURE_MODEL
+    return min(100 * _ERRORS_FOR_A_DOUBT * doubt, 2 * stake / _WEIGHT_OF_ERRORS) * is_sure
+
+
+def loss_of(quality: Quality, uses_labels: bool, stake: float = 0) -> Loss:
+    """`stake` is the loss that is allowed, if the model may have been trained on these samples."""
     scores = quality.scores
     # Half an answer more is taken to have changed than was seen, as Jeffreys's prior has it.
     unseen = 50 / max(scores.rows, 1) if scores.task.has_logits else 0.0
@@ -59,6 +69,7 @@ def loss_of(quality: Quality, uses_labels: bool) -> Loss:
         margin = max(unseen, error / 2)
         return Loss(measured + margin, error, margin)
     changed, wrong = 100 * (1 - scores.agreement), 100 - float(points.before.mean())
+    wrong = max(wrong, _hidden_errors(scores.doubt, stake))
     seen = _of_accuracy(changed, wrong, measured, error)
     likely = _of_accuracy(changed + unseen, wrong, measured + unseen, error)
     return Loss(likely, error * likely / (changed + unseen), likely - seen)

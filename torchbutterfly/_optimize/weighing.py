@@ -120,6 +120,6 @@ class Weighing:
             )
         elif float(points.before.mean()) > 100 - self.max_loss:
             yield (
-                "the dense model hardly errs on these samples, so every changed answer counts as "
-                "lost. If it was trained on them, give validation samples that are new to it"
+                "the dense model hardly errs on these samples, as if it was trained on them. "
+                "Validation samples that are new to it would tell the loss better"
             )

@@ -101,6 +101,10 @@ class Classification(Task):
 
 
 class _TopChoices(_AnswerScores):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._doubts = doubles([0])
+
     def _agreeing(self, found: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         answers = aim.argmax(1)
         is_kept = found.argmax(1) == answers
@@ -110,7 +114,13 @@ class _TopChoices(_AnswerScores):
     def _harm(self, found: Tensor, aim: Tensor, misses: Tensor) -> Tensor:
         """By confidence: the reference's probability of its own answer, less that of ours."""
         chances = aim.softmax(1)
-        return chances.amax(1) - chances.gather(1, found.argmax(1, keepdim=True))[:, 0]
+        surest = chances.amax(1)
+        self._doubts = self._doubts + (1 - surest).sum().cpu()
+        return surest - chances.gather(1, found.argmax(1, keepdim=True))[:, 0]
+
+    @property
+    def doubt(self) -> float:
+        return float(self._doubts) / max(self.rows, 1)
 
     @property
     def baseline(self) -> float:

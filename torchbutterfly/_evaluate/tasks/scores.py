@@ -81,6 +81,11 @@ class Scores(Summed):
     def interval(self) -> tuple[float, float]:
         raise NotImplementedError
 
+    @property
+    def doubt(self) -> float:
+        """The share of its answers that the reference expects to be wrong, if it says."""
+        return 0.0
+
     def losses(self) -> list[str]:
         """In words, what the model has lost that its agreement hides."""
         return []
