@@ -195,6 +195,44 @@ def test_attention_beside_8_bit_layers_with_channels_of_zeros(
     assert (program.run([]) - expected).norm() <= 5e-4 * uncancelled.norm()
 
 
+@given(sequences, lengths | st.just(197), st.booleans(), st.sampled_from(range(3)), seeds)
+def test_attention_between_layers_that_have_dropped_channels(count, length, has_bytes, ending, seed):
+    """Those channels are skipped, unless they have a bias or something reads them."""
+    seeded(seed)
+    x, heads, width = torch.randn(count, length, 24), 2, 24
+    program = starting_with(x)
+
+    def dropping(share):
+        return torch.arange(width).masked_fill(torch.rand(width) < share, -1)
+
+    def add_layer(step, inputs, rows, cols):
+        values, scales = torch.randint(-3, 4, (1, 1, width, width)), torch.full((1, 1, width), 0.1)
+        matrix = dense([values.double().permute(0, 2, 3, 1) * 0.1], rows, cols)
+        bias = torch.randn(width) * (torch.rand(width) < 0.5 * (seed % 2))
+        if has_bytes and step == 0:
+            parts, counts = [values.to(torch.int8), scales, torch.ones(width)], [1, 1]
+        else:
+            parts, counts = [values * 0.1, None], [1, 0]
+        rest = {"integers": counts, "tensors": [*parts, bias, rows, cols]}
+        return program.add(Kind.LINEAR, width, [Operand(step)], **rest), inputs @ matrix.T + bias
+
+    maps = [dropping(share) for share in torch.rand(3) * 1.2]
+    steps, parts = zip(*(add_layer(0, x.double(), rows, None) for rows in maps), strict=True)
+    rest = {"integers": [heads, 12, 0], "numbers": [0.2], "tensors": [None]}
+    mixed = program.add(Kind.ATTENTION, width, [Operand(step, 0, 12) for step in steps], **rest)
+    parts_by_head = (part.unflatten(2, (heads, 12)).transpose(1, 2) for part in parts)
+    expected = attention_in_float64(*parts_by_head, None, False, 0.2)
+    if ending == 1:
+        expected = add_layer(mixed, expected, None, maps[2].maximum(dropping(0.8)))[1]
+    if ending == 2:
+        program.add(Kind.ADD, width, [Operand(mixed), Operand(steps[0])])
+        expected = expected + parts[0]
+    one_step(Kind.RELU, torch.full((count, length, 500), torch.nan))  # leaves NaN in spare memory
+    for found in program.run([]), program.run([], first_tokens=True):
+        error = (found - expected[:, : found.shape[1]]).abs().max()
+        assert error < (0.1 if has_bytes else 1e-4)
+
+
 def whole_block(x, weights):
     program, width = starting_with(x), x.shape[-1]
     parts = add_linear(program, 0, weights[0])

@@ -40,6 +40,19 @@ KeyRange range_of(const Mask& mask, int32_t end) {
   return range.needs_mask || range.begin == range.end ? KeyRange{0, end, true} : range;
 }
 
+// False if only chains take that step's value, and each has dropped that feature.
+bool is_read(std::span<const Step> steps, const Step& step, int64_t feature) {
+  for (const Step& reader : std::span(&step + 1, steps.data() + steps.size())) {
+    for (const Operand& operand : reader.operands) {
+      if (&steps[operand.step] != &step) continue;
+      if (reader.kind != Kind::linear || operand.first > 0) return true;
+      const std::span<const int64_t> cols = reader.chain->cols;
+      if (feature >= std::ssize(cols) || cols[feature] >= 0) return true;
+    }
+  }
+  return &step == &steps.back();
+}
+
 }  // namespace
 
 void Sequences::find_ranges(int64_t token, int64_t count) const {
@@ -71,11 +84,36 @@ void Sequences::attend(int64_t head, int64_t first_tile, int64_t end_tile) const
   const Scratch<float> rows((2 + key_width + value_width) * stride);
   const Scratch<int32_t> features(key_width + value_width);
   const auto row = [&](int64_t index) { return rows.data() + (index * stride); };
-  Keys keys{row(2),      row(2 + key_width), stride, features.data(), features.data() + key_width,
-            value_width, step.is_rough,      row(0), row(1)};
-  kernels.pack(
-      {head_of(1, home), head_of(2, home), past - home, tile_stride, &spans[home], key_width},
-      keys);
+  const auto is_zero = [&](size_t which, int64_t feature) {
+    const Operand& operand = step.operands[which];
+    return steps[operand.step].is_always_zero(operand.first + (head * operand.head_stride) +
+                                              feature);
+  };
+  int32_t* listed = features.data();
+  for (int32_t feature = 0; feature < key_width; ++feature) {
+    if (!is_zero(0, feature) && !is_zero(1, feature)) *listed++ = feature;
+  }
+  const int64_t key_count = listed - features.data();
+  for (int32_t feature = 0; feature < value_width; ++feature) {
+    if (!is_zero(2, feature)) {
+      *listed++ = feature;
+    } else if (const int64_t place = (head * value_width) + feature; is_read(steps, step, place)) {
+      for (int64_t tile = first_tile; tile < end_tile; ++tile) {
+        std::fill_n(output + (tile * tile_stride) + (place * slot), slot, 0.0F);
+      }
+    }
+  }
+  Keys keys{row(2),
+            row(2 + key_width),
+            stride,
+            features.data(),
+            features.data() + key_count,
+            key_count,
+            listed - features.data() - key_count,
+            step.is_rough,
+            row(0),
+            row(1)};
+  kernels.pack({head_of(1, home), head_of(2, home), past - home, tile_stride, &spans[home]}, keys);
 
   const Scratch<float> work(attention_slots(key_width, value_width) * slot);
   for (int64_t tile = first_tile; tile < end_tile; ++tile) {

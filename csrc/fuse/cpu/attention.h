@@ -9,6 +9,7 @@ namespace torchbutterfly::cpu {
 
 struct Sequences {
   const BlockKernels& kernels;
+  std::span<const Step> steps;
   const Step& step;
   int64_t slot;  // numbers in one
   int64_t first, length;

@@ -41,19 +41,17 @@ struct HeadTiles {
   const float *keys, *values;  // in the first tile
   int64_t tiles, tile_stride;
   const TileSpan* spans;
-  int64_t key_width;
 };
 
-// The same, as rows with a number for each token. Only features that are not all zero get one.
+// The same, as rows with a number for each token. Only the listed features get one.
 struct Keys {
   float *keys, *values;
   int64_t stride;  // from one row to the next; each has a slot to spare
-  int32_t *key_features, *value_features;
-  int64_t value_width;
+  const int32_t *key_features, *value_features;
+  int64_t key_count, value_count;
   // Then they hold 16-bit integers, with two features of the keys in a row.
   bool is_rounded;
   float *key_units, *value_units;  // what those integers stand for
-  int64_t key_count = 0, value_count = 0;
 };
 
 // Keys whose scores are held at once: those of a full tile of queries then fit L1.
@@ -69,9 +67,10 @@ struct BlockKernels {
   void (*normalize_row)(const Step& step, const float* input, float* output);
   // An activation, sum or product. The output may be either input.
   void (*map)(const Step& step, Vectors vectors, const float* x, const float* y, float* output);
-  // It fills in the rows, the features and their counts. It may decline to round.
+  // It fills in the rows. It may decline to round.
   void (*pack)(const HeadTiles& head, Keys& keys);
-  // `work` has room for attention_slots(). The lanes before the queries' are kept.
+  // `work` has room for attention_slots(). It writes the listed features of the values, and
+  // keeps the lanes before the queries'.
   void (*attend)(const Queries& queries, const Keys& keys, float* work);
 };
 

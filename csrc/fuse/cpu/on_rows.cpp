@@ -23,8 +23,9 @@ void attend_rows(const Block& block, const Step& step, std::span<const Rows, 3> 
   }
   const TileSpan span{0, output.count};
   const Scratch<KeyRange> ranges(output.count);
-  const Sequences sequences{block.block_kernels, step,   slot, 0, block.length,
-                            {&span, 1},          starts, next, 0, ranges.data()};
+  const Sequences sequences{block.block_kernels, block.steps, step,   slot, 0,
+                            block.length,        {&span, 1},  starts, next, 0,
+                            ranges.data()};
   sequences.find_ranges(0, output.count);
   for (int64_t head = 0; head < step.attention.heads; ++head) sequences.attend(head, 0, 1);
   block.kernels.tile.store(next, in_order.data(), nullptr, output, false);

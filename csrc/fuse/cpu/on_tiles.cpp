@@ -179,6 +179,7 @@ class Group {
       return start(step.operands[which].step, step.operands[which].first);
     };
     return {block_.block_kernels,
+            block_.steps,
             step,
             block_.slot(),
             first_row_ / block_.length,

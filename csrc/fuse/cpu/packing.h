@@ -49,48 +49,28 @@ struct Features {
   }
 };
 
-// Calls body(offset in the tiles, token) for each vector, until that returns true.
+// Calls body(offset in the tiles, token) for each vector.
 template <class Body>
-TORCHBUTTERFLY_INLINE bool any_vector(const HeadTiles& head, const Body& body) {
+TORCHBUTTERFLY_INLINE void each_vector(const HeadTiles& head, const Body& body) {
   for (int64_t tile = 0; tile < head.tiles; ++tile) {
     const TileSpan span = head.spans[tile];
     for (int64_t lane = 0; lane < span.count; lane += kLanes<float>) {
-      if (body((tile * head.tile_stride) + lane, span.first + lane - head.spans[0].first)) {
-        return true;
-      }
+      body((tile * head.tile_stride) + lane, span.first + lane - head.spans[0].first);
     }
   }
-  return false;
-}
-
-// All heads must have one width, so compression leaves channels of zeros in most.
-inline int64_t list_nonzero(const HeadTiles& head, const float* tiles, int64_t width,
-                            int32_t* features) {
-  int64_t count = 0;
-  for (int32_t feature = 0; feature < width; ++feature) {
-    const float* slots = tiles + (feature * kSlot<float>);
-    if (any_vector(head, [slots](int64_t offset, int64_t) {
-          return !is_zero(load_floats(slots + offset));
-        })) {
-      features[count++] = feature;
-    }
-  }
-  return count;
 }
 
 inline void pack_head(const HeadTiles& head, Keys& keys) {
   keys.is_rounded = keys.is_rounded && has_quick_short_products();
-  keys.key_count = list_nonzero(head, head.keys, head.key_width, keys.key_features);
-  keys.value_count = list_nonzero(head, head.values, keys.value_width, keys.value_features);
   const Keys packed = keys;
   // A vector's idle lanes are written too, and the next one then takes their place.
-  any_vector(head, [&](int64_t offset, int64_t token) TORCHBUTTERFLY_LAMBDA_INLINE {
+  each_vector(head, [&](int64_t offset, int64_t token) TORCHBUTTERFLY_LAMBDA_INLINE {
     const Features of_keys{head.keys + offset, packed.key_features, packed.key_count};
     const Features of_values{head.values + offset, packed.value_features, packed.value_count};
     if (!packed.is_rounded) {
       of_keys.store(packed.keys + token, packed.stride);
       of_values.store(packed.values + token, packed.stride);
-      return false;
+      return;
     }
     store_floats(of_keys.store_pairs(packed.keys + token, packed.stride), packed.key_units + token);
     const Floats unit = of_values.unit();
@@ -100,7 +80,6 @@ inline void pack_head(const HeadTiles& head, Keys& keys) {
       store_rounded(of_values[k] * inverse,
                     reinterpret_cast<int16_t*>(packed.values + (k * packed.stride)) + token);
     }
-    return false;
   });
 }
 

@@ -11,6 +11,17 @@ bool makes_only_queries(std::span<const Step> steps, int64_t index) {
   return readers == 1 && steps.back().operands[0].step == index;
 }
 
+// An attention skips the channels that are always zero.
+bool needs_constants(std::span<const Step> steps, int64_t index, const Program<float>& program) {
+  const auto reads_all = [index](const Step& step) {
+    return step.kind != Kind::attention &&
+           std::ranges::count(step.operands, index, &Operand::step) > 0;
+  };
+  const auto is_zero = [&](int32_t feature) { return steps[index].is_always_zero(feature); };
+  return index + 1 == std::ssize(steps) || std::ranges::any_of(steps, reads_all) ||
+         !std::ranges::all_of(program.ends().constants, is_zero);
+}
+
 }  // namespace
 
 TiledBlock::TiledBlock(const Block& block)
@@ -73,7 +84,8 @@ void BlockPanel::run_step(size_t index) const {
     float* first = own + (block.places.own_slots * slot);
     return Stages<float>(block.kernels, *program, member, sums[index], rows,
                          {first, block.own_stride()}, first + (block.chain_slots * slot))
-        .between_features({x.data, x.stride}, step.bias, output);
+        .between_features({x.data, x.stride}, step.bias, output,
+                          needs_constants(block.steps, static_cast<int64_t>(index), *program));
   }
   if (step.kind == Kind::norm || step.kind == Kind::affine) {
     return member.step([&](int64_t share) {

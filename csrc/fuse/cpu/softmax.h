@@ -214,16 +214,15 @@ class HeadAttention {
 
   // A query that sees no key gets zeros, as in PyTorch.
   void finish() const {
-    const int64_t summed = some_.begin < some_.end ? keys_.value_count : 0;
+    const bool has_sums = some_.begin < some_.end;
     Ints lanes;
     for (int lane = 0; lane < kLanes<float>; ++lane) lanes[lane] = lane;
     for (int v = 0; v < Width; ++v) {
       const Floats inverse = totals_[v] == 0 ? Floats{} : 1 / totals_[v];
       const int32_t kept = v == 0 ? static_cast<int32_t>(queries_.first_lane) : 0;
-      for (int64_t feature = 0, next = 0; feature < keys_.value_width; ++feature) {
-        const bool has_sum = next < summed && keys_.value_features[next] == feature;
-        const Floats result = has_sum ? load_floats(at(sums_, next++, v)) * inverse : Floats{};
-        float* output = at(queries_.output, feature, v);
+      for (int64_t k = 0; k < keys_.value_count; ++k) {
+        const Floats result = has_sums ? load_floats(at(sums_, k, v)) * inverse : Floats{};
+        float* output = at(queries_.output, keys_.value_features[k], v);
         store_floats(kept == 0 ? result : (lanes < kept ? load_floats(output) : result), output);
       }
     }

@@ -106,7 +106,8 @@ void Stages<T>::gather(Inputs<T> inputs, int64_t slots, const T* shifts, Tiles<T
 
 // Quantized stages read and write features where they are. Others take a copy on the way.
 template <class T>
-void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> output) const {
+void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> output,
+                                 bool needs_constants) const {
   const Ends& ends = program_.ends();
   const std::vector<Stage>& stages = program_.plan().stages;
   const int64_t features = std::ssize(ends.exit);
@@ -124,7 +125,7 @@ void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> o
   for (size_t row = 0; !sums_.is_filled && bias != nullptr && row < ends.targets.size(); ++row) {
     sums_.data[row] = ends.targets[row] < features ? bias[ends.targets[row]] : 0;
   }
-  if (!ends.constants.empty()) {
+  if (needs_constants && !ends.constants.empty()) {
     member_.step([&](int64_t index) {
       const Share share(std::ssize(ends.constants), index, member_.team_size());
       for (int64_t tile = 0; tile < tiles(); ++tile) {

@@ -35,8 +35,10 @@ class Stages {
   T* between_ends() const;
 
   // From features in order to the same, with the gains and the bias, which may be null. The
-  // output's tiles have a slot to spare after their features.
-  void between_features(Tiles<const T> input, const T* bias, Tiles<T> output) const;
+  // output's tiles have a slot to spare after their features. Unless `needs_constants`, outputs
+  // whose index is -1 may be left unwritten.
+  void between_features(Tiles<const T> input, const T* bias, Tiles<T> output,
+                        bool needs_constants) const;
 
  private:
   // If `direct` is given, the last stage writes its features there.
