@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The check on a GPU, with no network. Give it some of its steps, or none for all: see docs/gpu.md.
 set -euo pipefail
+shopt -s nullglob
 cd "$(dirname "$0")/../.."
 
 python=${PYTHON:-python3}
@@ -36,6 +37,13 @@ bring_data() {
   mv "$home/part" "$home/data"
 }
 
+# For a machine whose own transformers is older than the commands need.
+bring_transformers() {
+  local oldest
+  oldest=$(sed -n 's/.*"transformers>=\(.*\)".*/\1/p' pyproject.toml)
+  "$python" -m pip download -q --no-deps --dest "$home/data" "transformers==$oldest.*"
+}
+
 if [ "$*" != data ] && [ -z "${SIMULATED_DEVICE:-}" ]; then
   "$python" -c 'import sys, torch; sys.exit(not torch.cuda.is_available())' ||
     fail "the PyTorch of $python finds no GPU"
@@ -45,10 +53,13 @@ fi
 for step; do
   echo "== $step"
   case $step in
-    data) bring_data ;;
+    data)
+      bring_data
+      bring_transformers
+      ;;
     build)
       run_in . -m pip install -q --no-index --no-deps --no-build-isolation --upgrade \
-        --target "$home/site" .
+        --target "$home/site" . "$home"/data/*.whl
       ;;
     operators | matrices) run_tests "test_gpu_$step.py" ;;
     models)
