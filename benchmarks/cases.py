@@ -5,9 +5,10 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import huggingface_hub
 import rivals
@@ -17,6 +18,7 @@ from torch import nn
 from torch.utils import mkldnn
 
 import torchbutterfly as tb
+from torchbutterfly._cli.main import main
 
 ROUNDING_SAMPLES = 64  # for our 8 bits alone, and for OpenVINO's
 NEW_TOKENS = 64  # that one call generates
@@ -129,6 +131,12 @@ def _in_onnx_runtime(job: Job, timed: Any) -> nn.Module:
     return rivals.InOnnxRuntime(job.out / "model.onnx")
 
 
+def _export_for_rivals(job: Job) -> None:
+    """With all of its last block, since their users' exporters keep that."""
+    with mock.patch("torchbutterfly._export.graph.skip_unread_tokens"):
+        main(["export", str(job.source), str(job.out)])
+
+
 def _round_in_onnx_runtime(job: Job) -> None:
     job.out.mkdir()
     rivals.write_onnx_runtimes_int8(job.source / "model.onnx", job.out / "model.onnx")
@@ -144,9 +152,9 @@ def _in_openvino(job: Job, timed: Any) -> nn.Module:
     return rivals.InOpenVino(path) if timed is None else rivals.openvino_at_its_fastest(path, timed)
 
 
-def exported(parent: Row, title: str, is_scored: bool = True) -> Row:
+def exported(parent: Row, title: str) -> Row:
     name, title = f"{parent.name}-onnx", f"{title}, in ONNX Runtime"
-    return Row(name, title, parent, command("export"), _in_onnx_runtime, is_scored)
+    return Row(name, title, parent, command("export"), _in_onnx_runtime)
 
 
 def optimized(runtime: str = "pytorch", batch_size: int = 1) -> Row:
@@ -176,7 +184,7 @@ def not_fused(parent: Row) -> Row:
 
 DENSE = Row("dense", "dense", None, _save_dense, _dense)
 BFLOAT16 = Row("bfloat16", "dense, in bfloat16", DENSE, None, _bfloat16, is_scored=False)
-DENSE_ONNX = exported(DENSE, "dense", is_scored=False)
+DENSE_ONNX = replace(exported(DENSE, "dense"), make=_export_for_rivals, is_scored=False)
 RIVALS = (
     Row("onnxruntime", "ONNX Runtime's int8", DENSE_ONNX, _round_in_onnx_runtime, _in_onnx_runtime),
     Row("openvino", "OpenVINO's int8", DENSE_ONNX, _round_in_openvino, _in_openvino),
