@@ -113,7 +113,7 @@ add_kernels(baseline DEFAULT)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(avx2 AVX2 -mavx2 -mfma -mf16c)
   # GCC 12 warns about its own AVX-512 header.
-  add_kernels(avx512 AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mf16c
+  add_kernels(avx512 AVX512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mf16c -mprfchw
               "$<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized;-Wno-uninitialized>")
 endif()
 

@@ -44,6 +44,7 @@ class StepReader {
 
   std::vector<cpu::Step> read() {
     std::vector<cpu::Step> steps;
+    steps.reserve(kUsualSteps);
     while (!integers_.empty()) steps.push_back(read_step());
     TORCH_CHECK_VALUE(numbers_.empty() && taken_ == tensors_.size(),
                       "the steps leave some numbers or tensors unread");
@@ -55,6 +56,8 @@ class StepReader {
   }
 
  private:
+  static constexpr size_t kUsualSteps = 16;
+
   int64_t integer() {
     TORCH_CHECK_VALUE(!integers_.empty() && integers_[0] >= 0 && integers_[0] < INT32_MAX,
                       "an integer of the steps is missing or out of range");
@@ -97,6 +100,7 @@ class StepReader {
   }
 
   void read_operands(cpu::Step& step, size_t count) {
+    step.operands.reserve(count);
     while (step.operands.size() < count) step.operands.push_back({integer(), integer(), integer()});
   }
 
@@ -114,11 +118,10 @@ class StepReader {
     const OptionalTensor bias = optional_tensor();
     const OptionalTensor rows = optional_tensor();
     const OptionalTensor cols = optional_tensor();
-    const int64_t inputs = mapped_size(cols, patterns_of(factors).back().cols(), at::kCPU, "cols");
-    const at::Tensor none = like_.new_empty({0, inputs}, at::kFloat);
-    Operands operands = gains
-                            ? Operands::of_rounded(none, factors, scales, *gains, bias, rows, cols)
-                            : Operands(none, factors, bias, rows, cols);
+    const at::ScalarType dtype = (gains ? *gains : factors[0]).scalar_type();
+    TORCH_CHECK_VALUE(dtype == at::kFloat, "a chain must have dtype float32, got ", dtype);
+    Operands operands = gains ? Operands::of_rounded({}, factors, scales, *gains, bias, rows, cols)
+                              : Operands({}, factors, bias, rows, cols);
     TORCH_CHECK_VALUE(operands.out_features == step.width, "a chain has ", operands.out_features,
                       " outputs, but its step has ", step.width);
     Pointers& pointers = chains_.emplace_back(std::move(operands.patterns), factors, rows, cols);
@@ -201,7 +204,7 @@ class StepReader {
   const OptionalTensors& tensors_;
   size_t taken_ = 0;
   at::Tensor like_;
-  std::vector<at::Tensor> copies_;
+  c10::SmallVector<at::Tensor, kUsualSteps> copies_;
   std::deque<Pointers> chains_;
 };
 

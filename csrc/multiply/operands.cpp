@@ -69,10 +69,12 @@ Operands::Operands(const at::Tensor& input, Architecture chain, const at::Tensor
     : patterns(std::move(chain)),
       in_features(mapped_size(cols, patterns.back().cols(), like.device(), "cols")),
       out_features(mapped_size(rows, patterns.front().rows(), like.device(), "rows")) {
-  check_like(input, like, "the input");
-  TORCH_CHECK(input.dim() >= 1 && input.sym_size(-1) == in_features, "the input has shape ",
-              input.sym_sizes(), " but its last dimension must be ", in_features,
-              ", the columns of the butterfly matrix");
+  if (input.defined()) {
+    check_like(input, like, "the input");
+    TORCH_CHECK(input.dim() >= 1 && input.sym_size(-1) == in_features, "the input has shape ",
+                input.sym_sizes(), " but its last dimension must be ", in_features,
+                ", the columns of the butterfly matrix");
+  }
   if (!bias || !bias->defined()) return;
   check_like(*bias, like, "the bias");
   TORCH_CHECK(bias->dim() == 1 && bias->sym_size(0) == out_features, "the bias has shape ",

@@ -28,7 +28,8 @@ void check_map_values(const at::Tensor& map, int64_t size, const char* name);
 // A row of this many 8-bit weights fills the 32 bits of its sum.
 inline constexpr int64_t kWidestRoundedBlock = int64_t{1} << 18;
 
-// Checks sizes, dtypes and devices; the input's leading sizes may be symbolic.
+// Checks sizes, dtypes and devices; the input's leading sizes may be symbolic. With an undefined
+// input, it checks the layer alone.
 struct Operands {
   Architecture patterns;
   int64_t in_features, out_features;

@@ -27,7 +27,7 @@ class Pointers {
 
  private:
   cpu::Chain chain_;
-  std::vector<at::Tensor> copies_;
+  c10::SmallVector<at::Tensor, 4> copies_;
 };
 
 }  // namespace torchbutterfly

@@ -115,6 +115,9 @@ pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11
   at::Tensor output;
   {
     const pybind11::gil_scoped_release released;
+    // Autograd's fallback would copy all the lists, only to find nothing to record.
+    std::optional<at::AutoDispatchBelowADInplaceOrView> unrecorded;
+    if (!at::GradMode::is_enabled()) unrecorded.emplace();
     output = run_block(taken, values_of<int64_t>(arrays[0]), values_of<double>(arrays[1]), width,
                        first_tokens);
   }

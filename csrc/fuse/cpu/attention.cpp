@@ -69,9 +69,9 @@ void Sequences::attend(int64_t head, int64_t first_tile, int64_t end_tile) const
   const Attention& attention = step.attention;
   const int64_t key_width = attention.key_width;
   const int64_t value_width = step.width / attention.heads;
-  const auto head_of = [&](size_t operand, int64_t tile) {
+  const auto head_of = [&](size_t operand, int64_t tile, int64_t which) {
     return operands[operand] + (tile * tile_stride) +
-           (head * step.operands[operand].head_stride * slot);
+           (which * step.operands[operand].head_stride * slot);
   };
 
   // The tiles of all the sequences that those reach into.
@@ -113,21 +113,27 @@ void Sequences::attend(int64_t head, int64_t first_tile, int64_t end_tile) const
             step.is_rough,
             row(0),
             row(1)};
-  kernels.pack({head_of(1, home), head_of(2, home), past - home, tile_stride, &spans[home]}, keys);
+  kernels.pack(
+      {head_of(1, home, head), head_of(2, home, head), past - home, tile_stride, &spans[home]},
+      keys);
 
   const Scratch<float> work(attention_slots(key_width, value_width) * slot);
   for (int64_t tile = first_tile; tile < end_tile; ++tile) {
     const TileSpan span = spans[tile];
+    const int64_t next_head = std::min(head + 1, attention.heads - 1);
+    const Upcoming upcoming{
+        tile + 1 < end_tile ? head_of(0, tile + 1, head) : head_of(0, first_tile, next_head),
+        head_of(1, tile, next_head), head_of(2, tile, next_head), std::min(key_width, value_width)};
     for (int64_t token = span.first; token < span.end();) {
       const int64_t query = token % length;
       const int64_t start = token - query;
       const int64_t end = std::min(start + length, span.end());
       if (const int64_t wanted = is_for_first_tokens ? start + 1 : end; token < wanted) {
         kernels.attend(
-            {head_of(0, tile), output + (tile * tile_stride) + (head * value_width * slot),
+            {head_of(0, tile, head), output + (tile * tile_stride) + (head * value_width * slot),
              token - span.first, wanted - span.first, ranges + token,
              mask_from(attention.mask, first + (token / length), head, query),
-             start - spans[home].first, attention.scale},
+             start - spans[home].first, attention.scale, upcoming},
             keys, work.data());
       }
       token = end;

@@ -39,6 +39,7 @@ Places::Places(const Block& block) : of_step(block.steps.size()) {
 
   const size_t attention = block.attention();
   std::vector<Buffer> buffers;
+  buffers.reserve(steps.size());
   std::vector<size_t> buffer_of(steps.size());
   for (size_t index = 0; index < steps.size(); ++index) {
     const Step& step = steps[index];

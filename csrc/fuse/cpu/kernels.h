@@ -25,6 +25,13 @@ struct KeyRange {
   bool needs_mask;  // since some of those are hidden too, or have a bias
 };
 
+// Slots that other threads may have written, and that are wanted next. They are fetched while the
+// softmax keeps the processor busy.
+struct Upcoming {
+  const float *queries, *keys, *values;
+  int64_t slots;  // of each
+};
+
 // One head of the queries that one sequence has in one tile.
 struct Queries {
   const float* tile;
@@ -34,6 +41,7 @@ struct Queries {
   Mask mask;               // from the first of those queries on
   int64_t first_key;       // where the sequence starts in the rows of the keys
   float scale;
+  Upcoming upcoming;
 };
 
 // One head of the keys and values in some tiles.

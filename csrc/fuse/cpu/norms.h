@@ -51,7 +51,7 @@ inline void normalize_tile(const Step& step, int64_t rows, const float* input, f
   const int64_t width = step.width;
   const float* weights = step.weight;
   const float* biases = step.bias;
-  with_constant<2>(ceil_div(rows, kLanes<float>), [&]<int Width>() {
+  with_constant<2>(ceil_div(rows, kLanes<float>), [&]<int Width>() TORCHBUTTERFLY_LAMBDA_INLINE {
     Standard standards[Width];
     if (step.kind == Kind::norm) measure<Width>(step, input, standards);
     for (int64_t k = 0; k < width; ++k) {

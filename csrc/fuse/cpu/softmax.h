@@ -169,12 +169,25 @@ class HeadAttention {
     rescale = exponential(greatest_[v] - greatest);
     Floats total = totals_[v] * rescale;
     Floats reach = repeated(1e-30F);
-    _Pragma("GCC unroll 4") for (int64_t key = 0; key < keys; ++key) {
+    const auto weigh_key = [&](int64_t key) TORCHBUTTERFLY_LAMBDA_INLINE {
       Floats weight = exponential<IsRounded>(load_floats(at(scores, key, 0)) - greatest);
       total += weight;
       if constexpr (IsRounded) reach += weight *= value_units[key];
       store_floats(weight, at(scores, key, 0));
+    };
+    const Upcoming upcoming = queries_.upcoming;
+    const float* output = queries_.output;
+    int64_t done = 0;
+    for (int64_t slot = 0; slot < upcoming.slots && done + 4 <= keys; ++slot, done += 4) {
+      const int64_t offset = (slot * kSlot<float>)+(v * kLanes<float>);
+      __builtin_prefetch(output + offset, 1);
+      prefetch<1>(upcoming.queries, offset);
+      prefetch<1>(upcoming.keys, offset);
+      prefetch<1>(upcoming.values, offset);
+      TORCHBUTTERFLY_UNROLL
+      for (int i = 0; i < 4; ++i) weigh_key(done + i);
     }
+    _Pragma("GCC unroll 4") for (; done < keys; ++done) weigh_key(done);
     greatest_[v] = greatest;
     totals_[v] = total;
     if constexpr (IsRounded) {  // they sum to kLongest, so no product with the values leaves 32

@@ -57,16 +57,22 @@ TORCHBUTTERFLY_INLINE void apply_strip(const Strip& strip, const Rounded& inputs
   store_strip<InOne>(strip, sums, inputs, output);
 }
 
-// For a tile with a vector of rows at most.
 template <bool InOne, int Height>
-[[gnu::noinline]] void apply_narrow_strip(const Strip strip, const Rounded& inputs, int quarters,
-                                          bool by_matrices, float* output) {
-  if (quarters == 0) return apply_strip<InOne, Height, 1>(strip, inputs, by_matrices, output);
+[[gnu::noinline]] void apply_by_quarters(const Strip& strip, const Rounded& inputs, int quarters,
+                                         float* output) {
   with_constant<kMostQuarters<InOne>>(quarters, [&]<int Quarters>() TORCHBUTTERFLY_LAMBDA_INLINE {
     Ints sums[Height][1];
     sum_by_quarters<InOne, Height, Quarters>(strip.weights, strip.c, inputs.bytes(), sums);
     store_strip<InOne>(strip, sums, inputs, output);
   });
+}
+
+// For a tile with a vector of rows at most.
+template <bool InOne, int Height>
+TORCHBUTTERFLY_INLINE void apply_narrow_strip(const Strip& strip, const Rounded& inputs,
+                                              int quarters, bool by_matrices, float* output) {
+  if (quarters == 0) return apply_strip<InOne, Height, 1>(strip, inputs, by_matrices, output);
+  apply_by_quarters<InOne, Height>(strip, inputs, quarters, output);
 }
 
 template <bool InOne>

@@ -41,6 +41,8 @@ struct Pass {
   // Of the blocks·b rows of weights, the one that `factor` starts at. Only a widened piece skips
   // any.
   int64_t first_row = 0;
+  // Of a widened piece: the 16-bit numbers that follow it, which may be fetched meanwhile.
+  const uint16_t* next_piece = nullptr;
 };
 
 // The same outputs of each of a run of blocks.

@@ -14,7 +14,6 @@ void widen(const void* source, Storage storage, int64_t begin, int64_t end, T* t
     const int64_t count = end - begin;
     int64_t i = 0;
     _Pragma("GCC unroll 4") for (; i + kLanes<T> <= count; i += kLanes<T>) {
-      prefetch<1>(values, count + i);  // the next piece
       load_widened<T>(values + i).store(target + i);
     }
     for (; i < count; ++i) target[i] = static_cast<T>(values[i]);

@@ -122,8 +122,10 @@ void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> o
     T* result = run(inputs, nullptr, nullptr);
     return gather({result, first_.stride, ends.outlets.data()}, features, bias, output);
   }
-  for (size_t row = 0; !sums_.is_filled && bias != nullptr && row < ends.targets.size(); ++row) {
-    sums_.data[row] = ends.targets[row] < features ? bias[ends.targets[row]] : 0;
+  if (!sums_.is_filled && bias != nullptr) {
+    // Rows that nobody wants may take any bias.
+    std::ranges::transform(ends.targets, sums_.data,
+                           [=](int64_t target) { return bias[std::min(target, features - 1)]; });
   }
   if (needs_constants && !ends.constants.empty()) {
     member_.step([&](int64_t index) {

@@ -21,13 +21,13 @@ void floats_on_rows(const Kernels<T>& kernels, const Pass& pass, const Part& par
 }
 
 template <class T>
-void on_each_tile(const TileTask<T>& task, const Pass& native, const Part& part,
-                  const Inputs<T>& inputs) {
+void on_each_tile(const TileTask<T>& task, Pass native, const Part& part, const Inputs<T>& inputs) {
   const int64_t width = 2 * task.kernels.tile.lanes;
   for (int64_t tile = 0; tile * width < task.rows; ++tile) {
     task.kernels.tile.apply(native, part, std::min(width, task.rows - (tile * width)),
                             inputs.data + (tile * inputs.stride),
                             task.output.data + (tile * task.output.stride));
+    native.next_piece = nullptr;
   }
 }
 
@@ -67,6 +67,7 @@ void halves_on_tiles(const TileTask<T>& task, const Part& part, const Inputs<T>&
     const Scratch<T> wide(end - begin);
     task.kernels.pack.widen(pass.factor.values, pass.factor.storage, begin, end, wide.data());
     native.factor.values = wide.data();
+    native.next_piece = static_cast<const uint16_t*>(pass.factor.values) + end;
     on_each_tile(task, native, piece, inputs);
   });
 }

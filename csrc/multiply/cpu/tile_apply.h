@@ -32,6 +32,9 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
       TORCHBUTTERFLY_UNROLL
       for (int j = 0; j < H; ++j)
         __builtin_prefetch(output + (destination[first + j] * kSlot<T>), 1);
+      for (int64_t at = 0; pass.next_piece != nullptr && at < H * c; at += 32) {
+        prefetch<32>(pass.next_piece, ((row + first) * c) + at);
+      }
       Sums<T, H, Width> sums;
       const T* rows = static_cast<const T*>(pass.factor.values) + ((row + first) * c);
       if constexpr (Depth > 0) {
@@ -45,10 +48,11 @@ void apply_blocks(const Pass& pass, const Part& part, const Strips strips, const
   }
 }
 
-// Only the strips that take most of the time, tall ones on a full tile, get fixed depths.
+// Only the strips that take most of the time, the tall ones, get fixed depths.
 template <class T, int Height, int Width, size_t Index = 0>
 constexpr auto blocks_kernel(int64_t c) {
-  if constexpr (Width == 2 && 2 * Height > kStrip && Index < kFixedDepths.size()) {
+  constexpr bool kIsTall = Width == 2 ? 2 * Height > kStrip : Height == kUse.half_strip;
+  if constexpr (kIsTall && Index < kFixedDepths.size()) {
     constexpr int kDepth = kFixedDepths[Index];
     return c == kDepth ? &apply_blocks<T, Height, Width, kDepth>
                        : blocks_kernel<T, Height, Width, Index + 1>(c);
