@@ -196,7 +196,9 @@ def test_attention_beside_8_bit_layers_with_channels_of_zeros(
 
 
 @given(sequences, lengths | st.just(197), st.booleans(), st.sampled_from(range(3)), seeds)
-def test_attention_between_layers_that_have_dropped_channels(count, length, has_bytes, ending, seed):
+def test_attention_between_layers_that_have_dropped_channels(
+    count, length, has_bytes, ending, seed
+):
     """Those channels are skipped, unless they have a bias or something reads them."""
     seeded(seed)
     x, heads, width = torch.randn(count, length, 24), 2, 24

@@ -189,6 +189,19 @@ def test_a_size_that_surely_fails_the_verdict_gives_way(model, monkeypatch):
     assert accuracy(trained()) - accuracy(model) <= 1
 
 
+def test_a_loss_too_small_to_see_does_not_send_the_search_to_the_smallest_size(model, monkeypatch):
+    monkeypatch.setattr(candidates, "loss_of", lambda *_: candidates.Loss(1e-4, 1e-4))
+    shares, plan = [], search.Planner.plan
+
+    def recorded(planner, budget):
+        shares.append((budget - planner.least) / (planner.most - planner.least))
+        return plan(planner, budget)
+
+    monkeypatch.setattr(search.Planner, "plan", recorded)
+    tb.optimize(model, batches())
+    assert list(dict.fromkeys(shares)) == pytest.approx([0.4, 0.2, 0.14, 0.098], abs=0.003)
+
+
 def test_a_second_run_fits_nothing_again(model, tmp_path, monkeypatch):
     tb.optimize(first := copy.deepcopy(model), batches(), cache=tmp_path)
     monkeypatch.setattr("torchbutterfly._compress.pipeline.Targets", None)
