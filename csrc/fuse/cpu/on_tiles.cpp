@@ -39,10 +39,9 @@ struct Crew {
       workers = 1;
       team = members;
       panel_tiles = ceil_div(vectors, 2);
-    } else if (bytes > thresholds().cached_weight_bytes) {
+    } else if (bytes > thresholds().cached_weight_bytes || block.steps[0].is_rough) {
+      // The 16-bit factors of 8-bit chains are widened for each panel.
       panel_tiles = thresholds().forward_panel_tiles;
-    } else if (block.steps[0].is_rough) {
-      panel_tiles = 2;  // the 16-bit factors of 8-bit chains are widened for each panel
     }
   }
 };
@@ -52,9 +51,8 @@ template <class Count, class Task>
 void deal(int64_t workers, const Count& count, const Task& task) {
   const Queues queues(workers);
   const auto work = [&](int64_t worker) {
-    // The last share is the largest, and the calling thread starts first.
-    const int64_t own = workers - 1 - worker;
-    queues.drain(own, own + workers, count,
+    // The first share is the smallest. It suits the calling thread, whose caches Python has used.
+    queues.drain(worker, worker + workers, count,
                  [&](int64_t owner, int64_t index) { task(worker, owner, index); });
   };
   run_tasks(workers, std::cref(work));
