@@ -69,6 +69,8 @@ class Group {
         shared_((ceil_div(rows, block.slot()) + crew.workers) * block.shared_stride()),
         ranges_(rows) {
     const int64_t slot = block.slot();
+    spans_.reserve((rows / slot) + crew.workers);
+    first_tiles_.reserve(crew.workers + 1);
     for (int64_t worker = 0; worker < crew.workers; ++worker) {
       first_tiles_.push_back(std::ssize(spans_));
       const Share share = share_of_rows(rows, slot / 2, worker, crew.workers);

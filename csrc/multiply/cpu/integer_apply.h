@@ -38,7 +38,7 @@ TORCHBUTTERFLY_INLINE void store_strip(const Strip& strip, const Ints (&sums)[He
     if (j >= strip.count) break;
     const Floats weight_sum = repeated(strip.sums[j]);
     const Floats scale = repeated(strip.scales[j]);
-    const Floats shift = strip.shifts != nullptr ? repeated(strip.shifts[j]) : Floats{};
+    const Floats shift = repeated(strip.shifts[j]);
     float* slot = output + (strip.slots[j] * kSlot<float>);
     TORCHBUTTERFLY_UNROLL
     for (int v = 0; v < Width; ++v) {
@@ -85,13 +85,17 @@ void apply_integer_blocks(const Pass pass, const Part part, int64_t rows, const 
   const int64_t wide_tiles = ceil_div(rows, kLanes<float>) / 2;
   const int quarters = quarters_for<InOne>(rows - ((tiles - 1) * kSlot<float>), pass.c);
 
+  float shifts[kHeight] = {};
   const auto apply = [&]<int Height>(int64_t row, int64_t count) TORCHBUTTERFLY_LAMBDA_INLINE {
+    for (int64_t j = 0; outputs.shifts.values != nullptr && j < lesser(Height, count); ++j) {
+      shifts[j] = outputs.shifts.values[lesser(pass.slots[row + j], outputs.shifts.last)];
+    }
     const Strip strip{readable(pass, row, round_up(Height, 4), outputs.spare),
                       pass.c,
                       count,
                       outputs.sums + row,
                       pass.factor.scales + row,
-                      outputs.shifts != nullptr ? outputs.shifts + row : nullptr,
+                      shifts,
                       pass.slots + row};
     if (!outputs.has_sums) sum_weights<InOne, Height>(strip.weights, pass.c, outputs.sums + row);
     const auto inputs = [&](int64_t tile) TORCHBUTTERFLY_LAMBDA_INLINE {

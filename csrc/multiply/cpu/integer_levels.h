@@ -61,24 +61,25 @@ struct Rounded {
 // at(k, v) is input k on vector v.
 template <int InputShift, int Width, class At>
 TORCHBUTTERFLY_INLINE void round_block(const At& at, int64_t c, Rounded& rounded) {
-  Extremes extremes[2][Width];
+  Extremes extremes[Width];
   TORCHBUTTERFLY_UNROLL
   for (int v = 0; v < Width; ++v) {
-    extremes[0][v] = extremes[1][v] = Extremes(at(c - 1, v));
-    extremes[0][v].total = extremes[0][v].low * 0;
+    extremes[v] = Extremes(at(c - 1, v));
+    extremes[v].total = extremes[v].low * 0;
   }
   for (int64_t k = 0; k + 1 < c; k += 2) {
     TORCHBUTTERFLY_UNROLL
-    for (int i = 0; i < 2 * Width; ++i) {
-      extremes[i / Width][i % Width].add(at(k + (i / Width), i % Width));
+    for (int v = 0; v < Width; ++v) {
+      const Floats x = at(k, v);
+      const Floats y = at(k + 1, v);
+      extremes[v].add(lesser_lanes(x, y), greater_lanes(x, y), x - y);
     }
   }
   Levels levels[Width];
   Floats inverse[Width];
   TORCHBUTTERFLY_UNROLL
   for (int v = 0; v < Width; ++v) {
-    extremes[0][v].add(extremes[1][v]);
-    rounded.levels[v] = levels[v] = Levels(extremes[0][v]);
+    rounded.levels[v] = levels[v] = Levels(extremes[v]);
     inverse[v] = 1 / levels[v].step;
   }
   constexpr uint32_t kFlip = InputShift * 0x01010101U;

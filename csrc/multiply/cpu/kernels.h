@@ -104,12 +104,19 @@ struct RowKernels {
                 T* output);
 };
 
+// What is added to the output in each slot. Slots past the last, which nobody wants, take its own.
+template <class T>
+struct Shifts {
+  const T* values = nullptr;
+  int64_t last = 0;
+};
+
 // Where a stage puts the results of its 8-bit weights, and what it needs for each of their rows.
 template <class T>
 struct IntegerOutputs {
   T* data;
-  int64_t stride;   // numbers from one tile to the next
-  const T* shifts;  // which are added; they may be null
+  int64_t stride;  // numbers from one tile to the next
+  Shifts<T> shifts;
   // Of the weights. The kernel fills them in as it goes unless `has_sums`, and may write a strip
   // past the last.
   T* sums;

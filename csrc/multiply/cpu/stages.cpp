@@ -19,11 +19,10 @@ void apply_task(const TileTask<T>& task, const Part& part, const Inputs<T>& inpu
 
 }  // namespace
 
-// The last stage's bias, in the order of its rows, comes first.
 template <class T>
 int64_t RowSums<T>::size_for(const Program<T>& program) {
   const size_t depth = program.plan().stages.size();
-  int64_t size = sums_size(program.pass(depth - 1));
+  int64_t size = 0;
   for (size_t stage = 0; stage < depth; ++stage) size += sums_size(program.pass(stage));
   return size;
 }
@@ -47,12 +46,12 @@ void Stages<T>::apply_through_window(TileTask<T> first, const TileTask<T>& next,
 }
 
 template <class T>
-T* Stages<T>::run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) const {
+T* Stages<T>::run(Inputs<T> inputs, const Tiles<T>* direct, Shifts<T> shifts) const {
   const std::vector<Stage>& stages = program_.plan().stages;
   const int64_t team = member_.team_size();
   T* from = first_.data;
   T* to = second_;
-  T* sums = sums_.data + sums_size(program_.pass(stages.size() - 1));
+  T* sums = sums_.data;
   const auto task_of = [&](size_t stage) {
     const Tiles<T> output{stages[stage].is_pair() ? from : to, first_.stride};
     TileTask<T> task{kernels_, program_.pass(stage), rows_, output, sums, sums_.is_filled};
@@ -87,7 +86,7 @@ T* Stages<T>::run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) con
 
 template <class T>
 T* Stages<T>::between_ends() const {
-  return run({first_.data, first_.stride}, nullptr, nullptr);
+  return run({first_.data, first_.stride}, nullptr);
 }
 
 template <class T>
@@ -119,13 +118,8 @@ void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> o
     inputs = is_ready ? Inputs<T>{input.data, input.stride} : Inputs<T>{first_.data, first_.stride};
   }
   if (!is_quantized(program_.pass(stages.size() - 1))) {
-    T* result = run(inputs, nullptr, nullptr);
+    T* result = run(inputs, nullptr);
     return gather({result, first_.stride, ends.outlets.data()}, features, bias, output);
-  }
-  if (!sums_.is_filled && bias != nullptr) {
-    // Rows that nobody wants may take any bias.
-    std::ranges::transform(ends.targets, sums_.data,
-                           [=](int64_t target) { return bias[std::min(target, features - 1)]; });
   }
   if (needs_constants && !ends.constants.empty()) {
     member_.step([&](int64_t index) {
@@ -136,7 +130,7 @@ void Stages<T>::between_features(Tiles<const T> input, const T* bias, Tiles<T> o
       }
     });
   }
-  run(inputs, &output, bias != nullptr ? sums_.data : nullptr);
+  run(inputs, &output, {bias, features - 1});
 }
 
 template struct RowSums<float>;

@@ -42,7 +42,7 @@ class Stages {
 
  private:
   // If `direct` is given, the last stage writes its features there.
-  T* run(Inputs<T> inputs, const Tiles<T>* direct, const T* shifts) const;
+  T* run(Inputs<T> inputs, const Tiles<T>* direct, Shifts<T> shifts = {}) const;
   void apply_through_window(TileTask<T> first, const TileTask<T>& next, Share windows,
                             const Inputs<T>& inputs) const;
   void gather(Inputs<T> inputs, int64_t slots, const T* shifts, Tiles<T> output) const;

@@ -183,7 +183,6 @@ TileTask<T> TileTask<T>::from_block(int64_t block) const {
     rest.pass.factor.scales += row;
     rest.sums += row;
   }
-  if (shifts != nullptr) rest.shifts += row;
   return rest;
 }
 

@@ -31,7 +31,7 @@ struct TileTask {
   // For quantized weights, as in IntegerOutputs.
   T* sums = nullptr;
   bool has_sums = false;
-  const T* shifts = nullptr;
+  Shifts<T> shifts = {};
 
   // Without the blocks before that one.
   TileTask from_block(int64_t block) const;
