@@ -250,7 +250,7 @@ class Case:
 
 
 def _optimizing_texts(count: int) -> Case:
-    ours = INT8, exported(INT8, "`quantize`"), optimized(), optimized("onnx", 32)
+    ours = INT8, exported(INT8, "`quantize`"), optimized(), optimized("onnx", count)
     return Case("optimize", SST2, (DENSE, *RIVALS, *ours), (count, 24))
 
 
