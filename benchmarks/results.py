@@ -124,7 +124,7 @@ def cells_of(case: Case, row: Row) -> dict[str, str]:
 
     fitted, scored = read(case.model, row, "fit"), read(case.model, row, "score")
     cells = {"how it runs": row.title, "score": "-", "loss": "-", "MB": "-"}
-    if fitted["samples"] and row.name.startswith(("optimize", "keep")):
+    if fitted["samples"] and row.make and row.name.startswith(("optimize", "keep")):
         cells["how it runs"] += f", on {fitted['samples']} samples"
     if scored:
         cells["score"] = f"{scored['score']:.1f}"
