@@ -2,6 +2,8 @@
 
 #include <ATen/PythonTorchFunctionTLS.h>
 #include <ATen/TracerMode.h>
+#include <ATen/core/LegacyTypeDispatch.h>
+#include <c10/core/GradMode.h>
 #include <torch/csrc/autograd/python_variable.h>
 
 #include "fuse/operator.h"
@@ -117,7 +119,7 @@ pybind11::object run_block_eagerly(const pybind11::list& tensors, const pybind11
     const pybind11::gil_scoped_release released;
     // Autograd's fallback would copy all the lists, only to find nothing to record.
     std::optional<at::AutoDispatchBelowADInplaceOrView> unrecorded;
-    if (!at::GradMode::is_enabled()) unrecorded.emplace();
+    if (!c10::GradMode::is_enabled()) unrecorded.emplace();
     output = run_block(taken, values_of<int64_t>(arrays[0]), values_of<double>(arrays[1]), width,
                        first_tokens);
   }
