@@ -199,7 +199,7 @@ def _rounded_too(job: _Job, compression: tb.Report, arguments: Namespace) -> tb.
     rounding = tb.quantize(model, embeddings=arguments.int8_embeddings, **options)
     after = {name: size for name, size in rounding.sizes.items() if "after" in name}
     report = dataclasses.replace(
-        with_rounding(compression, rounding), sizes=compression.sizes | after
+        with_rounding(compression, rounding, model), sizes=compression.sizes | after
     )
     if rounding.agreement is None:
         return report

@@ -101,7 +101,7 @@ def optimize(
                 transform.surgery.remember(module)
             steps = [f"kept {chosen.keep:.0%} of the weights"] * bool(chosen.fits)
             if rounding := workshop.change(model, chosen.fits, chosen.is_rounded):
-                report = with_rounding(report, rounding)
+                report = with_rounding(report, rounding, model)
                 steps += ["rounded to 8 bits"] * bool(rounding.layers)
         model.cpu()
         if chosen is not weighing.dense:

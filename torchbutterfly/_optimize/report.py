@@ -8,6 +8,8 @@ import textwrap
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from torch import nn
+
 from torchbutterfly._evaluate.comparison import score_lines, size_line
 from torchbutterfly._evaluate.report import Report
 from torchbutterfly._matrices.plotting import finish, new_figure
@@ -16,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def with_rounding(compression: Report, rounding: Report) -> Report:
-    """One table of layers for both steps."""
+def with_rounding(compression: Report, rounding: Report, model: nn.Module) -> Report:
+    """One table of layers for both steps, in the order of the model that has had them."""
     layers = {layer.name: layer for layer in rounding.layers}
     for layer in compression.layers:
         final = layers.get(layer.name, layer)
@@ -25,9 +27,10 @@ def with_rounding(compression: Report, rounding: Report) -> Report:
             layer, architecture=final.architecture, params_after=final.params_after, bits=final.bits
         )
     skipped = compression.skipped | rounding.skipped
+    places = {name: place for place, (name, _) in enumerate(model.named_modules())}
     return replace(
         compression,
-        layers=tuple(layers.values()),
+        layers=tuple(sorted(layers.values(), key=lambda x: places.get(x.name, len(places)))),
         skipped={name: reason for name, reason in skipped.items() if name not in layers},
         params_before=sum(layer.params_before for layer in layers.values()),
         params_after=sum(layer.params_after for layer in layers.values()),
