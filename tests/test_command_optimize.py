@@ -18,10 +18,10 @@ LINE = "optimize bert out --calibration reviews.csv --effort quick"
 
 
 def winning(monkeypatch, place):
-    """These models are too small to gain, and their times are noise."""
+    """These models are too small to gain, and their times are noise. The nearest that passes wins."""
 
     def seconds(_, contenders):
-        return [1 + (n != place % len(contenders)) for n in range(len(contenders))]
+        return [1 + abs(n - place % len(contenders)) for n in range(len(contenders))]
 
     monkeypatch.setattr(Workshop, "seconds", seconds)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import math
 from collections.abc import Iterator
 
 from torchbutterfly._compress.allocate.costs import Time
@@ -20,7 +21,8 @@ _ROUGH_SHARE, _LARGEST_SHARE = 0.4, 0.9
 _AIM, _WORTH_A_FIT = 0.85, 0.08
 _MOST_FITS = 3
 # A loss that is too small to see says little of how far to go, and a fit far too small tells
-# nothing. So the first full fit and the later ones keep these shares of the last size that passed.
+# nothing. So the first full fit and the later ones keep these shares of the last size that passed,
+# where one point is allowed. A looser goal takes longer steps.
 _FIRST_STEP, _LATER_STEP = 0.5, 0.7
 # A size that seems to lose nothing, with no known error, is taken to lose this share of the limit.
 _UNSEEN_SHARE = 0.1
@@ -67,7 +69,8 @@ def compressed(
         aim = (allowed - base) * _AIM / (1 + is_last_chance) / scale
         size = bisect.bisect_left(range(passed), -aim, failed + 1, key=lambda x: -planned(x))
         if has_passed:
-            size = max(size, round(passed * (_LATER_STEP if attempt else _FIRST_STEP)))
+            share = (_LATER_STEP if attempt else _FIRST_STEP) ** math.sqrt(allowed)
+            size = max(size, round(passed * share))
         if failed >= 0:
             size = max(size, round(failed * (1 + _WORTH_A_FIT)))
         if size >= passed * (1 - _WORTH_A_FIT * has_passed):
