@@ -18,7 +18,7 @@ LINE = "optimize bert out --calibration reviews.csv --effort quick"
 
 
 def winning(monkeypatch, place):
-    """These models are too small to gain, and their times are noise. The nearest that passes wins."""
+    """These models' times are noise. Of the candidates that pass, the nearest to `place` wins."""
 
     def seconds(_, contenders):
         return [1 + abs(n - place % len(contenders)) for n in range(len(contenders))]
