@@ -16,6 +16,7 @@ from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.quality import Quality
 from torchbutterfly._optimize import candidates, search
 from torchbutterfly._optimize.loss import loss_of, samples_to_tell
+from torchbutterfly._optimize.report import with_rounding
 
 WIDTH, CLASSES = 128, 4
 
@@ -200,6 +201,14 @@ def test_a_loss_too_small_to_see_does_not_send_the_search_to_the_smallest_size(m
     monkeypatch.setattr(search.Planner, "plan", recorded)
     tb.optimize(model, batches())
     assert list(dict.fromkeys(shares)) == pytest.approx([0.4, 0.2, 0.14, 0.098], abs=0.003)
+
+
+def test_the_layers_are_in_the_models_order_when_only_later_ones_are_rounded(model):
+    compression = tb.compress(model, 0.5, calibration=batches(), effort="quick")
+    rounding = tb.quantize(model, calibration=batches(), include=converted(model)[1])
+    assert [layer.name for layer in rounding.layers] == converted(model)[1:2]
+    report = with_rounding(compression, rounding, model)
+    assert [layer.name for layer in report.layers] == converted(model)
 
 
 def test_a_second_run_fits_nothing_again(model, tmp_path, monkeypatch):
