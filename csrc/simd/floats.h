@@ -24,18 +24,6 @@ TORCHBUTTERFLY_INLINE Floats square_roots(Floats values) {
   return values;
 }
 
-// Whether no bit is set.
-TORCHBUTTERFLY_INLINE bool is_zero(Floats values) {
-#ifdef CPU_CAPABILITY_AVX512
-  return _mm512_test_epi32_mask(__m512i(values), __m512i(values)) == 0;
-#elif defined(CPU_CAPABILITY_AVX2)
-  return _mm256_testz_si256(__m256i(values), __m256i(values)) != 0;
-#else
-  const Floats zeros{};
-  return std::memcmp(&values, &zeros, sizeof(values)) == 0;  // NOLINT(*-memory-comparison)
-#endif
-}
-
 // Both give y where either is NaN. Compilers do not always find x86's one instruction for that.
 TORCHBUTTERFLY_INLINE Floats lesser_lanes(Floats x, Floats y) {
 #ifdef CPU_CAPABILITY_AVX512

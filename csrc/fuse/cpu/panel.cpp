@@ -17,8 +17,7 @@ bool needs_constants(std::span<const Step> steps, int64_t index, const Program<f
     return step.kind != Kind::attention &&
            std::ranges::count(step.operands, index, &Operand::step) > 0;
   };
-  const float* bias = steps[index].bias;
-  const auto is_zero = [bias](int32_t feature) { return bias == nullptr || bias[feature] == 0; };
+  const auto is_zero = [&](int32_t feature) { return steps[index].has_no_bias(feature); };
   return index + 1 == std::ssize(steps) || std::ranges::any_of(steps, reads_all) ||
          !std::ranges::all_of(program.ends().constants, is_zero);
 }

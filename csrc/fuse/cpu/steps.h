@@ -59,11 +59,12 @@ struct Step {
 
   // The features from the first to the last that it reads of that operand.
   int64_t reach(size_t operand) const;
+  bool has_no_bias(int64_t feature) const { return bias == nullptr || bias[feature] == 0; }
   // All heads must have one width, so compression leaves channels of zeros in most.
   bool is_always_zero(int64_t feature) const {
     const bool is_dropped =
         kind == Kind::linear && !chain->rows.empty() && chain->rows[feature] < 0;
-    return is_dropped && (bias == nullptr || bias[feature] == 0);
+    return is_dropped && has_no_bias(feature);
   }
 };
 

@@ -17,7 +17,6 @@ struct Extremes {
   TORCHBUTTERFLY_INLINE explicit Extremes(Floats first) : low(first), high(first), total{} {}
 
   TORCHBUTTERFLY_INLINE void add(Floats values) { add(values, values, values); }
-  TORCHBUTTERFLY_INLINE void add(const Extremes& more) { add(more.low, more.high, more.total); }
   TORCHBUTTERFLY_INLINE void add(Floats lower, Floats higher, Floats more) {
     low = lesser_lanes(low, lower);
     high = greater_lanes(high, higher);
