@@ -132,8 +132,9 @@ def _in_onnx_runtime(job: Job, timed: Any) -> nn.Module:
 
 
 def _export_for_rivals(job: Job) -> None:
-    """With all of its last block, since their users' exporters keep that."""
-    with mock.patch("torchbutterfly._export.graph.skip_unread_tokens"):
+    """With its last block and its keys as their users' exporters leave them."""
+    left_out = dict.fromkeys(["skip_unread_tokens", "_transpose_keys_last"], mock.DEFAULT)
+    with mock.patch.multiple("torchbutterfly._export.graph", **left_out):
         main(["export", str(job.source), str(job.out)])
 
 

@@ -19,9 +19,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import torchbutterfly as tb
+from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress.allocate.costs import Prices
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._optimize.runtimes import checked_runtime
+from torchbutterfly._quantize.ranges import fix_ranges
 
 BLOCKS, SHAPES = 14, [(1, 16), (1, 48), (1, 192), (8, 24)]
 
@@ -70,6 +72,8 @@ def measure(name: str) -> None:
         example = torch.randn(2, 32, block.width)
         tb.quantize(block, calibration=[example], progress=False)
         runtime.finish(block, example, forward)
+        if runtime.portable:
+            fix_ranges(Runner(block, forward), [example], True)
         running = runtime.start(block, example, forward)
         for shape in SHAPES:
             counts.append(block.counts(*shape))

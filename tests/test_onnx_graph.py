@@ -7,6 +7,7 @@ import onnxruntime
 import pytest
 import torch
 from reference import relative
+from test_onnx import nodes_that_run
 from torch import nn
 
 import torchbutterfly as tb
@@ -50,6 +51,16 @@ def test_an_mlp_keeps_its_blocks_apart_only_where_that_is_the_same(tmp_path, is_
         )
     nodes = exported_nodes(model, tmp_path / "model.onnx", 0.04 if is_quantized else 1e-5)
     assert (nodes["Gelu"], nodes["Relu"], nodes["Softmax"]) == (2, 1, 1)
+
+
+def test_keys_are_transposed_by_the_product(tmp_path):
+    class Scores(nn.Module):
+        def forward(self, x):
+            queries, keys = (y.unflatten(2, (4, -1)).transpose(1, 2) for y in (x, x.sin()))
+            return queries @ keys.mT
+
+    exported_nodes(Parts([Scores()]), path := tmp_path / "model.onnx", 1e-5)
+    assert nodes_that_run(path)["FusedMatMul"] == 1
 
 
 class Masked(nn.Module):

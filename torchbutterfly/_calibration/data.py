@@ -150,6 +150,11 @@ def first_samples(batches: Iterable[Any], count: int, can_split: bool) -> list[A
     return taken
 
 
+def spread_samples(batches: list[Any], count: int, can_split: bool) -> list[Any]:
+    """The same from all over the batches, which may be sorted."""
+    return first_samples(batches[:: max(1, total(batches) // count)], count, can_split)
+
+
 def check_finite(output: Tensor) -> None:
     if not is_usable(output):
         raise ValueError(

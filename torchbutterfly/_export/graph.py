@@ -17,6 +17,7 @@ from torchbutterfly._export.nodes import constant_of, input_of, is_on_last_axis,
 from torchbutterfly._export.pooling import skip_unread_tokens
 
 _ACTIVATIONS = ("Gelu", "Relu")
+_KEYS = [0, 2, 3, 1]  # from (batch, tokens, heads, channels), for an attention's scores
 
 
 def streamline(model: ir.Model) -> None:
@@ -29,6 +30,8 @@ def streamline(model: ir.Model) -> None:
             _skip_empty_mask(node)
         elif node.op_type == "Split":
             _keep_blocks_apart(model.graph, node)
+        elif node.op_type == "Transpose" and list(node.attributes.get_ints("perm", ())) == _KEYS:
+            _transpose_keys_last(model.graph, node)
     RemoveUnusedNodesPass()(model)
     NameFixPass()(model)
 
@@ -49,6 +52,17 @@ def _skip_empty_mask(add: ir.Node) -> None:
     keeps_shape = scores.shape is not None and scores.shape == result.shape
     if keeps_shape and not result.is_graph_output() and _is_all(input_of(add, 1), 0):
         result.replace_all_uses_with(scores)
+
+
+def _transpose_keys_last(graph: ir.Graph, node: ir.Node) -> None:
+    """Whole heads move several times as fast as single values, and a product can do the rest."""
+    tape = ir.tape.Tape()
+    by_head = tape.op("Transpose", [node.inputs[0]], {"perm": [0, 2, 1, 3]})
+    # It changes nothing, but keeps ONNX Runtime from joining the two again.
+    apart = tape.op("Reshape", [by_head, tape.op("Constant", [], {"value_ints": [0] * 4})])
+    graph.insert_before(node, tape.nodes)
+    node.replace_input_with(0, apart)
+    node.attributes["perm"] = ir.AttrInt64s("perm", [0, 1, 3, 2])
 
 
 def _treats_features_apart(node: ir.Node) -> bool:

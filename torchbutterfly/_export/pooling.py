@@ -59,8 +59,8 @@ def _inputs_by_token(node: ir.Node) -> list[int]:
         del given[1]
     elif _works_on_features(node):
         given = {0: given[0]}
-    elif kind == "QuantizeLinear" and node.attributes.get_int("axis") == 0:
-        return list(given)
+    elif kind in ("QuantizeLinear", "DequantizeLinear") and node.attributes.get_int("axis") == 0:
+        return [place for place, x in given.items() if x.shape is None or len(x.shape) > 0]
     elif kind not in _BY_NUMBER and not (kind == "Concat" and is_on_last_axis(node)):
         return []
     rank = len(result.shape or ())

@@ -16,6 +16,7 @@ from torchbutterfly._export.runtime import (
     cannot_export,
     named_outputs,
 )
+from torchbutterfly._layers.onnx.emulation import rounding_as_exported
 from torchbutterfly._model.decompress import decompress
 from torchbutterfly._model.results import with_marks_unused
 from torchbutterfly._model.surgery import butterfly_layers
@@ -77,7 +78,8 @@ def prove(session: Session, untouched: NamedTensors, batches: Sequence[Batch]) -
     in_floats = decompress(fresh(untouched)) if is_rounded else None
     by_output: dict[str, list[_Distances]] = {}
     for batch in batches:
-        found, expected = named_outputs(session(**batch)), fresh(untouched)(batch)
+        with rounding_as_exported(rounded := fresh(untouched)):
+            found, expected = named_outputs(session(**batch)), rounded(batch)
         unrounded = expected if in_floats is None else fresh(in_floats)(batch)
         for name, values in found.items():
             distances = _distances(values, expected[name], unrounded[name], batch)

@@ -12,6 +12,7 @@ from torchbutterfly._layers.base import ButterflyLayer
 from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.onnx import export
+from torchbutterfly._layers.onnx.ranges import FixedRanges
 from torchbutterfly._layers.storage import in_float32
 from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.matrix import ButterflyMatrix
@@ -58,6 +59,8 @@ class Quantized(ButterflyLayer):
     """
 
     gains: nn.Parameter
+    # For its form in ONNX alone. They are no part of its state.
+    _ranges: FixedRanges | None = None
 
     def _rounded(self) -> Rounded:
         held: dict[str, Any] = self._buffers
@@ -114,10 +117,13 @@ class Quantized(ButterflyLayer):
 
     def _in_onnx(self, input: Tensor, bias: Tensor | None) -> Tensor:
         values, scales, gains = self._rounded()
+        ranges, keeps_gains = self._ranges or ((), True)
+        parts = values, scales, bias, self.rows, self.cols, ranges
+        if not keeps_gains:
+            return export.multiply(input.float(), *parts, gains).to(input.dtype)
         if self.cols is not None:  # or a dropped input would widen its row's range
             gains = gains.masked_fill(self.cols < 0, 0)
-        scaled = input.float() * gains.float()
-        return export.multiply(scaled, values, scales, bias, self.rows, self.cols).to(input.dtype)
+        return export.multiply(input.float() * gains.float(), *parts).to(input.dtype)
 
     @property
     def matrix(self) -> ButterflyMatrix:
@@ -156,6 +162,7 @@ class Quantized(ButterflyLayer):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self._check_stored(state_dict, prefix)  # copying would cast floats to whole numbers
+        self._ranges = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:

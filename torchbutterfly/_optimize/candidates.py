@@ -17,12 +17,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbutterfly._calibration import data
+from torchbutterfly._calibration.runner import Runner
 from torchbutterfly._compress.fitted import Fits
 from torchbutterfly._compress.workspace import Workspace
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.quality import Quality, Reference
 from torchbutterfly._evaluate.report import Report
 from torchbutterfly._evaluate.transform import transforming
+from torchbutterfly._layers.onnx.emulation import rounding_as_exported
 from torchbutterfly._matrices.progress import tracked
 from torchbutterfly._model.batches import map_tensors
 from torchbutterfly._model.padding import padding_mask, shortened
@@ -31,6 +33,7 @@ from torchbutterfly._model.target_layers import TargetLayer
 from torchbutterfly._optimize.loss import Loss, loss_of
 from torchbutterfly._optimize.runtimes import PyTorch, Running
 from torchbutterfly._quantize.api import quantize_unjudged
+from torchbutterfly._quantize.ranges import fix_ranges
 
 Metric = Callable[[nn.Module], float]
 
@@ -47,6 +50,7 @@ class Candidate:
 
     fits: Fits
     is_rounded: bool
+    has_fixed_ranges: bool
     keep: float
     running: Running
     quality: Quality  # on the samples that choose
@@ -129,7 +133,8 @@ class Workshop:
     def _score(self, model: nn.Module) -> float | None:
         if self._metric is None:
             return None
-        score: object = self._metric(model)
+        with rounding_as_exported(model):
+            score: object = self._metric(model)
         score = score.item() if isinstance(score, Tensor) and score.numel() == 1 else score
         if not isinstance(score, numbers.Real):
             raise TypeError(f"metric must return one number, in points, got {type(score).__name__}")
@@ -146,9 +151,15 @@ class Workshop:
     def finish(self, model: nn.Module) -> str | None:
         return self.runtime.finish(model, self._example, self._forward)
 
-    def make(self, fits: Fits, is_rounded: bool) -> Candidate:
+    def fix_ranges(self, model: nn.Module) -> int:
+        """Of a finished model. Gives the number of layers that got them."""
+        samples = self.work.in_pieces(self.work.splits.train)
+        return fix_ranges(Runner(model, self._forward), samples, self.work.can_split)
+
+    def make(self, fits: Fits, is_rounded: bool, fixes_ranges: bool = False) -> Candidate:
         self.change(model := _twin(self.work.runner.model), fits, is_rounded)
         self.finish(model := _twin(model, "cpu"))
+        is_fixed = fixes_ranges and self.fix_ranges(model) > 0
         running = self.runtime.start(model, self._example, self._forward)
         quality, score = self._reference.judge(running), self._score(model)
         if score is None or self.score is None:
@@ -157,7 +168,7 @@ class Workshop:
             loss = Loss(self.score - score)
         saved = sum(x.size - fit.matrix.architecture.num_params for x, fit in fits.items())
         keep = 1 - saved / sum(layer.size for layer in self.work.selection.layers)
-        return Candidate(fits, is_rounded, keep, running, quality, score, loss)
+        return Candidate(fits, is_rounded, is_fixed, keep, running, quality, score, loss)
 
     def tokens(self) -> dict[TargetLayer, float]:
         """The rows that one sample of a request gives each layer."""

@@ -36,7 +36,8 @@ def compressed(
 
     The loss is taken to be that of the `uncompressed` model, and a multiple of the planned loss.
     """
-    work, runtime, is_rounded = workshop.work, workshop.runtime, uncompressed.is_rounded
+    work, runtime = workshop.work, workshop.runtime
+    rounding = uncompressed.is_rounded, uncompressed.has_fixed_ranges
     # At equal time low rank beats shared bases, and it needs no refinement.
     effort = dataclasses.replace(effort, sweeps=0)
     measured = measure(work, effort)
@@ -47,7 +48,7 @@ def compressed(
 
     size = round(_ROUGH_SHARE * _SIZES)
     fits, left = rough_fit(work, measured, planner.plan(planner.least + size * step))
-    yield (candidate := workshop.make(fits, is_rounded))
+    yield (candidate := workshop.make(fits, *rounding))
     failed, passed = (
         -1,
         size if candidate.loss.points <= allowed else round(_LARGEST_SHARE * _SIZES),
@@ -76,7 +77,7 @@ def compressed(
         if size >= passed * (1 - _WORTH_A_FIT * has_passed):
             return
         fits = fit(work, measured, planner.plan(planner.least + size * step), effort)
-        candidate = workshop.make(fits, is_rounded)
+        candidate = workshop.make(fits, *rounding)
         all_lost += lost(candidate.loss)
         all_planned += planned(size)
         points = candidate.loss.nearest_to(base + all_lost / all_planned * planned(size))

@@ -19,6 +19,8 @@ from torchbutterfly._optimize.report import Weighed
 # Where one answer is nearly always right, a point may be all that tells samples apart. So no more
 # than this share of the model's lead over a constant answer may go.
 _MOST_OF_THE_LEAD = 0.5
+# Fixed ranges may take this share of the loss that is allowed. The rest is for smaller sizes.
+_MOST_FOR_FIXED_RANGES = 0.5
 
 
 @dataclass
@@ -31,10 +33,15 @@ class Weighing:
 
     @classmethod
     def of(cls, workshop: Workshop, effort: Effort, max_loss: float) -> Weighing:
-        floats, rounded = (workshop.make({}, is_rounded) for is_rounded in (False, True))
-        # Rounding loses so little that it needs no margin. If it does fail, sizes stay in float.
-        may_round = rounded.loss.points - rounded.loss.margin <= max_loss
-        uncompressed, sizes = rounded if may_round else floats, []
+        def is_within(candidate: Candidate, share: float = 1) -> bool:
+            """Rounding loses so little that it needs no margin."""
+            return candidate.loss.points - candidate.loss.margin <= share * max_loss
+
+        floats = workshop.make({}, False)
+        rounded = [workshop.make({}, True, fixes_ranges=workshop.runtime.portable)]
+        if rounded[0].has_fixed_ranges and not is_within(rounded[0], _MOST_FOR_FIXED_RANGES):
+            rounded.append(workshop.make({}, True))
+        uncompressed, sizes = rounded[-1] if is_within(rounded[-1]) else floats, []
         allowed = max_loss
         if floats.score is None and workshop.work.task.has_logits:
             allowed = min(allowed, _MOST_OF_THE_LEAD * 100 * (1 - floats.quality.scores.baseline))
@@ -42,8 +49,9 @@ class Weighing:
             sizes = list(search.compressed(workshop, effort, uncompressed, allowed))
 
         dense = dataclasses.replace(floats, running=workshop.dense)
-        candidates = [floats, rounded, *sizes]
-        passing = [floats, uncompressed, *(x for x in sizes if x.loss.points <= allowed)]
+        candidates = [floats, *rounded, *sizes]
+        passing = [floats, *filter(is_within, rounded)]
+        passing += [x for x in sizes if x.loss.points <= allowed]
         timed = [dense, *candidates]
         times = workshop.seconds([each.running for each in timed])
         for each, seconds in zip(timed, times, strict=True):
@@ -55,7 +63,7 @@ class Weighing:
     def fastest_within_the_goal(self) -> tuple[Candidate, Quality]:
         """With its quality on the verdict's samples. One that surely fails there gives way."""
         reference = self.workshop.reference(self.workshop.work.splits.test)
-        for candidate in sorted(dict.fromkeys(self.passing), key=lambda each: each.seconds):
+        for candidate in sorted(self.passing, key=lambda each: each.seconds):
             quality = reference.judge(candidate.running)
             losses = losses_in(quality, self.workshop.uses_labels)
             is_exact = not (candidate.fits or candidate.is_rounded)
@@ -97,6 +105,7 @@ class Weighing:
     def _weighed(self, candidate: Candidate, is_chosen: bool) -> Weighed:
         parts = [f"keep {candidate.keep:.2f}"] * bool(candidate.fits)
         parts += ["8 bits" if candidate.is_rounded else "float"]
+        parts += ["fixed ranges"] * candidate.has_fixed_ranges
         name = "unchanged" if candidate is self.dense else ", ".join(parts)
         speedup, milliseconds = self.dense.seconds / candidate.seconds, 1e3 * candidate.seconds
         return Weighed(

@@ -62,7 +62,7 @@ def gains_from_rounding(pattern: Pattern) -> bool:
     return b * c >= _COST_OF_AN_INPUT * c + _COST_OF_AN_OUTPUT * b and c <= _WIDEST_BLOCK
 
 
-def _error_of_rows(found: Tensor, aim: Tensor) -> float:
+def error_of_rows(found: Tensor, aim: Tensor) -> float:
     """Rows count alike, but for those so small that their relative error means little."""
     sizes = aim.norm(dim=1).clamp_min(torch.finfo(aim.dtype).tiny)
     errors = (found - aim).norm(dim=1) / sizes.clamp_min(sizes.median())
@@ -82,7 +82,7 @@ def _rounding_of(
         aim = ops.multiply(rows, blocks, None, *maps)
         # A large part that all made-up rows share would hide the error in what tells them apart.
         shared = 0 if inputs.are_judged_truly else aim.mean(0)
-        return _error_of_rows(found - shared, aim - shared)
+        return error_of_rows(found - shared, aim - shared)
 
     return Result(chain, Rounded(values, scales, gains), max(map(error_on, inputs.judging)))
 
@@ -170,7 +170,7 @@ def rounded_table(
     weight, chain, rows = first.module.weight, _chain_of(first), inputs.take(head or first)
     result = _rounding_of(chain, {0}, rows, weight.dtype)
     table = result.rounded.matrix(None, None).to_dense()
-    of_lookups = _error_of_rows(table, first.matrix.to("cpu", torch.float))
+    of_lookups = error_of_rows(table, first.matrix.to("cpu", torch.float))
     if max(of_lookups, result.output_error if head else 0.0) > MOST_ERROR:
         return None
     module = QuantizedEmbedding(first.module)

@@ -124,8 +124,7 @@ class InputRows:
     ) -> dict[str, str]:
         """Returns the layers that the model never calls, each with the reason to leave it."""
         runner, train = samples.runner, samples.splits.train
-        spread = train[:: max(1, data.total(train) // _SAMPLES)]  # the batches may be sorted
-        batches = data.first_samples(spread, _SAMPLES, samples.can_split)
+        batches = data.spread_samples(train, _SAMPLES, samples.can_split)
         quota = math.ceil(_ROWS / len(batches))
 
         def keep(mask: Tensor | None, layer: TargetLayer, input: Tensor) -> None:

@@ -32,9 +32,16 @@ class Weights:
         """Cut to m×n, at each rank. Rank 0 stands for one dense block."""
         return torch.where(ranks > 0, ranks * (m + n), m * n).double()
 
-    def of_channels(self, group: PruningGroup, count: int, width: int | None) -> float:
-        """Of the work between a group's layers, if no head keeps more channels than `width`."""
+    def of_channels(self, group: PruningGroup, count: int) -> float:
+        """Of the work between a group's layers."""
         return 0
+
+    def fills_heads(self, group: PruningGroup) -> bool:
+        """Whether each head keeps as many channels as the widest, since zeros would cost as much.
+
+        Standard operators multiply by those. They add few weights to queries and keys of low rank.
+        """
+        return self.portable and group.kind is Kind.VALUES
 
     def loss_share(self, m: int, n: int) -> float:
         """Of the chain that will be fitted, against low rank."""
@@ -71,14 +78,14 @@ class Time(Weights):
         of_a_call = prices.reading * weights + prices.starting * (1 + (ranks > 0))
         return self.tokens[layer] * of_a_row + of_a_call / self.batch_size
 
-    def of_channels(self, group: PruningGroup, count: int, width: int | None) -> float:
-        part = group.producers[0]
-        tokens = self.tokens[part.layer]
+    def of_channels(self, group: PruningGroup, count: int) -> float:
+        tokens = self.tokens[group.producers[0].layer]
         if group.kind is Kind.NEURONS:
             return tokens * count * self.prices.neuron
-        # Our kernel skips the zeros that fill a head. Standard operators do not.
-        channels = len(part.places) * width if self.portable and width else count
-        return tokens**2 * channels * self.prices.attending
+        return tokens**2 * count * self.prices.attending
+
+    def fills_heads(self, group: PruningGroup) -> bool:
+        return self.portable
 
     def loss_share(self, m: int, n: int) -> float:
         return 1.0

@@ -123,7 +123,7 @@ def front_of(
             [best_ranks(layer, *pruned_shape(layer, kept)) for layer in unit.layers], 1
         )
         for group, count in kept.items():
-            table[:, 0, 1] += costs.of_channels(group, count, width)
+            table[:, 0, 1] += costs.of_channels(group, count)
             table[:, 0, 2] += saliency.scales.get(group, 1) * saliency.rankings[group].losses[count]
         tables.append(table)
     table = torch.cat(tables)

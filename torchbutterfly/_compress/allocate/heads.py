@@ -19,7 +19,7 @@ from torchbutterfly._compress.allocate.fronts import (
     best_of,
     front_of,
 )
-from torchbutterfly._compress.groups.group import Kind, PruningGroup, Unit
+from torchbutterfly._compress.groups.group import PruningGroup, Unit
 
 Choice = tuple[Saliency, Option]
 
@@ -61,11 +61,9 @@ def _joined(saliencies: Sequence[Saliency]) -> Saliency:
     return Saliency(Unit(tuple(spectra), tuple(rankings)), rankings, spectra, scales)
 
 
-def _counts(group: PruningGroup, width: int, portable: bool) -> list[int]:
+def _counts(group: PruningGroup, width: int, costs: Weights) -> list[int]:
     heads, size = group.producers[0].places.shape
-    # Standard operators multiply by the zeros that fill a head. That is cheap only for queries and
-    # keys, which have low ranks.
-    if portable and group.kind is Kind.VALUES:
+    if costs.fills_heads(group):
         return [heads * width]
     step = max(1, size // _WIDTH_STEPS)
     widths = (w for w in range(step, width, step) if w <= (1 - LEAST_DROPPED_SHARE) * size)
@@ -78,7 +76,7 @@ def _fronts(saliency: Saliency, costs: Weights) -> Iterator[list[Option]]:
     size = groups[0].producers[0].places.shape[1]
     step = width_step(size)
     for width in (size, *reversed(range(step, size, step))):
-        counts = list(itertools.product(*(_counts(c, width, costs.portable) for c in groups)))
+        counts = list(itertools.product(*(_counts(c, width, costs) for c in groups)))
         yield front_of(saliency.within(width), costs, counts, width)
 
 

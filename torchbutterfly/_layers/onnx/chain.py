@@ -16,10 +16,12 @@ from torch.nn import functional
 from torchbutterfly._layers.onnx import layouts, products
 from torchbutterfly._layers.onnx.layouts import Layout, Step
 from torchbutterfly._layers.onnx.products import APART, FLAT, Blocks
+from torchbutterfly._layers.onnx.ranges import Range
 
 # Folding writes zeros into the weights. They may cost what a gather would, in multiply-adds for
 # each feature, and may add this share to the layer's size.
 _COST_OF_A_GATHER, _MOST_GROWTH = 80, 1 / 3
+_CHEAPER_IN_8_BITS = 4  # is a zero, in both
 
 
 class Program(NamedTuple):
@@ -31,8 +33,8 @@ class Program(NamedTuple):
 class _Stage:
     """One factor, and the axes of the tensors that it takes and gives."""
 
-    def __init__(self, a: int, d: int, blocks: Blocks) -> None:
-        self.a, self.d, self.blocks = a, d, blocks
+    def __init__(self, a: int, d: int, blocks: Blocks, known: Range | None) -> None:
+        self.a, self.d, self.blocks, self._known = a, d, blocks, known
         self.takes = self.gives = blocks.axes
         self.parts: list[Blocks] | None = None  # once the blocks differ in shape
 
@@ -50,7 +52,7 @@ class _Stage:
             return products.term_by_term(self.blocks, like)
         if not self.blocks.goes_block_by_block:
             return products.batched(self.blocks, like)
-        return products.block_by_block(self.each(), self.takes, self.gives, like)
+        return products.block_by_block(self.each(), self.takes, self.gives, self._known, like)
 
 
 def _mixes_few_blocks(first: _Stage, second: _Stage) -> bool:
@@ -86,6 +88,7 @@ def _folded(
     """The blocks with a map on their side of that size, if each has one run of it and it pays."""
     count, is_kept = len(stage.blocks.weights), places >= 0
     added = (len(places) - count * size) * (stage.blocks.weights[0].numel() // size)
+    added //= 1 if stage.blocks.scales is None else _CHEAPER_IN_8_BITS
     pays = added <= min(_COST_OF_A_GATHER * len(places), _MOST_GROWTH * weights)
     owners = (places // size).clamp_min(0).cummax(0).values
     lengths = owners.bincount(minlength=count)
@@ -174,6 +177,7 @@ def program_of(
     bias: Tensor | None,
     rows: Tensor | None,
     cols: Tensor | None,
+    ranges: Sequence[Range | None],
     like: Tensor,
 ) -> Program:
     """The tensors are on the CPU. The factors are (a, d, b, c), and each of int8 has a scale.
@@ -182,9 +186,10 @@ def program_of(
     """
     weights, unused = sum(values.numel() for values in factors), iter(scales)
     stages: list[_Stage] = []
-    for values in factors:
+    for values, known in itertools.zip_longest(factors, ranges):
         scale = next(unused).flatten(0, 1) if values.dtype == torch.int8 else None
-        stages.insert(0, _Stage(len(values), values.shape[1], Blocks(values.flatten(0, 1), scale)))
+        blocks = Blocks(values.flatten(0, 1), scale)
+        stages.insert(0, _Stage(len(values), values.shape[1], blocks, known))
     moves = [_between(*pair) for pair in itertools.pairwise(stages)]
     steps = _entering(stages[0], cols, weights, like.device)
     end = _leaving(stages[-1], rows, bias, weights, like.device)

@@ -18,6 +18,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchbutterfly._layers.onnx.chain import Program, program_of
 from torchbutterfly._layers.onnx.operators import reshaped
+from torchbutterfly._layers.onnx.ranges import Range, with_gains_folded
 from torchbutterfly._layers.storage import in_float32
 from torchbutterfly._matrices import ops
 
@@ -50,26 +51,32 @@ def _real(tensor: Tensor) -> Tensor:
 
 
 def _program(
-    factors: Sequence[Tensor], scales: Sequence[Tensor], *others: Tensor | None
+    factors: Sequence[Tensor],
+    scales: Sequence[Tensor],
+    ranges: Sequence[Range | None],
+    *others: Tensor | None,
 ) -> Program | None:
     """None if the values cannot be had, as when the graph computes them."""
     if torch.compiler.is_dynamo_compiling():
         return None
-    key = tuple(map(id, (*factors, *scales, *others)))
+    key = (*map(id, (*factors, *scales, *others)), *ranges)
     with _unseen():
         try:
             values, real_scales = ([_real(x).cpu() for x in part] for part in (factors, scales))
-            bias, rows, cols = (None if x is None else _real(x).cpu() for x in others)
+            bias, rows, cols, gains = (None if x is None else _real(x).cpu() for x in others)
         except LookupError:
             return None
         if scales:
             values = [x if x.dtype == torch.int8 else x.float() for x in values]
             bias = None if bias is None else bias.float()
+        if gains is not None:
+            values, real_scales = with_gains_folded(values, real_scales, gains, cols)
+        parts = values, real_scales, bias, rows, cols, ranges
         if not isinstance(factors[0], FakeTensor):
-            return program_of(values, real_scales, bias, rows, cols, factors[0])
-        known: dict[tuple[int, ...], Program] = _PROGRAMS.setdefault(factors[0], {})
+            return program_of(*parts, factors[0])
+        known: dict[object, Program] = _PROGRAMS.setdefault(factors[0], {})
         if key not in known:  # it must not hold the stand-in, which would then never go
-            known[key] = program_of(values, real_scales, bias, rows, cols, _real(factors[0]))
+            known[key] = program_of(*parts, _real(factors[0]))
         return known[key]
 
 
@@ -80,9 +87,15 @@ def multiply(
     bias: Tensor | None,
     rows: Tensor | None,
     cols: Tensor | None,
+    ranges: Sequence[Range | None] = (),
+    gains: Tensor | None = None,
 ) -> Tensor:
-    """The bias must not depend on the model's inputs. With scales, the input must be float32."""
-    if (program := _program(factors, scales, bias, rows, cols)) is None:
+    """The bias must not depend on the model's inputs. With scales, the input must be float32.
+
+    `gains` are those that the input has yet to be multiplied by.
+    """
+    if (program := _program(factors, scales, ranges, bias, rows, cols, gains)) is None:
+        input = input if gains is None else input * gains
         floats = in_float32(factors, scales) if scales else factors
         shift = None if bias is None else bias.to(input.dtype)
         return ops.multiply_plain(input, floats, shift, rows, cols)

@@ -24,7 +24,7 @@ class _Traced(torch.autograd.Function):
 
     @staticmethod
     def symbolic(graph: Any, operator: str, _: Any, *inputs: Any) -> Any:
-        if operator == "QuantizeLinear":
+        if operator in ("QuantizeLinear", "DequantizeLinear"):
             if graph.opset < _HAS_AXIS:
                 raise ValueError(f"8-bit factors need opset_version={_HAS_AXIS} or later")
             return graph.op(operator, *inputs, axis_i=0)
@@ -43,20 +43,38 @@ def reshaped(x: Tensor, shape: Sequence[Any]) -> Tensor:
     return x.reshape(shape)
 
 
-def _rounded(rows: Tensor, steps: Tensor) -> Tensor:
-    """Each row over its step, as unsigned bytes."""
-    if _is_tracing():
-        return _traced("QuantizeLinear", lambda x, y: (x / y[:, None]).round().byte(), rows, steps)
-    return torch.onnx.ops.symbolic(
-        "QuantizeLinear", [rows, steps], {"axis": 0}, dtype=torch.uint8, shape=rows.shape
-    )
-
-
 def _product_of_bytes(left: Tensor, right: Tensor) -> Tensor:
     if _is_tracing():
         return _traced("MatMulInteger", lambda x, y: (x.float() @ y.float()).int(), left, right)
     shape = (*left.shape[:-1], right.shape[-1])
     return torch.onnx.ops.symbolic("MatMulInteger", [left, right], dtype=torch.int, shape=shape)
+
+
+def _by_rows(operator: str, dtype: torch.dtype, values: Tensor, *grid: Tensor) -> Tensor:
+    """QuantizeLinear or its inverse, with a step and a zero for each row, or one for all."""
+
+    def compute(x: Tensor, *grid: Tensor) -> Tensor:
+        step, *given = (y.reshape(-1, *[1] * (x.ndim - 1)).float() for y in grid)
+        zero = given[0] if given else torch.zeros_like(step)
+        return (x - zero) * step if dtype == torch.float else (x / step + zero).round().byte()
+
+    if _is_tracing():
+        return _traced(operator, compute, values, *grid)
+    inputs, shape = [values, *grid], values.shape
+    return torch.onnx.ops.symbolic(operator, inputs, {"axis": 0}, dtype=dtype, shape=shape)
+
+
+def _rounded(values: Tensor, *grid: Tensor) -> Tensor:
+    return _by_rows("QuantizeLinear", torch.uint8, values, *grid)
+
+
+def dequantized(values: Tensor, *grid: Tensor) -> Tensor:
+    return _by_rows("DequantizeLinear", torch.float, values, *grid)
+
+
+def within(input: Tensor, step: Tensor, zero: Tensor) -> Tensor:
+    """Rounded to bytes and back. Runtimes fuse that with the product that follows."""
+    return dequantized(_rounded(input, step, zero), step, zero)
 
 
 def integer_product(

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchbutterfly._layers.onnx.layouts import Step
-from torchbutterfly._layers.onnx.operators import integer_product
+from torchbutterfly._layers.onnx.operators import dequantized, integer_product, within
+from torchbutterfly._layers.onnx.ranges import LARGEST_PAIR, Range, pair_sums
 
 # Runtimes pack and quantize only weights with two axes. But each product is a node, which costs
 # more than that gains if its block is small, and the sooner the more blocks there are to join.
@@ -23,8 +24,8 @@ FLAT = "flat"
 APART = "apart"
 # Blocks up to this size are cheaper to sum term by term than to transpose for a batched product.
 _MOST_TERMS = 4
-# Without VNNI, x86 adds two neighbours' products in 16 bits, and an input goes up to 255.
-_LARGEST_PAIR = (2**15 - 1) // 255
+# A bias in whole numbers starts a sum of 32 bits, and must leave room for the products.
+_LARGEST_BIAS = 2**30
 
 
 class Blocks(NamedTuple):
@@ -46,9 +47,8 @@ class Blocks(NamedTuple):
 
     @property
     def may_saturate(self) -> bool:
-        even = functional.pad(self.weights.int(), (0, self.weights.shape[-1] % 2))
-        pairs = even.unflatten(-1, (-1, 2)).sum(-1)
-        return self.scales is not None and bool((pairs.abs() > _LARGEST_PAIR).any())
+        pairs = pair_sums(self.weights.int())
+        return self.scales is not None and bool((pairs.abs() > LARGEST_PAIR).any())
 
     @property
     def axes(self) -> str:
@@ -104,6 +104,32 @@ def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
     return step
 
 
+def _within(block: Blocks, known: Range, like: Tensor) -> Step:
+    """For one block of int8."""
+    assert block.scales is not None
+    # An output with no weights may take any scale, and needs one that its bias fits.
+    scales = block.scales.where(block.weights.any(-1) & (block.scales > 0), block.scales.max())
+    values = block.weights * (block.scales > 0)[:, None]
+    grid = scales.new_tensor(known[0]), scales.new_tensor(known[1]).byte()
+    rounding = [_weight(x, like) for x in grid]
+    weights = [_weight(x, like) for x in (values, scales, torch.zeros_like(values[:, 0]))]
+    steps, width = scales * grid[0], int(values.shape[1])
+    whole = None if block.bias is None else (block.bias / steps).round()
+    if whole is not None and (whole.abs() < _LARGEST_BIAS).all():
+        inside, outside = [_weight(x, like) for x in (whole.int(), steps)], None
+    else:
+        inside, outside = [], None if block.bias is None else _weight(block.bias, like)
+
+    def step(x: Tensor) -> Tensor:
+        rows = x if x.ndim == 2 else x.reshape(-1, width)
+        rows = within(rows, *(y() for y in rounding))
+        bias = dequantized(*(y() for y in inside)) if inside else None
+        output = functional.linear(rows, dequantized(*(y() for y in weights)), bias)
+        return output if outside is None else output + outside()
+
+    return step
+
+
 def batched(blocks: Blocks, like: Tensor) -> Step:
     if blocks.axes == "brf":
         return _on_the_right(blocks, like)
@@ -123,9 +149,11 @@ def term_by_term(blocks: Blocks, like: Tensor) -> Step:
     return step
 
 
-def block_by_block(blocks: Sequence[Blocks], takes: str, gives: str, like: Tensor) -> Step:
+def block_by_block(
+    blocks: Sequence[Blocks], takes: str, gives: str, known: Range | None, like: Tensor
+) -> Step:
     """It takes FLAT, "brf" or "fbr", and gives FLAT, "brf" or APART."""
-    products = [_on_the_right(block, like) for block in blocks]
+    products = [_within(x, known, like) if known else _on_the_right(x, like) for x in blocks]
     if len(products) == 1 and takes != "fbr" and gives != APART:
         return products[0]
     widths = [block.weights.shape[1] for block in blocks]

@@ -1,0 +1,114 @@
+"""Gives 8-bit layers fixed ranges for their form in ONNX, where that rounds well enough.
+
+Rounding each token within its own range takes a runtime four more passes over a layer's values.
+Behind a norm there is no need: they never get much larger than on some hundred samples.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbutterfly._calibration import data
+from torchbutterfly._calibration.hooks import InputWatcher
+from torchbutterfly._calibration.runner import Runner
+from torchbutterfly._layers.onnx.emulation import passing_through
+from torchbutterfly._layers.onnx.ranges import FixedRanges, range_between
+from torchbutterfly._layers.quantized import QuantizedButterflyLinear
+from torchbutterfly._model.batches import map_tensors, tensors_in
+from torchbutterfly._model.forward import MISFITS
+from torchbutterfly._model.target_layers import TargetLayer, followed_layers
+from torchbutterfly._quantize.rounding import MOST_ERROR, error_of_rows
+
+_SAMPLES, _ROWS = 256, 512
+# A range is this many times what was seen.
+_HEADROOM = 1.25
+# A few samples are also run with their floats so many times as large. Wherever a layer's values
+# follow the scale of the model's inputs, its range is then too coarse to be taken.
+_LOUDER, _LOUD_SAMPLES = 100, 4
+
+
+class _Seen:
+    """What one layer was given."""
+
+    def __init__(self, layer: QuantizedButterflyLinear) -> None:
+        self._layer, self._rows = layer, [torch.empty(0, layer.in_features, device="cpu").float()]
+        self._unrounded = (None,) * len(layer._bits), True
+        self._extremes: list[Tensor] = []  # for each call: of the inputs, and of each factor's
+
+    def add(self, rows: Tensor, rows_to_keep: int) -> None:
+        passing = passing_through(self._layer, rows, self._unrounded)
+        values = [rows, *itertools.islice(passing, len(self._layer._bits))]
+        self._extremes.append(torch.stack([torch.stack(x.aminmax()) for x in values]))
+        step = len(rows) // max(rows_to_keep, 1) | 1  # odd, so that it meets every position
+        self._rows.append(rows[::step][:rows_to_keep].clone())
+
+    def _choices(self) -> list[FixedRanges]:
+        """The fastest first."""
+        seen, bits = _HEADROOM * torch.stack(self._extremes), self._layer._bits
+        if not seen.isfinite().all():
+            return []
+        lows, highs = seen[..., 0].amin(0).tolist(), seen[..., 1].amax(0).tolist()
+        of_inputs, *found = map(range_between, lows, highs)
+        *later, first = (x if n == 8 else None for x, n in zip(found[::-1], bits, strict=True))
+        choices: list[FixedRanges] = []
+        if first:
+            choices += [((*later, of_inputs), False), ((*later, first), True)]
+        return choices + [((*later, None), True)] * any(later)
+
+    def fix(self) -> bool:
+        """Takes the first choice that rounds well enough, if any does."""
+        if not len(rows := torch.cat(self._rows)):
+            return False
+        *_, aim = passing_through(self._layer, rows, self._unrounded)
+        shared = aim.mean(0)  # which would hide the error in what tells the rows apart
+        for fixed in self._choices():
+            *_, output = passing_through(self._layer, rows, fixed)
+            if error_of_rows(output - shared, aim - shared) <= MOST_ERROR:
+                self._layer._ranges = fixed
+                return True
+        return False
+
+
+def _has_single_blocks(layer: QuantizedButterflyLinear) -> bool:
+    factors = zip(layer.architecture, layer._bits, strict=True)
+    return all(pattern.a == pattern.d == 1 for pattern, bits in factors if bits == 8)
+
+
+def _louder(batches: Sequence[Any], can_split: bool) -> list[Any]:
+    few = data.first_samples(batches, _LOUD_SAMPLES, can_split)
+    few = [batch for batch in few if any(x.is_floating_point() for x in tensors_in(batch))]
+    return [map_tensors(lambda x: x * _LOUDER if x.is_floating_point() else x, y) for y in few]
+
+
+@torch.no_grad()
+def fix_ranges(runner: Runner, samples: list[Any], can_split: bool) -> int:
+    """Of a model on the CPU. Gives the number of layers that got them."""
+    chosen = data.spread_samples(samples, _SAMPLES, can_split)
+    batches = [map_tensors(Tensor.cpu, batch) for batch in chosen]
+    seen = {
+        layer: _Seen(module)
+        for layer in followed_layers(runner.model)
+        if isinstance(module := layer.module, QuantizedButterflyLinear)
+        and _has_single_blocks(module)
+    }
+
+    def watch(batches: Sequence[Any], rows_to_keep: int) -> None:
+        def add(layer: TargetLayer, input: Tensor) -> None:
+            if not input.is_nested and input.numel():
+                seen[layer].add(layer.input_rows(input).float(), rows_to_keep)
+
+        for batch in batches:
+            InputWatcher(seen, add).run(runner, batch)
+
+    watch(batches, math.ceil(_ROWS / len(batches)))
+    try:
+        watch(_louder(batches, can_split), 0)
+    except (*MISFITS, AssertionError):  # so nothing is known of such inputs
+        return 0
+    return sum(own.fix() for own in seen.values())
