@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 import random
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,15 +59,6 @@ class Measurements:
     def is_data_free(self, layer: TargetLayer) -> bool:
         """Whether it is to be fitted from its weights alone."""
         return self.fisher[layer].fallback_variance is not None
-
-    @functools.cached_property
-    def routes(self) -> bool:
-        """Whether batches of one shape give some layer different numbers of rows."""
-        shapes, counts = list(map(data.shapes_of, self.batches)), defaultdict(set)
-        for layer, found in self.fisher.items():
-            for batch, shape in enumerate(shapes):
-                counts[layer, shape].add(sum(x.count for x in found.rows.get(batch, ())))
-        return any(len(seen) > 1 for (_, shape), seen in counts.items() if shape)
 
 
 def count_for(batches: list[Any], share: float) -> int:

@@ -159,7 +159,6 @@ def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> 
     )
     evaluator = functools.cache(lambda: Evaluator(for_trials))  # a full cache needs none
     answers = functools.cache(lambda: evaluator().dense_scores().rows)
-    routes = any(work.processes.gather(measured.routes))
 
     def weigh(block: Block) -> list[_Weighed]:
         found = _dense_statistics(work, measured, for_ranking, block)
@@ -167,7 +166,7 @@ def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> 
         for unit, own in zip(block.units, estimates, strict=True):
             for fits, expected in _trials(own.saliency(unit), found):
                 scores = evaluator().scores(fits, _TEMPERATURE if answers() < _MANY_ANSWERS else 1)
-                loss = min(scores.loss_without_jumps if routes else scores.loss, 1e30)
+                loss = min(scores.loss_without_jumps, 1e30)
                 own.ratios.append(loss / expected if expected > 0 and loss > 0 else None)
                 own.samples, own.answers = scores.samples, answers()
         return estimates

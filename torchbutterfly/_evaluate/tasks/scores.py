@@ -173,7 +173,7 @@ class Scores(Summed):
     def loss_without_jumps(self) -> float:
         """As `loss`, but a sample that changes far more than the others counts only so much.
 
-        In a model that routes its rows, the least change may send one the other way.
+        The least change may tip a close call, or send a token to another expert.
         """
         each = [sums.divergence if self.task.has_logits else sums.change for sums in self._sums]
         changed = sorted(loss for loss in each if loss > 0)
