@@ -73,7 +73,7 @@ def measure(name: str) -> None:
         tb.quantize(block, calibration=[example], progress=False)
         runtime.finish(block, example, forward)
         if runtime.portable:
-            fix_ranges(Runner(block, forward), [example], True)
+            fix_ranges(Runner(block, forward), [example], True, {})
         running = runtime.start(block, example, forward)
         for shape in SHAPES:
             counts.append(block.counts(*shape))

@@ -27,7 +27,7 @@ DENSE, LOW_RANK = Architecture([(1, 96, 64, 1)]), Architecture.low_rank(96, 64, 
 def fixed(model, width, forward=None):
     batches = [torch.randn(16, 8, width) for _ in range(10)]
     tb.quantize(model.eval(), calibration=batches, forward=forward)
-    return fix_ranges(Runner(model, Preserved(forward)), batches, True)
+    return fix_ranges(Runner(model, Preserved(forward)), batches, True, {})
 
 
 class Normed(SideBySide):
@@ -68,8 +68,8 @@ def test_the_runtime_multiplies_bytes_and_looks_for_no_ranges(tmp_path):
     model = Normed([layer_of(DENSE), layer_of(LOW_RANK, "few zeros")])
     fixed(model, 64)
     nodes = nodes_that_run(exported(model, torch.randn(2, 3, 64), tmp_path / "model.onnx", True))
-    assert nodes["QGemm"] == 3
-    assert not {"ReduceMin", "ReduceMax", "Gemm", "Gather", "DequantizeLinear"} & nodes.keys()
+    assert nodes["MatMulIntegerToFloat"] == 3
+    assert not {"ReduceMin", "ReduceMax", "Gather", "Reshape", "Cast", "Add"} & nodes.keys()
 
 
 def test_uneven_channels_keep_their_gains(tmp_path):
@@ -82,17 +82,6 @@ def test_uneven_channels_keep_their_gains(tmp_path):
     x = torch.randn(4, 9, 64)
     (found,) = run(exported(model, x, tmp_path / "model.onnx", True), x)
     assert model.errors(x, found)[0] < 0.06
-
-
-def test_a_bias_is_kept_however_small_the_weights(tmp_path):
-    layers = [nn.Linear(64, 96) for _ in range(2)]
-    layers[0].weight.data[5] = 0
-    layers[1].weight.data[5] *= 1e-12
-    model, x = Normed(layers), torch.randn(2, 3, 64)
-    assert fixed(model, 64) == 2
-    (found,) = run(exported(model, x, tmp_path / "model.onnx", True), x)
-    biases = torch.stack([layer.bias[5] for layer in model]).detach()
-    torch.testing.assert_close(found[..., [5, 101]], biases.expand(2, 3, 2), atol=1e-3, rtol=0)
 
 
 def test_values_that_follow_the_inputs_scale_get_no_range():

@@ -31,7 +31,8 @@ def _works_on_features(node: ir.Node) -> bool:
     """For the operators whose first input alone has tokens."""
     x, kind = input_of(node, 0), node.op_type
     if kind in ("MatMul", "MatMulInteger"):
-        return len(node.inputs) == 2 and len(input_of(node, 1).shape or ()) == 2
+        has_one_zero = all(zero is not None and zero.shape == () for zero in node.inputs[2:])
+        return has_one_zero and len(input_of(node, 1).shape or ()) == 2
     if kind in ("ReduceMin", "ReduceMax", "ReduceMean") and len(node.inputs) == 2:
         axes = constant_of(input_of(node, 1))
         return axes is not None and axes.tolist() == [-1]
@@ -59,8 +60,8 @@ def _inputs_by_token(node: ir.Node) -> list[int]:
         del given[1]
     elif _works_on_features(node):
         given = {0: given[0]}
-    elif kind in ("QuantizeLinear", "DequantizeLinear") and node.attributes.get_int("axis") == 0:
-        return [place for place, x in given.items() if x.shape is None or len(x.shape) > 0]
+    elif kind == "QuantizeLinear" and node.attributes.get_int("axis") == 0:
+        return [0] if given[1].shape == () else list(given)
     elif kind not in _BY_NUMBER and not (kind == "Concat" and is_on_last_axis(node)):
         return []
     rank = len(result.shape or ())

@@ -107,7 +107,7 @@ def optimize(
         if chosen is not weighing.dense:
             steps += filter(None, [workshop.finish(model)])
         if chosen.has_fixed_ranges:
-            steps.append(f"fixed the ranges of {workshop.fix_ranges(model)} layers' inputs")
+            steps.append(f"fixed the ranges of {workshop.fix_ranges(model, chosen.fits)} layers")
         transform.verdict = weighing.verdict(chosen, quality, before.change_to(Size.of(model)))
         transform.warn(_warning(transform.verdict, report.skipped) if steps else None)
     told = weighing.account(chosen, quality)

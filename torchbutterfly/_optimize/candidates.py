@@ -151,15 +151,16 @@ class Workshop:
     def finish(self, model: nn.Module) -> str | None:
         return self.runtime.finish(model, self._example, self._forward)
 
-    def fix_ranges(self, model: nn.Module) -> int:
+    def fix_ranges(self, model: nn.Module, fits: Fits) -> int:
         """Of a finished model. Gives the number of layers that got them."""
         samples = self.work.in_pieces(self.work.splits.train)
-        return fix_ranges(Runner(model, self._forward), samples, self.work.can_split)
+        errors = {layer.name: fit.weighted_error or 0.0 for layer, fit in fits.items()}
+        return fix_ranges(Runner(model, self._forward), samples, self.work.can_split, errors)
 
     def make(self, fits: Fits, is_rounded: bool, fixes_ranges: bool = False) -> Candidate:
         self.change(model := _twin(self.work.runner.model), fits, is_rounded)
         self.finish(model := _twin(model, "cpu"))
-        is_fixed = fixes_ranges and self.fix_ranges(model) > 0
+        is_fixed = fixes_ranges and self.fix_ranges(model, fits) > 0
         running = self.runtime.start(model, self._example, self._forward)
         quality, score = self._reference.judge(running), self._score(model)
         if score is None or self.score is None:

@@ -37,7 +37,7 @@ class PyTorch:
 
 class Onnx(PyTorch):
     name, portable = "onnx", True
-    prices = Prices(reading=25, starting=1.2e6, value=200, neuron=90, attending=3.7)
+    prices = Prices(reading=17, starting=8e5, value=150, neuron=120, attending=3.3)
 
     def finish(self, model: nn.Module, example: Any, forward: Preserved) -> str | None:
         shrink(model, example, forward=forward.feed)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -31,6 +31,8 @@ _HEADROOM = 1.25
 # A few samples are also run with their floats so many times as large. Wherever a layer's values
 # follow the scale of the model's inputs, its range is then too coarse to be taken.
 _LOUDER, _LOUD_SAMPLES = 100, 4
+# Errors add up as their squares, so this share of a fit's error adds a quarter to a layer's loss.
+_SHARE_OF_A_FIT = 0.5
 
 
 class _Seen:
@@ -61,7 +63,7 @@ class _Seen:
             choices += [((*later, of_inputs), False), ((*later, first), True)]
         return choices + [((*later, None), True)] * any(later)
 
-    def fix(self) -> bool:
+    def fix(self, most_error: float) -> bool:
         """Takes the first choice that rounds well enough, if any does."""
         if not len(rows := torch.cat(self._rows)):
             return False
@@ -69,7 +71,7 @@ class _Seen:
         shared = aim.mean(0)  # which would hide the error in what tells the rows apart
         for fixed in self._choices():
             *_, output = passing_through(self._layer, rows, fixed)
-            if error_of_rows(output - shared, aim - shared) <= MOST_ERROR:
+            if error_of_rows(output - shared, aim - shared) <= most_error:
                 self._layer._ranges = fixed
                 return True
         return False
@@ -87,8 +89,13 @@ def _louder(batches: Sequence[Any], can_split: bool) -> list[Any]:
 
 
 @torch.no_grad()
-def fix_ranges(runner: Runner, samples: list[Any], can_split: bool) -> int:
-    """Of a model on the CPU. Gives the number of layers that got them."""
+def fix_ranges(
+    runner: Runner, samples: list[Any], can_split: bool, fitted: Mapping[str, float]
+) -> int:
+    """Of a model on the CPU. Gives the number of layers that got them.
+
+    `fitted` has the relative errors that compression has left, by the layers' names.
+    """
     chosen = data.spread_samples(samples, _SAMPLES, can_split)
     batches = [map_tensors(Tensor.cpu, batch) for batch in chosen]
     seen = {
@@ -111,4 +118,5 @@ def fix_ranges(runner: Runner, samples: list[Any], can_split: bool) -> int:
         watch(_louder(batches, can_split), 0)
     except (*MISFITS, AssertionError):  # so nothing is known of such inputs
         return 0
-    return sum(own.fix() for own in seen.values())
+    limits = {x: max(MOST_ERROR, _SHARE_OF_A_FIT * fitted.get(x.name, 0)) for x in seen}
+    return sum(own.fix(limits[layer]) for layer, own in seen.items())

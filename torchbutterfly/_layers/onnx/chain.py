@@ -28,6 +28,7 @@ class Program(NamedTuple):
     steps: list[Step]
     gives_features_first: bool = False
     adds_bias: bool = False
+    keeps_axes: bool = False  # and does not join the rows into one
 
 
 class _Stage:
@@ -37,6 +38,11 @@ class _Stage:
         self.a, self.d, self.blocks, self._known = a, d, blocks, known
         self.takes = self.gives = blocks.axes
         self.parts: list[Blocks] | None = None  # once the blocks differ in shape
+
+    @property
+    def keeps_axes(self) -> bool:
+        is_plain = self.a == self.d == 1 and self.takes != "fbr"
+        return is_plain and (self.blocks.scales is None or self._known is not None)
 
     def each(self) -> list[Blocks]:
         return self.parts or self.blocks.each()
@@ -195,4 +201,4 @@ def program_of(
     end = _leaving(stages[-1], rows, bias, weights, like.device)
     for stage, after in zip(stages, [*moves, end.steps], strict=True):
         steps += [stage.step(like), *after]
-    return end._replace(steps=steps)
+    return end._replace(steps=steps, keeps_axes=all(stage.keeps_axes for stage in stages))

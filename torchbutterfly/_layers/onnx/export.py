@@ -106,6 +106,6 @@ def multiply(
     if program.gives_features_first:
         output = reshaped(output, (output.shape[0], *input.shape[:-1]))
         output = output.permute(*range(1, output.ndim), 0)
-    elif scales or cols is not None or any(factor.shape[:2] != (1, 1) for factor in factors):
+    elif not program.keeps_axes:
         output = reshaped(output, (*input.shape[:-1], output.shape[-1]))
     return output if bias is None or program.adds_bias else output + bias

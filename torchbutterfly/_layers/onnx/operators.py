@@ -24,7 +24,7 @@ class _Traced(torch.autograd.Function):
 
     @staticmethod
     def symbolic(graph: Any, operator: str, _: Any, *inputs: Any) -> Any:
-        if operator in ("QuantizeLinear", "DequantizeLinear"):
+        if operator == "QuantizeLinear":
             if graph.opset < _HAS_AXIS:
                 raise ValueError(f"8-bit factors need opset_version={_HAS_AXIS} or later")
             return graph.op(operator, *inputs, axis_i=0)
@@ -43,38 +43,51 @@ def reshaped(x: Tensor, shape: Sequence[Any]) -> Tensor:
     return x.reshape(shape)
 
 
-def _product_of_bytes(left: Tensor, right: Tensor) -> Tensor:
+def _bytes_of(values: Tensor, steps: Tensor, zero: Tensor | None = None) -> Tensor:
+    levels = values / steps[:, None] if zero is None else values / steps + zero
+    return levels.round().clamp(0, 255).byte()
+
+
+def _sums_of(left: Tensor, right: Tensor, zero: Tensor | None = None) -> Tensor:
+    return ((left.float() if zero is None else left.float() - zero) @ right.float()).int()
+
+
+def _rounded(values: Tensor, steps: Tensor, *zero: Tensor) -> Tensor:
+    """As unsigned bytes. There is a step for each row, or one step and one zero for all."""
+    inputs = [values, steps, *zero]
     if _is_tracing():
-        return _traced("MatMulInteger", lambda x, y: (x.float() @ y.float()).int(), left, right)
-    shape = (*left.shape[:-1], right.shape[-1])
-    return torch.onnx.ops.symbolic("MatMulInteger", [left, right], dtype=torch.int, shape=shape)
+        return _traced("QuantizeLinear", _bytes_of, *inputs)
+    return torch.onnx.ops.symbolic(
+        "QuantizeLinear", inputs, {"axis": 0}, dtype=torch.uint8, shape=values.shape
+    )
 
 
-def _by_rows(operator: str, dtype: torch.dtype, values: Tensor, *grid: Tensor) -> Tensor:
-    """QuantizeLinear or its inverse, with a step and a zero for each row, or one for all."""
-
-    def compute(x: Tensor, *grid: Tensor) -> Tensor:
-        step, *given = (y.reshape(-1, *[1] * (x.ndim - 1)).float() for y in grid)
-        zero = given[0] if given else torch.zeros_like(step)
-        return (x - zero) * step if dtype == torch.float else (x / step + zero).round().byte()
-
+def _product_of_bytes(left: Tensor, right: Tensor, *zero: Tensor) -> Tensor:
+    inputs, shape = [left, right, *zero], (*left.shape[:-1], right.shape[-1])
     if _is_tracing():
-        return _traced(operator, compute, values, *grid)
-    inputs, shape = [values, *grid], values.shape
-    return torch.onnx.ops.symbolic(operator, inputs, {"axis": 0}, dtype=dtype, shape=shape)
+        return _traced("MatMulInteger", _sums_of, *inputs)
+    return torch.onnx.ops.symbolic("MatMulInteger", inputs, dtype=torch.int, shape=shape)
 
 
-def _rounded(values: Tensor, *grid: Tensor) -> Tensor:
-    return _by_rows("QuantizeLinear", torch.uint8, values, *grid)
+def _unfoldable_one(byte: Tensor, step: Tensor) -> Tensor:
+    """Both are 1. ONNX Runtime folds no DequantizeLinear, but copies it for each of its readers."""
+    if _is_tracing():
+        return _traced("DequantizeLinear", torch.mul, byte, step).abs()
+    return torch.onnx.ops.symbolic(
+        "DequantizeLinear", [byte, step], dtype=torch.float, shape=()
+    ).abs()
 
 
-def dequantized(values: Tensor, *grid: Tensor) -> Tensor:
-    return _by_rows("DequantizeLinear", torch.float, values, *grid)
+def product_within(
+    input: Tensor, weights: Tensor, scales: Tensor, step: Tensor, zero: Tensor, *ones: Tensor
+) -> Tensor:
+    """input @ weights · scales / step, with the input rounded to step·(bytes - zero).
 
-
-def within(input: Tensor, step: Tensor, zero: Tensor) -> Tensor:
-    """Rounded to bytes and back. Runtimes fuse that with the product that follows."""
-    return dequantized(_rounded(input, step, zero), step, zero)
+    ONNX Runtime fuses the product, its scales and a bias only if the scales are a product too.
+    The usual form, with DequantizeLinear before a Gemm, takes it up to half as long again.
+    """
+    products = _product_of_bytes(_rounded(input, step, zero), weights, zero)
+    return products.float() * (_unfoldable_one(*ones) * scales)
 
 
 def integer_product(

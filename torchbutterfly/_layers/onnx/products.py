@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchbutterfly._layers.onnx.layouts import Step
-from torchbutterfly._layers.onnx.operators import dequantized, integer_product, within
+from torchbutterfly._layers.onnx.operators import integer_product, product_within
 from torchbutterfly._layers.onnx.ranges import LARGEST_PAIR, Range, pair_sums
 
 # Runtimes pack and quantize only weights with two axes. But each product is a node, which costs
@@ -24,8 +23,6 @@ FLAT = "flat"
 APART = "apart"
 # Blocks up to this size are cheaper to sum term by term than to transpose for a batched product.
 _MOST_TERMS = 4
-# A bias in whole numbers starts a sum of 32 bits, and must leave room for the products.
-_LARGEST_BIAS = 2**30
 
 
 class Blocks(NamedTuple):
@@ -105,29 +102,18 @@ def _on_the_right(blocks: Blocks, like: Tensor) -> Step:
 
 
 def _within(block: Blocks, known: Range, like: Tensor) -> Step:
-    """For one block of int8."""
+    """For one block of int8. Its inputs may have any number of axes."""
     assert block.scales is not None
-    # An output with no weights may take any scale, and needs one that its bias fits.
-    scales = block.scales.where(block.weights.any(-1) & (block.scales > 0), block.scales.max())
-    values = block.weights * (block.scales > 0)[:, None]
-    grid = scales.new_tensor(known[0]), scales.new_tensor(known[1]).byte()
-    rounding = [_weight(x, like) for x in grid]
-    weights = [_weight(x, like) for x in (values, scales, torch.zeros_like(values[:, 0]))]
-    steps, width = scales * grid[0], int(values.shape[1])
-    whole = None if block.bias is None else (block.bias / steps).round()
-    if whole is not None and (whole.abs() < _LARGEST_BIAS).all():
-        inside, outside = [_weight(x, like) for x in (whole.int(), steps)], None
-    else:
-        inside, outside = [], None if block.bias is None else _weight(block.bias, like)
+    step, zero, one = map(block.scales.new_tensor, (*known, 1))
+    tensors = block.weights.T, block.scales * step, step, zero.byte(), one.byte(), one
+    constants = [_weight(x, like) for x in tensors]
+    bias = None if block.bias is None else _weight(block.bias, like)
 
-    def step(x: Tensor) -> Tensor:
-        rows = x if x.ndim == 2 else x.reshape(-1, width)
-        rows = within(rows, *(y() for y in rounding))
-        bias = dequantized(*(y() for y in inside)) if inside else None
-        output = functional.linear(rows, dequantized(*(y() for y in weights)), bias)
-        return output if outside is None else output + outside()
+    def product(x: Tensor) -> Tensor:
+        output = product_within(x, *(constant() for constant in constants))
+        return output if bias is None else output + bias()
 
-    return step
+    return product
 
 
 def batched(blocks: Blocks, like: Tensor) -> Step:
