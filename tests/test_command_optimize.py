@@ -72,7 +72,8 @@ def test_the_verdict_is_of_the_exported_file(command, reviews, monkeypatch):
     Path("lines.txt").write_text("\n".join(Path("lines.txt").read_text().splitlines()[:40]))
     line = "optimize bert out --calibration lines.txt --validation reviews.csv --label-column label"
     report = command(f"{line} --effort quick --max-loss 20 --runtime onnx --batch-size 2")
-    assert [each["name"] for each in report["candidates"] if each["is_chosen"]] == ["8 bits"]
+    chosen = [each["name"] for each in report["candidates"] if each["is_chosen"]]
+    assert chosen == ["8 bits, fixed ranges"]
     assert report["model_bytes_after"] == Path("out/model.onnx").stat().st_size
     assert b"MatMulInteger" in Path("out/model.onnx").read_bytes()
     assert not list(Path("out").glob("*.safetensors"))

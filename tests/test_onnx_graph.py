@@ -59,7 +59,12 @@ def test_keys_are_transposed_by_the_product(tmp_path):
             queries, keys = (y.unflatten(2, (4, -1)).transpose(1, 2) for y in (x, x.sin()))
             return queries @ keys.mT
 
-    exported_nodes(Parts([Scores()]), path := tmp_path / "model.onnx", 1e-5)
+    class ChannelsLast(nn.Module):
+        def forward(self, x):
+            return x.unflatten(2, (4, -1)).permute(0, 2, 3, 1).cumsum(-1)
+
+    nodes = exported_nodes(Parts([Scores(), ChannelsLast()]), path := tmp_path / "model.onnx", 1e-5)
+    assert nodes["Transpose"] == 3 + 1
     assert nodes_that_run(path)["FusedMatMul"] == 1
 
 

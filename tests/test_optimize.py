@@ -17,6 +17,7 @@ from torchbutterfly._evaluate.quality import Quality
 from torchbutterfly._optimize import candidates, search
 from torchbutterfly._optimize.loss import loss_of, samples_to_tell
 from torchbutterfly._optimize.report import with_rounding
+from torchbutterfly._quantize import ranges
 
 WIDTH, CLASSES = 128, 4
 
@@ -283,6 +284,26 @@ def test_for_onnx_each_candidate_is_judged_as_a_file(model, monkeypatch):
     assert len(written) == len(report.candidates) >= 3
     assert "ONNX Runtime" in str(report)
     assert accuracy(trained()) - accuracy(model) <= 2
+
+
+@pytest.mark.parametrize("is_coarse", [False, True])
+def test_for_onnx_ranges_are_fixed_unless_that_loses_too_much(model, monkeypatch, is_coarse):
+    model = nn.Sequential(nn.LayerNorm(WIDTH), model).eval()
+    monkeypatch.setattr(search, "compressed", lambda *_: [])
+    if is_coarse:
+        monkeypatch.setattr(ranges, "_HEADROOM", 100)
+        monkeypatch.setattr(ranges, "MOST_ERROR", math.inf)
+    before = accuracy(model)
+    report = tb.optimize(model, batches(), runtime="onnx", metric=accuracy, task="classification")
+    names = ["float", "8 bits, fixed ranges", *["8 bits"] * is_coarse]
+    assert [each.name for each in report.candidates] == names
+    assert report.candidates[-1].is_chosen
+    assert (report.candidates[1].loss > 1) == is_coarse
+
+    x, labels = samples(20_000, 2)
+    program = torch.onnx.export(model, (x,), verbose=False)
+    assert ("ReduceMin" in {node.op_type for node in program.model.graph}) == is_coarse
+    assert abs(100 * (program(x)[0].argmax(1) == labels).float().mean() - before) < 1
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torch.distributions import Bernoulli, kl_divergence
 from torch.nn import functional
 
 import torchbutterfly as tb
+from torchbutterfly._compress.statistics.stream import Stream
 from torchbutterfly._evaluate.labels import Labels
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.quality import Quality
@@ -189,6 +190,25 @@ def test_one_jump_does_not_swamp_a_trial():
     assert losses(2) == pytest.approx((0.13, 0.13))
     assert losses(100)[1] == pytest.approx(losses(1000)[1])
     assert losses(2)[1] < losses(100)[1] < losses(100)[0] / 10
+
+
+def test_one_sample_does_not_decide_where_the_weights_go(monkeypatch):
+    dense = nn.Sequential(*(mlp(64, 256, 64) for _ in range(2)))
+    batches = list(torch.randn(20, 100, 64))
+
+    def weights_of_the_first():
+        report = tb.compress(copy.deepcopy(dense), 0.3, calibration=batches)
+        return sum(x.params_after for x in report.layers if x.name.startswith("0."))
+
+    usual, outputs = weights_of_the_first(), Stream.outputs
+
+    def with_a_jump(stream, replacements):
+        for place, output in enumerate(outputs(stream, replacements)):
+            output[0] += 100 * (place == 0 and any(x.name[0] == "0" for x in replacements))
+            yield output
+
+    monkeypatch.setattr(Stream, "outputs", with_a_jump)
+    assert weights_of_the_first() == pytest.approx(usual, rel=0.2)
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -30,7 +30,7 @@ def streamline(model: ir.Model) -> None:
             _skip_empty_mask(node)
         elif node.op_type == "Split":
             _keep_blocks_apart(model.graph, node)
-        elif node.op_type == "Transpose" and list(node.attributes.get_ints("perm", ())) == _KEYS:
+        elif node.op_type == "Transpose":
             _transpose_keys_last(model.graph, node)
     RemoveUnusedNodesPass()(model)
     NameFixPass()(model)
@@ -56,6 +56,9 @@ def _skip_empty_mask(add: ir.Node) -> None:
 
 def _transpose_keys_last(graph: ir.Graph, node: ir.Node) -> None:
     """Whole heads move several times as fast as single values, and a product can do the rest."""
+    is_right_factor = [(x.op_type, place) for x, place in node.outputs[0].uses()] == [("MatMul", 1)]
+    if not is_right_factor or list(node.attributes.get_ints("perm", ())) != _KEYS:
+        return
     tape = ir.tape.Tape()
     by_head = tape.op("Transpose", [node.inputs[0]], {"perm": [0, 2, 1, 3]})
     # It changes nothing, but keeps ONNX Runtime from joining the two again.

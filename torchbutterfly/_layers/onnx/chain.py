@@ -21,7 +21,7 @@ from torchbutterfly._layers.onnx.ranges import Range
 # Folding writes zeros into the weights. They may cost what a gather would, in multiply-adds for
 # each feature, and may add this share to the layer's size.
 _COST_OF_A_GATHER, _MOST_GROWTH = 80, 1 / 3
-_CHEAPER_IN_8_BITS = 4  # is a zero, in both
+_CHEAPER_IN_8_BITS = 4  # a zero then takes a quarter of the time and of the bytes
 
 
 class Program(NamedTuple):
