@@ -353,6 +353,12 @@ def test_many_labels_are_taken_at_their_word_and_few_are_not():
     assert 0.3 < lucky < unlucky < 2
 
 
+def test_few_samples_lean_to_the_safe_side_of_the_rule():
+    """4% of the answers change and 10% are wrong, so the rule gives 16 / 19 points."""
+    few, more = (loss_of(judged(250 * n, 25 * n, 6 * n, 4 * n), True).points for n in (1, 16))
+    assert few > 1 > more > 0.8
+
+
 def test_every_change_counts_where_the_reference_never_errs():
     assert loss_of(judged(200, 0, 3, 0), True).points == pytest.approx(100 * 3.5 / 200)
 

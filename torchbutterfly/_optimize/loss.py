@@ -69,10 +69,14 @@ def loss_of(quality: Quality, uses_labels: bool, stake: float = 0) -> Loss:
         margin = max(unseen, error / 2)
         return Loss(measured + margin, error, margin)
     changed, wrong = 100 * (1 - scores.agreement), 100 - float(points.before.mean())
+    # A search takes the size that was luckiest on these samples. So more answers are taken to have
+    # changed, as far as the rule is hopeful: with no errors, it counts every change as lost.
+    hope = _WEIGHT_OF_ERRORS * wrong / (changed + unseen + _WEIGHT_OF_ERRORS * wrong)
+    more = changed + max(unseen, hope * error / 2)
     wrong = max(wrong, _hidden_errors(scores.doubt, stake))
     seen = _of_accuracy(changed, wrong, measured, error)
-    likely = _of_accuracy(changed + unseen, wrong, measured + unseen, error)
-    return Loss(likely, error * likely / (changed + unseen), likely - seen)
+    likely = _of_accuracy(more, wrong, measured + unseen, error)
+    return Loss(likely, error * likely / more, likely - seen)
 
 
 def samples_to_tell(quality: Quality, uses_labels: bool, allowed: float) -> int:
