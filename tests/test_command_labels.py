@@ -110,6 +110,17 @@ def test_a_sample_may_have_several(cells):
     assert found == [[1, 0, 1], [0, 0, 0], [0, 1, 0]]
 
 
+def test_each_label_may_have_a_column_of_its_own():
+    def found(**columns):
+        return read(["spam", "ad hominem"], columns, problem_type="multi_label_classification")
+
+    columns = {"id": ["0", "1", "1"], "Ad_Hominem": ["True", "False", "False"]}
+    assert found(**columns, spam=["1.0", "0", "1"]) == [[1, 1], [0, 0], [1, 0]]
+    assert found(**columns) is None
+    assert found(**columns, spam=["1", "", "0"]) is None
+    assert found(**columns, spam=["1", "0", "0"], SPAM=["0", "1", "0"]) is None
+
+
 def test_lists_of_phrases_in_json_are_never_taken_for_no_labels(tmp_path):
     model = classifier(["spam", "ad hominem"], problem_type="multi_label_classification")
 

@@ -18,6 +18,7 @@ from torchbutterfly._cli.rows import Record
 
 _USUAL = r"(.*\.|gold |true )?(labels?|class|category|target|sentiment|score)( (id|name|text))?"
 _NO_LABEL, _BLANK = -100, r"(?i)^(nan|#?n/a|null|-?inf)$"
+_TICKS = {"0": "0", "1": "1", "false": "0", "true": "1"}
 
 
 def _plain(name: str) -> str:
@@ -59,6 +60,15 @@ class _Classes:
         labels = set(cells) - {""}
         is_word = (self._by_name(x) is not None and not _plain(x).isdecimal() for x in labels)
         return bool(labels) and all(is_word)
+
+    def ticked(self, columns: dict[str, list[str]]) -> list[str]:
+        """Each sample's zeros and ones, if every class has a column of those under its name."""
+        named = [(self._by_name(name), cells) for name, cells in columns.items()]
+        ordered = [cells for n in sorted(self._names) for number, cells in named if number == n]
+        if len(ordered) != len(self._names) or not self._names.keys() <= dict(named).keys():
+            return []
+        rows = [[_TICKS.get(_plain(x), "") for x in row] for row in zip(*ordered, strict=True)]
+        return list(map(",".join, rows)) if all(map(all, rows)) else []
 
     def _numbers(self, labels: set[str]) -> dict[str, int]:
         """Names go first: they may be digits, in another order than the classes' numbers."""
@@ -132,6 +142,8 @@ def of_records(rows: Sequence[Record], model: Any, arguments: argparse.Namespace
     else:
         raise ValueError(f"no column {asked!r} is beside the text: name one of [{_listed(names)}]")
     candidates = {f"the labels under {name!r}": columns[name] for name in chosen}
+    if asked is None and classes.allows_several and (ticks := classes.ticked(columns)):
+        candidates["the columns of the labels' names"] = ticks
     return _settled(candidates, classes, arguments, "name their column with --label-column")
 
 
