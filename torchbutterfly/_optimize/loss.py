@@ -72,7 +72,7 @@ def loss_of(quality: Quality, uses_labels: bool, stake: float = 0) -> Loss:
     # A search takes the size that was luckiest on these samples. So more answers are taken to have
     # changed, as far as the rule is hopeful: with no errors, it counts every change as lost.
     hope = _WEIGHT_OF_ERRORS * wrong / (changed + unseen + _WEIGHT_OF_ERRORS * wrong)
-    more = changed + max(unseen, hope * error / 2)
+    more = changed + max(unseen, hope * error)
     wrong = max(wrong, _hidden_errors(scores.doubt, stake))
     seen = _of_accuracy(changed, wrong, measured, error)
     likely = _of_accuracy(more, wrong, measured + unseen, error)
