@@ -41,9 +41,14 @@ def _error(losses: Tensor) -> float:
     return float(losses.std(correction=0)) / math.sqrt(len(losses))
 
 
-def _of_accuracy(changed: float, wrong: float, measured: float, error: float) -> float:
-    """The count of lost answers is noisy, so the rule has a say where the samples are few."""
-    by_rule = changed**2 / max(changed + _WEIGHT_OF_ERRORS * wrong, 1e-30)
+def _of_accuracy(
+    changed: float, feared: float, wrong: float, measured: float, error: float
+) -> float:
+    """The count of lost answers is noisy, so the rule has a say where the samples are few.
+
+    The rule goes by the share of answers that is `feared` to change.
+    """
+    by_rule = feared**2 / max(feared + _WEIGHT_OF_ERRORS * wrong, 1e-30)
     doubt = (_DOUBT_OF_THE_RULE * changed) ** 2
     trust = doubt / max(doubt + error**2, 1e-30)
     return trust * measured + (1 - trust) * by_rule
@@ -72,11 +77,11 @@ def loss_of(quality: Quality, uses_labels: bool, stake: float = 0) -> Loss:
     # A search takes the size that was luckiest on these samples. So more answers are taken to have
     # changed, as far as the rule is hopeful: with no errors, it counts every change as lost.
     hope = _WEIGHT_OF_ERRORS * wrong / (changed + unseen + _WEIGHT_OF_ERRORS * wrong)
-    more = changed + max(unseen, hope * error)
+    feared = changed + max(unseen, hope * error)
     wrong = max(wrong, _hidden_errors(scores.doubt, stake))
-    seen = _of_accuracy(changed, wrong, measured, error)
-    likely = _of_accuracy(more, wrong, measured + unseen, error)
-    return Loss(likely, error * likely / more, likely - seen)
+    seen = _of_accuracy(changed, changed, wrong, measured, error)
+    likely = _of_accuracy(changed + unseen, feared, wrong, measured + unseen, error)
+    return Loss(likely, error * likely / feared, likely - seen)
 
 
 def samples_to_tell(quality: Quality, uses_labels: bool, allowed: float) -> int:
