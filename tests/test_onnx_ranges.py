@@ -92,6 +92,18 @@ def test_values_that_follow_the_inputs_scale_get_no_range():
     assert model[4]._ranges is not None
 
 
+def test_nor_do_sums_of_tokens_or_counts():
+    def count(model, forward=None):
+        batches = list(torch.randint(50, (10, 16, 64)))
+        tb.quantize(model.eval(), calibration=batches, forward=forward)
+        return fix_ranges(Runner(model, Preserved(forward)), batches, True, {})
+
+    for norm, expected in ((nn.Identity(), 0), (nn.LayerNorm(64), 1)):
+        bag = nn.EmbeddingBag(50, 64, mode="sum")
+        assert count(nn.Sequential(bag, norm, nn.Linear(64, 96))) == expected
+    assert count(nn.Sequential(nn.Linear(64, 96)), lambda model, x: model(x.float())) == 0
+
+
 def test_nor_do_any_if_the_model_refuses_larger_inputs():
     def forward(model, x):
         if x.max() > 50:

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbutterfly._calibration import data
 from torchbutterfly._calibration.hooks import InputWatcher
@@ -28,8 +29,8 @@ from torchbutterfly._quantize.rounding import MOST_ERROR, error_of_rows
 _SAMPLES, _ROWS = 256, 512
 # A range is this many times what was seen.
 _HEADROOM = 1.25
-# A few samples are also run with their floats so many times as large. Wherever a layer's values
-# follow the scale of the model's inputs, its range is then too coarse to be taken.
+# A few samples are also run with their floats and embeddings so many times as large. Wherever a
+# layer's values follow that scale, its range is then too coarse to be taken.
 _LOUDER, _LOUD_SAMPLES = 100, 4
 # Errors add up as their squares, so this share of a fit's error adds a quarter to a layer's loss.
 _SHARE_OF_A_FIT = 0.5
@@ -82,10 +83,18 @@ def _has_single_blocks(layer: QuantizedButterflyLinear) -> bool:
     return all(pattern.a == pattern.d == 1 for pattern, bits in factors if bits == 8)
 
 
-def _louder(batches: Sequence[Any], can_split: bool) -> list[Any]:
-    few = data.first_samples(batches, _LOUD_SAMPLES, can_split)
-    few = [batch for batch in few if any(x.is_floating_point() for x in tensors_in(batch))]
-    return [map_tensors(lambda x: x * _LOUDER if x.is_floating_point() else x, y) for y in few]
+@contextmanager
+def _louder(model: nn.Module, batches: Sequence[Any]) -> Iterator[list[Any]]:
+    """Scales the batches' floats, and what the model looks up for their tokens."""
+    tables = [x for x in model.modules() if isinstance(x, nn.Embedding | nn.EmbeddingBag)]
+    if not tables and not any(x.is_floating_point() for x in tensors_in(batches)):
+        raise TypeError("whole numbers may be counts of any size")
+    with ExitStack() as hooks:
+        for table in tables:
+            hooks.enter_context(table.register_forward_hook(lambda *args: args[2] * _LOUDER))
+        yield [
+            map_tensors(lambda x: x * _LOUDER if x.is_floating_point() else x, y) for y in batches
+        ]
 
 
 @torch.no_grad()
@@ -115,7 +124,8 @@ def fix_ranges(
 
     watch(batches, math.ceil(_ROWS / len(batches)))
     try:
-        watch(_louder(batches, can_split), 0)
+        with _louder(runner.model, data.first_samples(batches, _LOUD_SAMPLES, can_split)) as loud:
+            watch(loud, 0)
     except (*MISFITS, AssertionError):  # so nothing is known of such inputs
         return 0
     limits = {x: max(MOST_ERROR, _SHARE_OF_A_FIT * fitted.get(x.name, 0)) for x in seen}
