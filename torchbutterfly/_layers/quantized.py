@@ -162,8 +162,8 @@ class Quantized(ButterflyLayer):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         self._check_stored(state_dict, prefix)  # copying would cast floats to whole numbers
-        self._ranges = None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        vars(self).pop("_ranges", None)  # they were measured with other weights
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, bits={list(self._storage.bits)}"
