@@ -13,7 +13,7 @@ from torchbutterfly._layers.conv import ButterflyConv2d
 from torchbutterfly._layers.linear import ButterflyLinear
 from torchbutterfly._layers.onnx import export
 from torchbutterfly._layers.onnx.ranges import FixedRanges
-from torchbutterfly._layers.storage import in_float32
+from torchbutterfly._layers.storage import in_float32, times_gains
 from torchbutterfly._matrices import ops
 from torchbutterfly._matrices.matrix import ButterflyMatrix
 
@@ -44,11 +44,7 @@ class Rounded(NamedTuple):
 
     def matrix(self, rows: Tensor | None, cols: Tensor | None) -> ButterflyMatrix:
         *others, last = self.factors()
-        a, d, _, c = last.shape
-        gains = self.gains.detach().float()
-        if cols is not None:  # a spare first place takes those whose index is -1
-            gains = gains.new_ones(a * c * d + 1).scatter(0, cols + 1, gains)[1:]
-        last = last * gains.view(a, c, d, 1).permute(0, 2, 3, 1)
+        last = times_gains(last, self.gains, cols)
         return ButterflyMatrix._from_blocks([*others, last], rows, cols)
 
 

@@ -44,3 +44,12 @@ def in_float32(factors: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tens
         values.float() * next(unused)[..., None] if values.dtype == torch.int8 else values.float()
         for values in factors
     ]
+
+
+def times_gains(factor: Tensor, gains: Tensor, cols: Tensor | None) -> Tensor:
+    """The factor that takes a layer's inputs, in float32, with each input's gain in its weights."""
+    a, d, _, c = factor.shape
+    gains = gains.detach().float()
+    if cols is not None:  # a spare first place takes those whose index is -1
+        gains = gains.new_ones(a * c * d + 1).scatter(0, cols + 1, gains)[1:]
+    return factor * gains.view(a, c, d, 1).permute(0, 2, 3, 1)

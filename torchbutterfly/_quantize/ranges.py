@@ -122,11 +122,11 @@ def fix_ranges(
         for batch in batches:
             InputWatcher(seen, add).run(runner, batch)
 
-    watch(batches, math.ceil(_ROWS / len(batches)))
     try:
         with _louder(runner.model, data.first_samples(batches, _LOUD_SAMPLES, can_split)) as loud:
             watch(loud, 0)
     except (*MISFITS, AssertionError):  # so nothing is known of such inputs
         return 0
+    watch(batches, math.ceil(_ROWS / len(batches)))
     limits = {x: max(MOST_ERROR, _SHARE_OF_A_FIT * fitted.get(x.name, 0)) for x in seen}
     return sum(own.fix(limits[layer]) for layer, own in seen.items())

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchbutterfly._layers.storage import times_gains
+
 # Without VNNI, x86 adds two neighbours' products in 16 bits, and an input goes up to 255.
 LARGEST_PAIR = (2**15 - 1) // 255
 
@@ -34,9 +36,7 @@ def with_gains_folded(
     values: Sequence[Tensor], scales: Sequence[Tensor], gains: Tensor, cols: Tensor | None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The factors and their scales. The one that takes the inputs must be a single 8-bit block."""
-    if cols is not None:  # a spare first place takes those whose index is -1
-        gains = gains.new_ones(values[-1].shape[-1] + 1).scatter(0, cols + 1, gains)[1:]
-    weights = values[-1] * gains.float()
+    weights = times_gains(values[-1], gains, cols)
     largest = torch.cat([weights, pair_sums(weights)], -1).abs().amax(-1)
     # Rounding adds up to 1 to a pair.
     steps = (largest / (LARGEST_PAIR - 1)).clamp_min(torch.finfo(torch.float).tiny)
