@@ -15,7 +15,7 @@ from torch.distributions import Bernoulli, kl_divergence
 from torch.nn import functional
 
 import torchbutterfly as tb
-from torchbutterfly._compress.statistics.stream import Stream
+from torchbutterfly._compress.statistics.stream import Evaluator, Stream
 from torchbutterfly._evaluate.labels import Labels
 from torchbutterfly._evaluate.preserved import Preserved
 from torchbutterfly._evaluate.quality import Quality
@@ -209,6 +209,26 @@ def test_one_sample_does_not_decide_where_the_weights_go(monkeypatch):
 
     monkeypatch.setattr(Stream, "outputs", with_a_jump)
     assert weights_of_the_first() == pytest.approx(usual, rel=0.2)
+
+
+def test_a_classifier_of_short_samples_gets_more_of_them_for_a_trial(monkeypatch):
+    def samples_in_a_trial(tokens, task):
+        seen, model = set(), mlp(8, 32, 8)
+
+        def counted(evaluator, *arguments):
+            seen.add((found := scores(evaluator, *arguments)).samples)
+            return found
+
+        monkeypatch.setattr(Evaluator, "scores", counted)
+        model = nn.Sequential(*(copy.deepcopy(model) for _ in range(5)))
+        options = {"task": task, "forward": lambda model, x: model(x).mean(1), "effort": "quick"}
+        tb.compress(model, 0.8, calibration=list(torch.randn(20, 50, tokens, 8)), **options)
+        return min(seen)
+
+    scores = Evaluator.scores
+    usual = samples_in_a_trial(32, "regression")
+    assert samples_in_a_trial(80, "classification") == usual
+    assert samples_in_a_trial(32, "classification") == pytest.approx(2.2 * usual, rel=0.05)
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -35,6 +35,9 @@ _KEPT_SHARES = (0.3, 0.6, 1.0)
 # A trial keeps this share of a unit's weights, whatever size the model is to have.
 _TRIAL_SHARE = 0.5
 _LEAST_TRIAL_SAMPLES = 4
+# A thousand short texts would leave a trial some twenty answers, and miss the rare words that a cut
+# hurts most. More of them cost little, so a pass is taken to hold at least this many tokens.
+_LEAST_TOKENS_IN_A_PASS = 64_000
 # An answer is one row of the output. With fewer than this many, a trial's divergence is that of one
 # or two close calls. Softer logits heed them all.
 _MANY_ANSWERS, _TEMPERATURE = 512, 2.0
@@ -144,15 +147,21 @@ def _scale(saliencies: Sequence[Saliency], weighed: Sequence[_Weighed]) -> None:
             saliency.scales[group] = math.exp(blend)
 
 
+def _samples_for_a_trial(work: Workspace, trials: int, passes: float) -> int:
+    train = work.splits.train
+    if work.task.has_logits:
+        probes = sum(map(data.input_size, train)) / data.input_size(work.probe)
+        passes *= max(_LEAST_TOKENS_IN_A_PASS / (probes * work.trace.most_rows), 1)
+    # A trial runs from its block to the end: half the model, on average.
+    return max(_LEAST_TRIAL_SAMPLES, round(2 * passes * data.total(train) / trials))
+
+
 def measure_saliency(work: Workspace, measured: Measurements, passes: float) -> list[Saliency]:
     """All the trials together cost about that many passes over the training samples."""
     units = [unit for block in measured.blocks for unit in block.units]
-    # A trial runs from its block to the end: half the model, on average.
-    count = 2 * passes * data.total(work.splits.train) / sum(len(x.groups) + 1 for x in units)
+    count = _samples_for_a_trial(work, sum(len(unit.groups) + 1 for unit in units), passes)
     # The estimates have not seen these, so trials show any overfitting.
-    unseen = data.first_samples(
-        measured.for_trials, max(_LEAST_TRIAL_SAMPLES, round(count)), work.can_split
-    )
+    unseen = data.first_samples(measured.for_trials, count, work.can_split)
     for_ranking, for_trials = (
         Stream(work, measured.fisher, batches, work.policy)
         for batches in (measured.batches[: measured.ranking_batches], unseen)
