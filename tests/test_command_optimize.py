@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -75,7 +76,8 @@ def test_the_verdict_is_of_the_exported_file(command, reviews, monkeypatch):
     chosen = [each["name"] for each in report["candidates"] if each["is_chosen"]]
     assert chosen == ["8 bits, fixed ranges"]
     assert report["model_bytes_after"] == Path("out/model.onnx").stat().st_size
-    assert b"MatMulInteger" in Path("out/model.onnx").read_bytes()
+    operators = {node.op_type for node in onnx.load("out/model.onnx").graph.node}
+    assert operators & {"MatMulInteger", "Attention", "Softmax"} == {"MatMulInteger", "Attention"}
     assert not list(Path("out").glob("*.safetensors"))
     tokens, answers = reviews
     session = onnxruntime.InferenceSession("out/model.onnx")

@@ -1,17 +1,16 @@
 """What torch.onnx.export makes of butterfly layers, as ONNX Runtime runs it."""
 
-import collections
 import itertools
 
 import onnx
-import onnxruntime
 import pytest
 import torch
 from helpers import correlated, mlp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from onnx_files import MAPS, SideBySide, exported, index_map, layer_of, nodes_that_run, run
 from onnxruntime.quantization import quantize_dynamic
-from reference import dense_of, random_factors, relative, wide
+from reference import dense_of, relative, wide
 from strategies import chains, seeds
 from torch import nn
 from torch.nn.utils import prune
@@ -34,62 +33,11 @@ CHAINS = {
 }
 
 
-def index_map(kind, size):
-    places = torch.arange(size)
-    if kind == "few zeros":
-        return torch.cat([places[:5], places.new_full((3,), -1), places[5:]])
-    if kind == "many zeros":
-        return torch.randperm(2 * size).sub(size).clamp_min(-1)
-    return {"none": None, "padded": places[: max(size - 3, 1)], "shuffled": torch.randperm(size)}[
-        kind
-    ]
-
-
-MAPS = ["none", "padded", "shuffled", "few zeros", "many zeros"]
-
-
-def layer_of(chain, rows="none", cols="none"):
-    maps = map(index_map, (rows, cols), chain.shape)
-    matrix = tb.ButterflyMatrix(random_factors(chain, torch.float), *maps)
-    return tb.ButterflyLinear.from_matrix(matrix, torch.randn(matrix.shape[0]))
-
-
-class SideBySide(nn.ModuleList):
-    """Many layers in one export, which is slow to start."""
-
-    def forward(self, x):
-        return [layer(x[..., : layer.in_features]) for layer in self]
-
-
-def exported(model, example, path, dynamo, free=("batch", "tokens")):
-    axes = {axis: name for axis, name in enumerate(free) if name}
-    options = {"dynamic_shapes": (axes,), "external_data": False, "verbose": False}
-    options = options if dynamo else {"dynamic_axes": {"x": axes}}
-    torch.onnx.export(model.eval(), (example,), path, input_names=["x"], dynamo=dynamo, **options)
-    onnx.checker.check_model(path, full_check=True)
-    assert {node.domain for node in onnx.load(path).graph.node} == {""}
-    return path
-
-
-def run(path, x):
-    outputs = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
-    return list(map(torch.from_numpy, outputs))
-
-
 def stored_bytes(path):
     """Without the exporter's notes on each node."""
     graph = onnx.load(path).graph
     constants = [attribute.t for node in graph.node for attribute in node.attribute]
     return sum(tensor.ByteSize() for tensor in (*graph.initializer, *constants))
-
-
-def nodes_that_run(path):
-    options = onnxruntime.SessionOptions()
-    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
-    options.optimized_model_filepath = str(path.with_name("optimized.onnx"))
-    onnxruntime.InferenceSession(path, options)
-    graph = onnx.load(options.optimized_model_filepath).graph
-    return collections.Counter(node.op_type for node in graph.node)
 
 
 def check_layers(layers, path, dynamo, tolerance):

@@ -1,35 +1,13 @@
 """The rewrites that `export` makes across layers."""
 
-import collections
-
 import onnx
 import onnxruntime
 import pytest
 import torch
-from reference import relative
-from test_onnx import nodes_that_run
+from onnx_files import Parts, Pooled, exported_nodes, nodes_that_run
 from torch import nn
 
 import torchbutterfly as tb
-from torchbutterfly._export import runtime
-
-
-class Parts(nn.ModuleList):
-    """Several cases in one export, which is slow to start."""
-
-    def forward(self, inputs):
-        return {f"y{place}": part(inputs["x"]) for place, part in enumerate(self)}
-
-
-def exported_nodes(model, path, tolerance):
-    """It checks the export on other sizes than the example's."""
-    example, other = {"x": torch.randn(2, 3, 256)}, {"x": torch.randn(3, 5, 256)}
-    runtime.write(model.eval(), example, {"x": {0: "batch", 1: "tokens"}}, path)
-    found = runtime.Session(path)(**other)
-    for name, expected in model(other).items():
-        assert found[name].shape == expected.shape
-        assert relative(found[name], expected) < tolerance, name
-    return collections.Counter(node.op_type for node in onnx.load(path).graph.node)
 
 
 def mlp_of(first_blocks, second_blocks, activation):
@@ -83,18 +61,6 @@ def test_a_mask_goes_only_if_it_changes_nothing(tmp_path):
     everything = torch.ones(256, dtype=torch.bool)
     model = Parts([Masked(everything), Masked(torch.arange(256) > 0), Masked(everything, (2,))])
     assert exported_nodes(model, tmp_path / "model.onnx", 1e-5)["Add"] == 2
-
-
-class Pooled(nn.Module):
-    """One token is read of what an MLP gives, after a `middle` step that may mix the tokens."""
-
-    def __init__(self, middle, token, first):
-        super().__init__()
-        self.middle, self.token, self.first = middle, token, first
-
-    def forward(self, x):
-        mixed = x.cumsum(1)
-        return self.middle(mixed + nn.functional.gelu(self.first(mixed)))[:, self.token]
 
 
 def test_only_the_token_that_is_read_goes_through_the_last_mlp(tmp_path):

@@ -7,9 +7,18 @@ import pickle
 import onnx
 import pytest
 import torch
+from onnx_files import (
+    MAPS,
+    Parts,
+    Pooled,
+    SideBySide,
+    exported,
+    exported_nodes,
+    layer_of,
+    nodes_that_run,
+    run,
+)
 from reference import dense_of, relative, wide
-from test_onnx import MAPS, SideBySide, exported, layer_of, nodes_that_run, run
-from test_onnx_graph import Parts, Pooled, exported_nodes
 from torch import nn
 
 import torchbutterfly as tb

@@ -43,9 +43,9 @@ class Exporter:
     def named(self, model: Any) -> runtime.NamedTensors:
         return runtime.NamedTensors(model, self.gives_positions)
 
-    def write(self, model: Any, path: Path) -> runtime.Session:
-        made_up = self.made_up
-        self._limits |= runtime.write(self.named(model), made_up.example, made_up.free_axes(), path)
+    def write(self, model: Any, path: Path, joins_attentions: bool = False) -> runtime.Session:
+        example, free = self.made_up.example, self.made_up.free_axes()
+        self._limits |= runtime.write(self.named(model), example, free, path, joins_attentions)
         return runtime.Session(path)
 
     def prove(self, session: runtime.Session, model: Any, real: Sequence[Batch]) -> None:
@@ -57,14 +57,14 @@ class Exporter:
 
 
 class _KeepingFiles(Onnx):
-    """Runs each of `optimize`'s candidates as the file that `export` would write."""
+    """Runs each of `optimize`'s candidates as a file, of which the chosen one is the result."""
 
     def __init__(self, exporter: Exporter, scratch: Path) -> None:
         self._exporter, self._folders = exporter, (scratch / str(n) for n in itertools.count())
 
     def start(self, model: Any, example: Any, forward: Any) -> Any:
         (folder := next(self._folders)).mkdir()
-        return self._exporter.write(fresh(model), folder / EXPORT[0])
+        return self._exporter.write(fresh(model), folder / EXPORT[0], joins_attentions=True)
 
 
 def optimized(model: Any, name: str, options: dict[str, Any], scratch: Path) -> tuple[Any, Path]:

@@ -13,22 +13,25 @@ from collections.abc import Sequence
 import onnx_ir as ir
 from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
+from torchbutterfly._export.attention import BY_HEAD, KEYS, join_attentions
 from torchbutterfly._export.nodes import constant_of, input_of, is_on_last_axis, width_of
 from torchbutterfly._export.pooling import skip_unread_tokens
 
 _ACTIVATIONS = ("Gelu", "Relu")
-_KEYS = [0, 2, 3, 1]  # from (batch, tokens, heads, channels), for an attention's scores
 
 
-def streamline(model: ir.Model) -> None:
+def streamline(model: ir.Model, joins_attentions: bool) -> None:
     """In place. The graph computes the same, with fewer passes over its activations."""
     # This comes first, since the other rewrites record no shapes.
     for node in [node for node in model.graph if node.op_type == "Gather"]:
         skip_unread_tokens(model.graph, node)
+    for node in [node for node in model.graph if node.op_type == "Add"]:
+        _skip_empty_mask(node)
+    if joins_attentions:
+        RemoveUnusedNodesPass()(model)  # which would count as readers
+        join_attentions(model)
     for node in list(model.graph):
-        if node.op_type == "Add":
-            _skip_empty_mask(node)
-        elif node.op_type == "Split":
+        if node.op_type == "Split":
             _keep_blocks_apart(model.graph, node)
         elif node.op_type == "Transpose":
             _transpose_keys_last(model.graph, node)
@@ -57,10 +60,10 @@ def _skip_empty_mask(add: ir.Node) -> None:
 def _transpose_keys_last(graph: ir.Graph, node: ir.Node) -> None:
     """Whole heads move several times as fast as single values, and a product can do the rest."""
     is_right_factor = [(x.op_type, place) for x, place in node.outputs[0].uses()] == [("MatMul", 1)]
-    if not is_right_factor or list(node.attributes.get_ints("perm", ())) != _KEYS:
+    if not is_right_factor or list(node.attributes.get_ints("perm", ())) != KEYS:
         return
     tape = ir.tape.Tape()
-    by_head = tape.op("Transpose", [node.inputs[0]], {"perm": [0, 2, 1, 3]})
+    by_head = tape.op("Transpose", [node.inputs[0]], {"perm": BY_HEAD})
     # It changes nothing, but keeps ONNX Runtime from joining the two again.
     apart = tape.op("Reshape", [by_head, tape.op("Constant", [], {"value_ints": [0] * 4})])
     graph.insert_before(node, tape.nodes)

@@ -154,8 +154,16 @@ def _quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-def write(model: nn.Module, example: Batch, free: Mapping[str, Any], path: Path) -> set[int]:
+def write(
+    model: nn.Module,
+    example: Batch,
+    free: Mapping[str, Any],
+    path: Path,
+    joins_attentions: bool = False,
+) -> set[int]:
     """`free` names the axes of each input that may have any length.
+
+    A file that `joins_attentions` is faster, but older runtimes cannot open it.
 
     Returns the lengths that the exporter took some of them not to exceed, which no file enforces.
     """
@@ -171,7 +179,7 @@ def write(model: nn.Module, example: Batch, free: Mapping[str, Any], path: Path)
             verbose=False,
         )
         assert program is not None
-        streamline(program.model)
+        streamline(program.model, joins_attentions)
         ClearMetadataAndDocStringPass()(program.model)  # stack traces, with the user's paths
         # Given every shape, ONNX Runtime fuses each sum and norm into an operator that is slower.
         graph = program.model.graph
