@@ -8,6 +8,7 @@ from helpers import TINY
 from onnx_files import Parts, exported_nodes
 from torch import nn
 
+import torchbutterfly as tb
 from torchbutterfly._export import runtime
 
 
@@ -28,7 +29,7 @@ class Attention(nn.Module):
 
     def __init__(self, **steps):
         super().__init__()
-        self.layers = nn.ModuleList(nn.Linear(256, width) for width in (32, 32, 16))
+        self.layers = nn.ModuleList(nn.Linear(256, width) for width in (32, 32, 64))
         usual = {"context": unchanged, "queries": by_head, "keys": by_head, "scores": unchanged}
         vars(self).update(usual | {"weights": nn.Softmax(-1), "join": joined} | steps)
 
@@ -58,6 +59,14 @@ def test_plain_attentions_become_one_node_each(tmp_path):
     assert (nodes["Attention"], nodes["Softmax"], nodes["Transpose"]) == (len(plain), 0, 0)
     onnx.checker.check_model(path, full_check=True)
     assert exported_nodes(Parts(plain[:1]), path, 1e-5)["Softmax"] == 1
+
+
+def test_it_stands_between_8_bit_layers(tmp_path):
+    """Their outputs have widths that the runtime cannot work out when it opens the file."""
+    model = Parts([nn.Sequential(Attention(), nn.Linear(64, 256))])
+    assert len(tb.quantize(model).layers) == 4
+    nodes = exported_nodes(model, tmp_path / "model.onnx", 0.05, joins_attentions=True)
+    assert nodes["Attention"] == 1
 
 
 def test_any_other_stays_and_needs_no_newer_runtime(tmp_path):

@@ -39,6 +39,16 @@ def streamline(model: ir.Model, joins_attentions: bool) -> None:
     NameFixPass()(model)
 
 
+def forget_shapes(graph: ir.Graph) -> None:
+    """Given every shape, ONNX Runtime fuses each sum and norm into an operator that is slower."""
+    attended = {input_of(node, 2) for node in graph if node.op_type == "Attention"}
+    for value in {x for node in graph for x in node.outputs} - set(graph.outputs):
+        if value in attended:  # ONNX takes values of an unknown width to have none
+            value.shape = ir.Shape([None, None, width_of(value)])
+        else:
+            value.shape = value.type = None
+
+
 def _is_all(value: ir.Value, number: int) -> bool:
     node = value.producer()
     if node is not None and node.op_type == "Expand":

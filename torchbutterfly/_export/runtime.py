@@ -20,7 +20,7 @@ try:
     import onnxscript  # noqa: F401  (the exporter needs it)
     from onnx_ir.passes.common import ClearMetadataAndDocStringPass
 
-    from torchbutterfly._export.graph import streamline
+    from torchbutterfly._export.graph import forget_shapes, streamline
 except ImportError as error:
     raise ImportError(
         "exporting needs the onnx extra: `pip install onnx onnxscript onnxruntime`"
@@ -181,10 +181,7 @@ def write(
         assert program is not None
         streamline(program.model, joins_attentions)
         ClearMetadataAndDocStringPass()(program.model)  # stack traces, with the user's paths
-        # Given every shape, ONNX Runtime fuses each sum and norm into an operator that is slower.
-        graph = program.model.graph
-        for value in {x for node in graph for x in node.outputs} - set(graph.outputs):
-            value.shape = value.type = None
+        forget_shapes(graph := program.model.graph)
         weights = (x.const_value for x in graph.initializers.values())
         is_large = sum(x.nbytes for x in weights if x is not None) > _MOST_BYTES_IN_ONE_FILE
         # Optimum fetches the weights by this name, which is not PyTorch's.
