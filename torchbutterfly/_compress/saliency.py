@@ -35,8 +35,8 @@ _KEPT_SHARES = (0.3, 0.6, 1.0)
 # A trial keeps this share of a unit's weights, whatever size the model is to have.
 _TRIAL_SHARE = 0.5
 _LEAST_TRIAL_SAMPLES = 4
-# A thousand short texts would leave a trial some twenty answers, and miss the rare words that a cut
-# hurts most. More of them cost little, so a pass is taken to hold at least this many tokens.
+# A thousand short texts would leave a trial some twenty answers, and miss the few that a cut hurts
+# most. More of them cost little, so a pass is taken to hold at least this many tokens.
 _LEAST_TOKENS_IN_A_PASS = 64_000
 # An answer is one row of the output. With fewer than this many, a trial's divergence is that of one
 # or two close calls. Softer logits heed them all.

@@ -1,8 +1,7 @@
 """Joins the nodes of each plain attention into ONNX's own `Attention` operator.
 
-That operator cuts the heads itself, and shares them among the threads. It saves a tenth of a small
-DistilBERT's time on one text. An attention that does more, such as turning its queries by their
-positions, stays as it is.
+That operator cuts the heads itself, and shares them among the threads. An attention that does
+more, such as turning its queries by their positions, stays as it is.
 """
 
 from __future__ import annotations
