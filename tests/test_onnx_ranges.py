@@ -34,7 +34,10 @@ DENSE, LOW_RANK = Architecture([(1, 96, 64, 1)]), Architecture.low_rank(96, 64, 
 
 
 def fixed(model, width, forward=None):
-    batches = [torch.randn(16, 8, width) for _ in range(10)]
+    return fixed_on(model, [torch.randn(16, 8, width) for _ in range(10)], forward)
+
+
+def fixed_on(model, batches, forward):
     tb.quantize(model.eval(), calibration=batches, forward=forward)
     return fix_ranges(Runner(model, Preserved(forward)), batches, True, {})
 
@@ -103,9 +106,7 @@ def test_values_that_follow_the_inputs_scale_get_no_range():
 
 def test_nor_do_sums_of_tokens_or_counts():
     def count(model, forward=None):
-        batches = list(torch.randint(50, (10, 16, 64)))
-        tb.quantize(model.eval(), calibration=batches, forward=forward)
-        return fix_ranges(Runner(model, Preserved(forward)), batches, True, {})
+        return fixed_on(model, list(torch.randint(50, (10, 16, 64))), forward)
 
     for norm, expected in ((nn.Identity(), 0), (nn.LayerNorm(64), 1)):
         bag = nn.EmbeddingBag(50, 64, mode="sum")

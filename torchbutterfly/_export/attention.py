@@ -12,7 +12,7 @@ from typing import Any
 import onnx_ir as ir
 from onnxscript.version_converter import convert_version
 
-from torchbutterfly._export.nodes import constant_of, input_of, width_of
+from torchbutterfly._export.nodes import constant_of, input_of, only_source, width_of
 
 _HAS_ATTENTION = 23  # the first operator set
 # From (batch, tokens, heads, channels), and the first also back to that.
@@ -29,9 +29,8 @@ def _require(condition: object) -> None:
 
 
 def _maker(value: ir.Value, *kinds: str) -> ir.Node | None:
-    """Its node, if that is of one of these kinds and works for one reader alone."""
-    node, is_private = value.producer(), len(value.uses()) == 1 and not value.is_graph_output()
-    return node if node is not None and is_private and node.op_type in kinds else None
+    node = only_source(value)
+    return node if node is not None and node.op_type in kinds else None
 
 
 def _made_by(value: ir.Value, kind: str) -> ir.Node:

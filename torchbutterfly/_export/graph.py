@@ -14,7 +14,13 @@ import onnx_ir as ir
 from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 
 from torchbutterfly._export.attention import BY_HEAD, KEYS, join_attentions
-from torchbutterfly._export.nodes import constant_of, input_of, is_on_last_axis, width_of
+from torchbutterfly._export.nodes import (
+    constant_of,
+    input_of,
+    is_on_last_axis,
+    only_source,
+    width_of,
+)
 from torchbutterfly._export.pooling import skip_unread_tokens
 
 _ACTIVATIONS = ("Gelu", "Relu")
@@ -90,18 +96,12 @@ def _treats_features_apart(node: ir.Node) -> bool:
     return node.op_type != "Mul" or (gains is not None and gains.shape == (width,))
 
 
-def _only_source(node: ir.Node) -> ir.Node | None:
-    """What makes this node's first input, if nothing else reads that."""
-    value = input_of(node, 0)
-    return value.producer() if len(value.uses()) == 1 and not value.is_graph_output() else None
-
-
 def _keep_blocks_apart(graph: ir.Graph, split: ir.Node) -> None:
     """An MLP's first layer joins its blocks' outputs, which the second only cuts apart again."""
-    steps, source = [], _only_source(split)
+    steps, source = [], only_source(input_of(split, 0))
     while source is not None and _treats_features_apart(source):
         steps.append(source)
-        source = _only_source(source)
+        source = only_source(input_of(source, 0))
     if source is None or source.op_type != "Concat":
         return
     widths = [width for width in map(width_of, split.outputs) if width is not None]

@@ -10,6 +10,11 @@ def input_of(node: ir.Node, place: int) -> ir.Value:
     return value
 
 
+def only_source(value: ir.Value) -> ir.Node | None:
+    """What makes it, if it has one reader and no more."""
+    return value.producer() if len(value.uses()) == 1 and not value.is_graph_output() else None
+
+
 def constant_of(value: ir.Value) -> np.ndarray | None:
     tensor = ir.convenience.get_const_tensor(value)
     return None if tensor is None or value.is_graph_input() else tensor.numpy()
